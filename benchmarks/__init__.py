@@ -1,0 +1,1 @@
+"""Throughput against PyTorch, scaling over devices, and profiles."""

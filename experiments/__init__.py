@@ -1,0 +1,1 @@
+"""One module per paper. Run one with ``python -m experiments.NAME``."""

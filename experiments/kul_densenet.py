@@ -1,0 +1,64 @@
+"""Which side is a listener attending to? ASAD-DenseNet (Xu et al., ICASSP 2024) on KUL."""
+
+import sys
+from dataclasses import replace
+
+from jaxeeg.data.eegmmidb import EEGMMIDB
+from jaxeeg.data.kul import KUL
+from jaxeeg.launcher.experiment import Experiment, Paper
+from jaxeeg.launcher.main import launch
+from jaxeeg.signal.grid import ASAD_GRID
+from jaxeeg.signal.preparation import Preparation
+from jaxeeg.training.recipe import Recipe
+
+_RECIPE = Recipe(
+    epochs=30,
+    pretrain_epochs=10,
+    batch_size=128,
+    learning_rate=1e-3,
+    weight_decay=0.01,
+    freeze_statistics=True,
+)
+
+
+def _short_recipe(model: str) -> Recipe:
+    """Minutes on two cores. So few batches can't settle statistics that are then frozen."""
+    short = replace(_RECIPE, batch_size=8, pretrain_epochs=1, freeze_statistics=False)
+    if model.startswith("densenet"):
+        return replace(short, epochs=2 if model == "densenet3d" else 4)
+    return replace(short, learning_rate=3e-3)
+
+
+EXPERIMENT = Experiment(
+    name="kul_densenet",
+    description=__doc__,
+    datasets=(KUL, EEGMMIDB),
+    preparation=Preparation(sfreq=128, band=(14, 31), order=8),
+    grid=ASAD_GRID,
+    model="densenet3d",
+    splits=("window", "trial"),
+    window_s=1.0,
+    recipe=_RECIPE,
+    simulated_recipe=_short_recipe,
+    paper=Paper(
+        citation="Xu et al. 2024 (arXiv:2309.07690)",
+        split="window",
+        n_folds=5,
+        accuracies={
+            ("cnn_baseline", 1, False): 84.8,
+            ("cnn3d", 1, False): 88.6,
+            ("densenet3d_scratch", 1, False): 91.8,
+            ("densenet3d", 1, False): 94.3,
+            ("densenet3d", 2, False): 95.9,
+            ("densenet3d", 5, False): 96.6,
+            ("densenet3d", 10, False): 96.8,
+            ("densenet3d", 1, True): 94.3,
+            ("densenet3d", 2, True): 95.6,
+            ("densenet3d", 5, True): 96.1,
+            ("densenet3d", 10, True): 95.7,
+        },
+    ),
+)
+
+if __name__ == "__main__":
+    sys.exit(launch(EXPERIMENT))

@@ -1,0 +1,10 @@
+"""Fast, leak-aware decoding of attention from EEG, in JAX.
+
+The names in ``__all__``, the experiments' flags and the run folder are public. Submodules are not.
+"""
+
+from jaxeeg.data.simulate import Simulation, simulate_kul
+from jaxeeg.errors import InputError
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Simulation", "__version__", "simulate_kul"]

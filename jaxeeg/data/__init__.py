@@ -1,0 +1,1 @@
+"""From a dataset's published files to prepared trials."""

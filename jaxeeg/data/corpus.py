@@ -1,0 +1,124 @@
+"""The prepared trials of a run's subjects: indexed in memory, with their signals left on disk."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from jaxeeg.data import store
+from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.recording import Trial
+from jaxeeg.errors import InputError
+from jaxeeg.files import digest, file_sha256, lock_for
+from jaxeeg.signal.preparation import Preparation
+
+log = logging.getLogger(__name__)
+
+_REVISION = 1
+"""Part of every cache key. Raise it when a reader or the preparation gives different numbers."""
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """Trials in subject order, with each one's length in samples.
+
+    Attributes:
+        checksums: The SHA-256 of each input file, by name.
+        folders: Where each subject's signals are stored.
+    """
+
+    trials: tuple[Trial, ...]
+    lengths: np.ndarray
+    sfreq: float
+    ch_names: tuple[str, ...]
+    classes: tuple[str, ...]
+    checksums: Mapping[str, str]
+    folders: Mapping[str, Path]
+
+    @property
+    def simulated(self) -> bool:
+        return any(trial.simulated for trial in self.trials)
+
+    def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
+        """The (channels, time) signal of each trial, holding one subject in memory at a time."""
+        for subject, of_subject in groupby(indices, lambda i: self.trials[i].subject):
+            stored = store.read(self.folders[subject])
+            by_trial = dict(zip(stored.trials, stored.signals, strict=True))
+            yield from (by_trial[self.trials[i]] for i in of_subject)
+
+
+def open_corpus(
+    dataset: Dataset,
+    files: Mapping[str, Sequence[Path]],
+    preparation: Preparation,
+    cache: Path,
+    on_subject: Callable[[], None] = lambda: None,
+) -> Corpus:
+    """Prepare each subject's ``files``, unless ``cache`` already holds the result."""
+    trials: list[Trial] = []
+    lengths: list[int] = []
+    checksums, folders = {}, {}
+    for subject, paths in files.items():
+        inputs = {path.name: file_sha256(path) for path in paths}
+        key = digest(_REVISION, inputs, asdict(preparation))
+        folder = cache / "prepared" / f"{dataset.name}-{subject}-{key}"
+        with lock_for(folder):
+            prepared = _cached(folder)
+            if prepared is None:
+                prepared = _prepare(dataset, subject, paths, preparation)
+                store.write(folder, prepared)
+        for note in prepared.notes:
+            log.warning("%s: %s", subject, note)
+        trials += prepared.trials
+        lengths += [signal.shape[1] for signal in prepared.signals]
+        checksums.update(inputs)
+        folders[subject] = folder
+        on_subject()
+    return Corpus(
+        tuple(trials),
+        np.array(lengths),
+        preparation.sfreq,
+        dataset.ch_names,
+        dataset.classes,
+        checksums,
+        folders,
+    )
+
+
+def _cached(folder: Path) -> store.Prepared | None:
+    if not folder.exists():
+        return None
+    try:
+        return store.read(folder)
+    except Exception as error:  # Whatever broke it, the original files can rebuild it.
+        log.warning(
+            "The cache %s is damaged (%s); preparing it again.", folder, type(error).__name__
+        )
+        return None
+
+
+def _prepare(
+    dataset: Dataset, subject: str, paths: Sequence[Path], preparation: Preparation
+) -> store.Prepared:
+    trials, signals, notes = [], [], []
+    for path in paths:
+        for raw in dataset.read(subject, path):
+            if raw.sfreq <= 2 * preparation.band[1]:
+                raise InputError(
+                    f"{raw.source} is sampled at {raw.sfreq:g} Hz, too slowly for a band up to "
+                    f"{preparation.band[1]:g} Hz. Give --data the published files."
+                )
+            recording, dropped = raw.pick(dataset.ch_names)
+            if dropped:
+                notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
+            notes += recording.check()
+            signal = preparation.apply(recording.signal, recording.sfreq)
+            for trial in recording.trials:
+                start = round(trial.start_s * preparation.sfreq)
+                stop = start + round(trial.duration_s * preparation.sfreq)
+                trials.append(trial)
+                signals.append(signal[:, start:stop])
+    return store.Prepared(trials, signals, list(dict.fromkeys(notes)))

@@ -1,0 +1,117 @@
+"""The KU Leuven auditory attention dataset (Das, Francart and Bertrand; Zenodo record 4004271)."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxeeg.data import matfile
+from jaxeeg.data.dataset import Dataset, Remote
+from jaxeeg.data.recording import Recording, Trial
+from jaxeeg.errors import InputError
+
+N_TRIALS = 8
+"""Trials 9 to 20 replay the openings of the first four stories, and the paper leaves them out."""
+TRIAL_S = 360.0
+"""The paper keeps this much of each trial."""
+
+BIOSEMI_64 = tuple(
+    """Fp1 AF7 AF3 F1 F3 F5 F7 FT7 FC5 FC3 FC1 C1 C3 C5 T7 TP7 CP5 CP3 CP1 P1 P3 P5 P7 P9 PO7 PO3
+    O1 Iz Oz POz Pz CPz Fpz Fp2 AF8 AF4 AFz Fz F2 F4 F6 F8 FT8 FC6 FC4 FC2 FCz Cz C2 C4 C6 T8 TP8
+    CP6 CP4 CP2 P2 P4 P6 P8 P10 PO8 PO4 O2""".split()  # noqa: SIM905
+)
+_LABELS = {"R": 0, "L": 1}
+_RECORD = "records/4004271"
+
+
+def _sniff(path: Path) -> None:
+    names = matfile.variable_names(path)
+    if "trials" in names:
+        return
+    guess = ""
+    if "preproc_trials" in names:
+        guess = " It is the output of the dataset's MATLAB script, not the download."
+    elif "data" in names or "expinfo" in names:
+        guess = " It looks like a file of the DTU dataset, which uses the same names."
+    raise InputError(
+        f"{path} is not a KUL file: it holds the variables {names}, and no 'trials'.{guess} "
+        "Give --data the files of Zenodo record 4004271, or add --download with a new folder."
+    )
+
+
+def _read(subject: str, path: Path) -> Iterator[Recording]:
+    trials = _as_list(matfile.read_variable(path, "trials"))
+    if len(trials) < N_TRIALS:
+        raise InputError(
+            f"{path} holds {len(trials)} trials; a KUL file has 20, of which the first {N_TRIALS} "
+            "are used. Fetch it again."
+        )
+    for number, fields in enumerate(trials[:N_TRIALS], 1):
+        source = f"{path}, trial {number},"
+        try:
+            yield _recording(subject, number, fields, source)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            problem = f"no field {error}" if isinstance(error, KeyError) else str(error)
+            raise InputError(
+                f"{source} is not in KUL's layout: {problem}. Give --data the published files."
+            ) from error
+
+
+def _recording(subject: str, number: int, fields: dict[str, Any], source: str) -> Recording:
+    header = fields["FileHeader"]
+    sfreq = float(header["SampleRate"])
+    ch_names = tuple(str(channel["Label"]) for channel in _as_list(header["Channels"]))
+    signal = np.asarray(fields["RawData"]["EegData"], np.float64).T
+    if signal.ndim != 2 or len(signal) != len(ch_names) or not sfreq > 0:
+        raise ValueError(
+            f"EegData has shape {signal.T.shape}, for {len(ch_names)} channels at {sfreq:g} Hz"
+        )
+    ear = str(fields["attended_ear"]).strip().upper()
+    if ear not in _LABELS:
+        raise ValueError(f"attended_ear is {ear!r}, not 'L' or 'R'")
+    # The 'part' field is unreliable; the sound files' names are not.
+    part = re.search(r"part\d+", str(fields["stimuli"]))
+    simulated = "Simulated" in header
+    name = f"simulated-{number}" if simulated else str(number)
+    duration_s = min(signal.shape[1] / sfreq, TRIAL_S)
+    trial = Trial(
+        subject, name, _LABELS[ear], name, part[0] if part else "", 0, duration_s, simulated
+    )
+    return Recording(source, signal[:, : round(duration_s * sfreq)], sfreq, ch_names, (trial,))
+
+
+def _as_list(structs: Any) -> list[Any]:
+    """A cell array of structs as it is; a struct array, which is read field by field, by row."""
+    if not isinstance(structs, dict):
+        return list(structs) if np.iterable(structs) else [structs]
+    if not all(isinstance(column, list | np.ndarray) for column in structs.values()):
+        return [structs]
+    n_rows = max(map(len, structs.values()), default=0)
+    columns = {name: column for name, column in structs.items() if len(column) == n_rows}
+    return [{name: column[row] for name, column in columns.items()} for row in range(n_rows)]
+
+
+def _parse_listing(text: str) -> dict[str, Remote]:
+    return {
+        file["key"]: Remote(f"{_RECORD}/files/{file['key']}?download=1", file["checksum"])
+        for file in json.loads(text)["files"]
+    }
+
+
+KUL = Dataset(
+    name="kul",
+    classes=("right", "left"),
+    ch_names=BIOSEMI_64,
+    files={f"S{n}": (f"S{n}.mat",) for n in range(1, 17)},
+    max_trial_s=TRIAL_S,
+    sniff=_sniff,
+    read=_read,
+    host="https://zenodo.org",
+    listing=f"api/{_RECORD}",
+    parse_listing=_parse_listing,
+)

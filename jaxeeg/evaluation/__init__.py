@@ -1,0 +1,1 @@
+"""Splits, metrics, the sweep over folds and the run folder."""

@@ -1,0 +1,131 @@
+"""Cross-validation folds. One rule deals out whole units: windows, trials, stories or subjects."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeeg.data.recording import Trial
+from jaxeeg.errors import InputError
+from jaxeeg.signal.windows import Windows
+
+_VALIDATION_SHARE = 0.2
+_MIXED = -1
+
+
+class Split(NamedTuple):
+    """A rule for what is held out.
+
+    Attributes:
+        unit: Names what a trial is held out with. None holds out single windows.
+        n_folds: The default, where there are enough units. None holds out one unit at a time.
+        per_subject: Each subject's units are dealt separately, so all appear in every fold.
+        balanced: Every fold tests every class.
+    """
+
+    unit: Callable[[Trial], str] | None
+    n_folds: int | None
+    per_subject: bool
+    balanced: bool
+
+
+SPLITS = {
+    "trial": Split(lambda trial: trial.group, 5, per_subject=True, balanced=True),
+    "window": Split(None, 5, per_subject=True, balanced=True),
+    "story": Split(lambda trial: trial.story, None, per_subject=False, balanced=False),
+    "subject": Split(lambda trial: trial.subject, None, per_subject=False, balanced=False),
+}
+LEAKY = ("window",)
+"""Splits that put windows of one trial on both sides."""
+
+
+class Partition(NamedTuple):
+    train: Windows
+    validation: Windows
+    test: Windows
+
+
+class _Units(NamedTuple):
+    """Some windows (by index), the unit of each, and each unit's label or `_MIXED`."""
+
+    rows: np.ndarray
+    of_row: np.ndarray
+    strata: np.ndarray
+
+
+def partitions(
+    name: str, trials: Sequence[Trial], windows: Windows, n_folds: int | None, seed: int
+) -> list[Partition]:
+    """Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule."""
+    split = SPLITS[name]
+    subjects = np.array([trial.subject for trial in trials])[windows.trial]
+    scopes = subjects if split.per_subject else np.zeros(windows.size)
+    groups = [_units(name, trials, windows, np.flatnonzero(scopes == s)) for s in np.unique(scopes)]
+    who = subjects[0] if len(set(subjects)) == 1 else "these subjects"
+
+    most = min(_most_folds(split, units.strata) for units in groups)
+    if most < 2:
+        raise InputError(
+            f"--split {name} finds too few {name}s in {who} to hold any out. Use more subjects, a "
+            "shorter --window or another split."
+        )
+    if n_folds is None:
+        n_folds = min(split.n_folds or most, most)
+    elif n_folds > most:
+        each = " with every class in each" if split.balanced else ""
+        raise InputError(
+            f"--folds {n_folds} is too many for --split {name}: the data of {who} makes at most "
+            f"{most}{each}. Lower --folds, or leave it out."
+        )
+
+    rng = np.random.default_rng(seed)
+    roles = np.zeros((n_folds, windows.size), np.int8)
+    for units in groups:
+        roles[:, units.rows] = _roles(units.strata, n_folds, rng)[:, units.of_row]
+    result = [Partition(*(windows.take(row == role) for role in range(3))) for row in roles]
+    n_classes = len({trial.label for trial in trials})
+    if any(len(set(p.train.target)) < n_classes or not p.validation.size for p in result):
+        raise InputError(
+            f"--split {name} in {n_folds} folds leaves too few {name}s of {who} to train on every "
+            "class and validate too. Use more subjects, more --folds or another split."
+        )
+    return result
+
+
+def _units(name: str, trials: Sequence[Trial], windows: Windows, rows: np.ndarray) -> _Units:
+    unit = SPLITS[name].unit
+    keys = rows if unit is None else np.array([unit(t) for t in trials])[windows.trial[rows]]
+    if unit is not None and (keys == "").any():
+        raise InputError(
+            f"--split {name} needs each trial's {name}, which these files don't give. "
+            "Use --split trial."
+        )
+    _, first, of_row = np.unique(keys, return_index=True, return_inverse=True)
+    targets = windows.target[rows]
+    strata = targets[first]
+    strata[of_row[targets != strata[of_row]]] = _MIXED
+    return _Units(rows, of_row, strata)
+
+
+def _most_folds(split: Split, strata: np.ndarray) -> int:
+    if split.balanced and _MIXED not in strata:
+        return int(np.unique(strata, return_counts=True)[1].min())
+    return len(strata)
+
+
+def _roles(strata: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+    """(folds, units): 0 to train on, 1 to validate on, 2 to test on.
+
+    ``story`` needs more folds than a class has units, which scikit-learn's splitters refuse.
+    """
+    shuffled = rng.permutation(len(strata))
+    dealt = shuffled[np.argsort(strata[shuffled], kind="stable")]
+    roles = np.zeros((n_folds, len(strata)), np.int8)
+    roles[np.arange(len(strata)) % n_folds, dealt] = 2
+    for row in roles:
+        for stratum in np.unique(strata):
+            rest = np.flatnonzero((row == 0) & (strata == stratum))
+            if len(rest) > 1:
+                n_validation = max(1, round(_VALIDATION_SHARE * len(rest)))
+                row[rng.choice(rest, n_validation, replace=False)] = 1
+    return roles

@@ -1,0 +1,133 @@
+"""Fitting a list of folds into a run folder."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import groupby, islice
+
+from jaxeeg.data.corpus import Corpus
+from jaxeeg.errors import FoldFailed, InputError
+from jaxeeg.evaluation import records
+from jaxeeg.evaluation.plan import Fold, n_samples
+from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.files import seed_of
+from jaxeeg.models.base import Classical, Network
+from jaxeeg.training.fit import Services
+from jaxeeg.training.job import Fitted, Job
+from jaxeeg.training.recipe import Recipe
+from jaxeeg.training.trainer import ClassicalTrainer, Hardware, NetworkTrainer, Trainer
+
+log = logging.getLogger(__name__)
+
+_TABLES_SHARE = 0.01
+"""The most of a sweep's time that goes into keeping the CSV tables current."""
+
+
+@dataclass
+class Sweep:
+    """``folds`` are the whole run's. A process may be asked to fit only some of them.
+
+    Attributes:
+        on_fold: Told of each fold that is settled, with its new record. None means that it was
+            finished already, or is with another process.
+    """
+
+    folds: Sequence[Fold]
+    models: Mapping[str, Network | Classical]
+    recipes: Mapping[str, Recipe]
+    corpus: Corpus
+    folder: RunFolder
+    hardware: Hardware
+    services: Services
+    profile: bool = False
+    on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
+    _tables_due: float = 0
+
+    def run(self, mine: Sequence[Fold]) -> None:
+        """Fit those of ``mine`` that are not finished, and that no other process is fitting."""
+        for _, same_shape in groupby(mine, lambda fold: (fold.model, fold.window_s)):
+            self._run_same_shape(list(same_shape))
+
+    def write_tables(self) -> None:
+        start = time.monotonic()
+        self.folder.write_tables([fold.key for fold in self.folds])
+        self._tables_due = start + (time.monotonic() - start) / _TABLES_SHARE
+
+    def _run_same_shape(self, folds: Sequence[Fold]) -> None:
+        trainer, waiting = self._trainer(folds), iter(folds)
+        while True:
+            with ExitStack() as locks:
+                group = list(islice(self._claim(waiting, locks), trainer.group_size))
+                if not group:
+                    return
+                # No write may outlive its fold's lock.
+                locks.callback(self.services.writer.wait)
+                if trainer.can_resume:
+                    locks.enter_context(self.services.interrupts.deferred())
+                for fold, outcome in zip(group, self._fit(trainer, group), strict=True):
+                    self._settle(fold, outcome)
+            if time.monotonic() > self._tables_due:
+                self.write_tables()
+
+    def _trainer(self, folds: Sequence[Fold]) -> Trainer:
+        first = folds[0]
+        model, n_times = self.models[first.model], n_samples(first.window_s, self.corpus.sfreq)
+        if isinstance(model, Classical):
+            return ClassicalTrainer(model, n_times, self.corpus)
+        trace_to = self.folder.path / "profile" / f"{first.model}-{first.window_s:g}s"
+        return NetworkTrainer(
+            model,
+            n_times,
+            self.recipes[first.model],
+            [self._job(fold) for fold in folds],
+            self.corpus,
+            self.hardware,
+            self.services,
+            trace_to if self.profile else None,
+        )
+
+    def _claim(self, folds: Iterator[Fold], locks: ExitStack) -> Iterator[Fold]:
+        """The folds that are left to this process, each with its lock held by ``locks``."""
+        for fold in folds:
+            lock = self.folder.claim(fold.key)
+            if lock is None:
+                log.info("%s is being fitted by another process.", fold.key)
+            elif self.folder.is_finished(fold.key):
+                self.folder.checkpoints(fold.key).keep_only_best()
+                lock.release()
+            else:
+                locks.callback(lock.release)
+                yield fold
+                continue
+            self.on_fold(fold, None)
+
+    def _fit(self, trainer: Trainer, group: Sequence[Fold]) -> Sequence[Fitted | FoldFailed]:
+        try:
+            return trainer.fit([self._job(fold) for fold in group])
+        except (InputError, OSError, MemoryError):
+            raise  # The next fold would meet the same.
+        except Exception as error:
+            if len(group) > 1:
+                return [outcome for fold in group for outcome in self._fit(trainer, [fold])]
+            log.debug("%s failed.", group[0].key, exc_info=True)
+            return [FoldFailed(f"{type(error).__name__}: {error}")]
+
+    def _settle(self, fold: Fold, outcome: Fitted | FoldFailed) -> None:
+        """The record is written after the best model, and before the other checkpoints go."""
+        checkpoints = self.folder.checkpoints(fold.key)
+        with self.services.timers("checkpoints"):
+            self.services.writer.wait()
+            if isinstance(outcome, FoldFailed):
+                record = records.failure(fold, str(outcome))
+            else:
+                record = records.success(fold, outcome, self.corpus)
+                checkpoints.save_best(outcome.variables, {"fold": fold.key})
+            self.folder.write(fold.key, record)
+            if isinstance(outcome, Fitted):
+                checkpoints.keep_only_best()
+        self.on_fold(fold, record)
+
+    def _job(self, fold: Fold) -> Job:
+        return Job(seed_of(fold.key), *fold.partition, self.folder.checkpoints(fold.key))

@@ -1,0 +1,1 @@
+"""From an experiment's declaration and a command line to a filled run folder."""

@@ -1,0 +1,135 @@
+"""The flags that every experiment takes."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from jaxeeg.data.simulate import Simulation
+from jaxeeg.errors import InputError
+from jaxeeg.ops.form import Form
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Where a flag's default is None, the experiment decides."""
+
+    dataset: str
+    """Which dataset --data holds."""
+    data: Path | None = None
+    """The dataset's files, as published. Without it, a small simulated dataset is used."""
+    download: bool = False
+    """Fetch missing files into --data. Nothing else uses the network."""
+    mirror: str | None = None
+    """With --download: an address to use in place of the dataset's own host."""
+    out: Path | None = None
+    """The run folder. Default: one under runs/ that is named after the configuration."""
+    cache: Path | None = None
+    """For prepared data and compiled programs. Default: $JAXEEG_CACHE, or the user's cache."""
+
+    model: tuple[str, ...]
+    """The models to fit."""
+    split: tuple[str, ...]
+    """What to hold out: trial, story, subject, or window (which leaks)."""
+    window: tuple[float, ...]
+    """Window lengths in seconds."""
+    seed: tuple[int, ...] = (0,)
+    """Each seed repeats the sweep with other folds, initial weights and batches."""
+    subjects: tuple[str, ...] = ()
+    """Ids such as S1, or plain numbers. Default: all in --data; with --download, all published."""
+    pooled: bool = False
+    """Fit one model to all subjects, and score it per subject."""
+    folds: int | None = None
+    """Default: 5, or as many as the trials allow; one per story or subject for those splits."""
+
+    epochs: int | None = None
+    """Epochs on whole windows."""
+    pretrain_epochs: int | None = None
+    """Epochs of densenet3d's 2D twin on single samples; 0 skips that stage."""
+    batch_size: int | None = None
+    """Windows in a batch. Pretraining keeps its own."""
+    learning_rate: float | None = None
+    """AdamW's, in both stages."""
+    batch_norm: Literal["freeze", "track"] | None = None
+    """Freeze the statistics after each stage's first epoch, or track them throughout."""
+    bottleneck: bool = False
+    """Give DenseNet the 1x1 convolutions of the paper's text, which its code lacks."""
+    cnn3d_kernel: Literal[3, 5] = 3
+    """The width of cnn3d's filters: 3 in the authors' code, 5 in their text."""
+    precision: Literal["float32", "bfloat16"] = "float32"
+    """That of the networks' activations."""
+
+    devices: int | None = None
+    """How many local devices to use. On a CPU this makes that many virtual ones. Default: all."""
+    folds_per_device: int = 1
+    """Folds that each device trains at once."""
+    stream: bool = False
+    """Keep the data on the host even where it would fit on the devices."""
+    ops: Form = "auto"
+    """The convolutions' form: matmuls (cpu) or XLA's own (native). auto goes by platform."""
+    shard: str | None = None
+    """I/N: fit only every Nth fold, starting from fold I (counted from 0)."""
+    distributed: bool = False
+    """Share the folds among the hosts of a Slurm job or TPU pod, or those of --coordinator."""
+    coordinator: str | None = None
+    """With --distributed: HOST:PORT of process 0. It turns cluster detection off."""
+    process: str | None = None
+    """With --coordinator: I/N, this process's index (from 0) and the number of processes."""
+    checkpoint_every: float = 60
+    """Seconds between checkpoints."""
+    dry_run: bool = False
+    """List the folds and their sizes; train nothing."""
+    profile: bool = False
+    """Trace a few steps of each network into the run folder, and print the costliest ops."""
+
+    simulation: Simulation = field(default_factory=Simulation)
+
+    def __post_init__(self) -> None:
+        least = {
+            "folds": 2,
+            "epochs": 1,
+            "pretrain_epochs": 0,
+            "batch_size": 1,
+            "devices": 1,
+            "folds_per_device": 1,
+            "checkpoint_every": 0,
+        }
+        for name, minimum in least.items():
+            if (value := getattr(self, name)) is not None and not value >= minimum:
+                raise InputError(f"{_flag(name)} must be at least {minimum}; got {value}.")
+        for name in ("model", "split", "window", "seed"):
+            if not getattr(self, name):
+                raise InputError(f"{_flag(name)} needs at least one value.")
+        for name, values in (("window", self.window), ("learning_rate", (self.learning_rate,))):
+            for value in values:
+                if value is not None and not 0 < value < math.inf:
+                    raise InputError(f"{_flag(name)} must be a positive number; got {value:g}.")
+        needs = [
+            ("download", "data"),
+            ("mirror", "download"),
+            ("coordinator", "distributed"),
+            ("coordinator", "process"),
+            ("process", "coordinator"),
+        ]
+        for name, other in needs:
+            if getattr(self, name) and not getattr(self, other):
+                raise InputError(f"{_flag(name)} needs {_flag(other)} too.")
+        if self.data is not None and self.simulation != Simulation():
+            raise InputError("--simulation.* has no effect with --data. Give one or the other.")
+        if self.coordinator and not re.fullmatch(r".+:\d+", self.coordinator):
+            raise InputError(f"--coordinator must be HOST:PORT; got {self.coordinator!r}.")
+        parse_share("--shard", self.shard)
+        parse_share("--process", self.process)
+
+
+def parse_share(flag: str, text: str | None) -> tuple[int, int]:
+    """``I/N`` as two numbers. With no text, the whole: 0 of 1."""
+    match = re.fullmatch(r"(\d+)/(\d+)", "0/1" if text is None else text)
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"{flag} must be I/N, with I from 0 to N-1, such as 0/4; got {text!r}.")
+    return int(match[1]), int(match[2])
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

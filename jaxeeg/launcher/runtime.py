@@ -1,0 +1,82 @@
+"""Settings of the whole process. A command applies them; importing jaxeeg never does."""
+
+import contextlib
+import ctypes
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import pooch
+
+from jaxeeg.errors import InputError
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_LIBRARIES = "jax jaxlib flax optax orbax-checkpoint numpy scipy scikit-learn pyriemann mne"
+_WAIT_FOR_OTHER_HOSTS_S = 14 * 24 * 3600
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse a step's working memory. Otherwise every step faults it in again.
+
+    Threads that exist already keep their own arenas, so this goes before JAX's first computation.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def cache_folder(given: Path | None = None) -> Path:
+    return given or Path(os.environ.get("JAXEEG_CACHE") or pooch.os_cache("jaxeeg"))
+
+
+def use_compilation_cache(cache: Path) -> None:
+    """Unless the user has given JAX a folder of their own."""
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(cache / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def join_hosts(coordinator: str | None, index: int, count: int) -> None:
+    """Connect through ``jax.distributed``. At exit, each host waits for the last one."""
+    # JAX would take SIGTERM for itself, to agree on a step to stop at. Our hosts share no step.
+    jax.config.update("jax_enable_preemption_service", False)
+    explicit: dict[str, Any] = {}
+    if coordinator is not None:
+        explicit = {
+            "coordinator_address": coordinator,
+            "coordinator_bind_address": coordinator,
+            "process_id": index,
+            "num_processes": count,
+            "cluster_detection_method": "deactivate",
+        }
+    try:
+        jax.distributed.initialize(shutdown_timeout_seconds=_WAIT_FOR_OTHER_HOSTS_S, **explicit)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"--distributed could not join the other hosts ({error}). Outside a Slurm job or a TPU "
+            "pod, give --coordinator HOST:PORT and --process I/N."
+        ) from error
+
+
+def local_devices(count: int | None) -> tuple[Any, ...]:
+    """``count`` of this host's devices, or all. A CPU is split into that many virtual ones."""
+    if count is not None and count > jax.config.jax_num_cpu_devices:
+        with contextlib.suppress(RuntimeError):  # JAX has started, so its devices are fixed.
+            jax.config.update("jax_num_cpu_devices", count)
+    devices = jax.local_devices()
+    if count is not None and count > len(devices):
+        raise InputError(
+            f"--devices {count} is more than the {len(devices)} {devices[0].platform} devices that "
+            "JAX finds on this host. Lower it, or leave it out."
+        )
+    return tuple(devices[:count])
+
+
+def versions() -> dict[str, str]:
+    found = {name: metadata.version(name) for name in _LIBRARIES.split()}
+    return {"python": platform.python_version(), **found}

@@ -1,0 +1,1 @@
+"""The networks and classical baselines, and their registry."""

@@ -1,0 +1,27 @@
+"""The one-layer CNN over the electrode grid that Xu et al. (ICASSP 2024) compare against."""
+
+import flax.linen as nn
+import jax
+
+from jaxeeg.models.layers import Weights, dense
+from jaxeeg.ops.conv import as_feature_map, conv
+from jaxeeg.ops.form import Form
+
+
+class CNN3D(nn.Module):
+    """(batch, time, rows, columns) to logits.
+
+    Attributes:
+        size: The filters' width on the grid: 3 in the authors' code, 5 in their text.
+    """
+
+    n_classes: int = 2
+    size: int = 3
+    form: Form = "auto"
+
+    @nn.compact
+    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+        kernel, bias = Weights((1, self.size, self.size, 1, 20), name="conv")()
+        maps = nn.relu(conv(as_feature_map(x), kernel, (0, 0, 0), self.form) + bias).mean(3)
+        features = maps.transpose(2, 0, 1, 3).reshape(len(x), -1)
+        return dense(nn.sigmoid(dense(features, 5, "hidden")), self.n_classes, "classifier")

@@ -1,0 +1,62 @@
+"""The classical baselines, ``csp`` and ``riemann``: linear classifiers on shrunk covariances."""
+
+from typing import Any
+
+import numpy as np
+from pyriemann.estimation import Covariances
+from pyriemann.geometry.mean import mean_riemann
+from pyriemann.geometry.tangentspace import tangent_space
+from pyriemann.spatialfilters import CSP
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
+
+from jaxeeg.models.base import Classical, Variables
+
+_N_FILTERS = 6
+
+
+def _covariances(windows: np.ndarray) -> np.ndarray:
+    """Ledoit-Wolf estimates. The small ridge keeps that of a silent window positive definite."""
+    return Covariances("lwf").transform(windows.astype(np.float64)) + 1e-10 * np.eye(
+        windows.shape[1]
+    )
+
+
+def _weights(classifier: Any) -> Variables:
+    """One column per class. With two, scikit-learn stores only the second's."""
+    kernel, bias = classifier.coef_.T, classifier.intercept_
+    if len(bias) == 1:
+        kernel, bias = np.pad(kernel, ((0, 0), (1, 0))), np.pad(bias, (1, 0))
+    return {"kernel": kernel, "bias": bias}
+
+
+def _log_variance(filters: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    return np.log(((filters @ covariances) * filters).sum(-1))
+
+
+def _fit_csp(covariances: np.ndarray, labels: np.ndarray) -> Variables:
+    filters = CSP(_N_FILTERS).fit(covariances, labels).filters_
+    classifier = LinearDiscriminantAnalysis().fit(_log_variance(filters, covariances), labels)
+    return {"filters": filters, **_weights(classifier)}
+
+
+def _csp_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
+    return _log_variance(fitted["filters"], covariances) @ fitted["kernel"] + fitted["bias"]
+
+
+def _fit_riemann(covariances: np.ndarray, labels: np.ndarray) -> Variables:
+    reference = mean_riemann(covariances, tol=1e-6)
+    classifier = LogisticRegression(max_iter=1000).fit(
+        tangent_space(covariances, reference), labels
+    )
+    return {"reference": reference, **_weights(classifier)}
+
+
+def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
+    return tangent_space(covariances, fitted["reference"]) @ fitted["kernel"] + fitted["bias"]
+
+
+CSP_LDA = Classical(_covariances, _fit_csp, _csp_logits)
+"""Six common spatial patterns, log-variance, linear discriminant analysis."""
+RIEMANN = Classical(_covariances, _fit_riemann, _riemann_logits)
+"""The tangent space at the training set's mean, and logistic regression."""

@@ -1,0 +1,114 @@
+"""ASAD-DenseNet (Xu et al., ICASSP 2024, arXiv:2309.07690), as in the authors' code."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from jaxeeg.models.layers import BatchNorm, Weights, dense
+from jaxeeg.ops.conv import relu_conv
+from jaxeeg.ops.form import Form
+from jaxeeg.ops.norm import Features
+from jaxeeg.ops.pool import relu_conv_pool, relu_global_mean
+from jaxeeg.ops.stem import conv_norm_relu_pool
+
+N_BLOCKS = 4
+N_LAYERS = 4
+STEM_CHANNELS = 64
+GROWTH = 32
+MIN_TIMES = 81
+"""The shortest window that leaves one sample after the stem and three transitions."""
+
+
+class Stem(nn.Module):
+    """Convolution, batch norm, ReLU, 3x3 max pool."""
+
+    n_taps: int
+    form: Form
+
+    @nn.compact
+    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+        kernel, bias = Weights((self.n_taps, 3, 3, 1, STEM_CHANNELS), name="conv")()
+        return conv_norm_relu_pool(x, kernel, bias, BatchNorm(name="norm"), mask, self.form)
+
+
+class Layer(nn.Module):
+    """Batch norm, ReLU, spatial convolution."""
+
+    n_out: int
+    size: int
+    form: Form
+
+    @nn.compact
+    def __call__(self, x: Features, mask: jax.Array) -> Features:
+        norm = BatchNorm(name="norm")(x.moments)
+        kernel, bias = Weights((1, self.size, self.size, x.n_channels, self.n_out), name="conv")()
+        return Features.of(relu_conv(x.parts, norm, kernel, bias, self.form), mask)
+
+
+class DenseBlock(nn.Module):
+    """Layers that each see every earlier layer's output."""
+
+    bottleneck: bool
+    form: Form
+
+    @nn.compact
+    def __call__(self, x: Features, mask: jax.Array) -> Features:
+        for i in range(N_LAYERS):
+            y = x
+            if self.bottleneck:
+                y = Layer(4 * GROWTH, 1, self.form, name=f"bottleneck{i}")(y, mask)
+            x = x.concatenate(Layer(GROWTH, 3, self.form, name=f"layer{i}")(y, mask))
+        return x
+
+
+class Transition(nn.Module):
+    """Batch norm, ReLU, 1x1 convolution to half the channels, average pool."""
+
+    temporal: bool
+    form: Form
+
+    @nn.compact
+    def __call__(self, x: Features) -> jax.Array:
+        norm = BatchNorm(name="norm")(x.moments)
+        kernel, bias = Weights((1, 1, 1, x.n_channels, x.n_channels // 2), name="conv")()
+        window, time_stride = ((7, 2, 2), 3) if self.temporal else ((1, 2, 2), 1)
+        return relu_conv_pool(x.parts, norm, kernel, bias, window, time_stride, self.form)
+
+
+class DenseNet(nn.Module):
+    """(batch, time, rows, columns) to logits.
+
+    Attributes:
+        temporal: DenseNet-3D. Without it this is the 2D twin, for windows of one sample.
+        bottleneck: Put the paper's 1x1 convolution ahead of each 3x3. The authors' code has none.
+    """
+
+    n_classes: int = 2
+    temporal: bool = True
+    bottleneck: bool = False
+    form: Form = "auto"
+
+    @nn.compact
+    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+        x = Stem(3 if self.temporal else 1, self.form, name="stem")(x, mask)
+        for i in range(N_BLOCKS):
+            block = DenseBlock(self.bottleneck, self.form, name=f"block{i}")
+            features = block(Features.of(x, mask), mask)
+            if i < N_BLOCKS - 1:
+                x = Transition(self.temporal, self.form, name=f"transition{i}")(features)
+        pooled = relu_global_mean(features.parts, BatchNorm(name="norm")(features.moments))
+        return dense(pooled, self.n_classes, "classifier")
+
+
+def inflate(twin: dict[str, Any]) -> dict[str, Any]:
+    """DenseNet-3D's variables from its trained 2D twin's.
+
+    Each kernel is repeated along time and divided by the repeats. Only the stem's has more than one
+    time tap, so the rest is copied, running statistics too.
+    """
+    variables = jax.tree.map(lambda leaf: leaf, twin)
+    stem = variables["params"]["stem"]["conv"]
+    stem["kernel"] = jnp.repeat(stem["kernel"], 3, axis=0) / 3
+    return variables

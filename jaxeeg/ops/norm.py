@@ -1,0 +1,78 @@
+"""Batch normalisation in two halves, so that other ops can fuse it.
+
+Statistics are taken once per array. A norm turns them into an `Affine`, which the next op applies
+as it reads its input: the normalised array is never stored.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Moments(NamedTuple):
+    """Per-channel mean and biased variance, and how many values each was taken over."""
+
+    mean: jax.Array
+    var: jax.Array
+    n_values: jax.Array
+
+
+class Affine(NamedTuple):
+    """A per-channel scale and shift."""
+
+    scale: jax.Array
+    shift: jax.Array
+
+    def relu(self, x: jax.Array) -> jax.Array:
+        """ReLU of the scaled and shifted ``x``, in the precision of ``x``."""
+        return jax.nn.relu(x * self.scale + self.shift).astype(x.dtype)
+
+
+Norm = Callable[[Moments], Affine]
+
+
+def moments(x: jax.Array, mask: jax.Array) -> Moments:
+    """Statistics of a feature map over the examples whose ``mask`` is 1."""
+    n_rows, n_columns, n_examples, n_times, n_channels = x.shape
+    values = x.astype(jnp.float32).reshape(-1, n_examples, n_times, n_channels)
+    n_values = jnp.maximum(mask.sum(), 1) * (n_rows * n_columns * n_times)
+    weights = mask[:, None] / n_values
+    mean = (values.sum((0, 2)) * weights).sum(0)
+    mean_square = ((values * values).sum((0, 2)) * weights).sum(0)
+    return Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
+
+
+class Features(NamedTuple):
+    """Feature maps joined along channels, kept apart to save the copy, with their statistics.
+
+    Every layer of a dense block normalises all earlier channels again. Their statistics are the
+    same each time, so they are taken once.
+    """
+
+    parts: tuple[jax.Array, ...]
+    moments: Moments
+
+    @classmethod
+    def of(cls, x: jax.Array, mask: jax.Array) -> "Features":
+        return cls((x,), moments(x, mask))
+
+    @property
+    def n_channels(self) -> int:
+        return self.moments.mean.shape[0]
+
+    def concatenate(self, other: "Features") -> "Features":
+        mean = jnp.concatenate([self.moments.mean, other.moments.mean])
+        var = jnp.concatenate([self.moments.var, other.moments.var])
+        return Features(self.parts + other.parts, Moments(mean, var, self.moments.n_values))
+
+
+def relu_parts(parts: tuple[jax.Array, ...], affine: Affine) -> list[jax.Array]:
+    """`Affine.relu` of each part, with that part's share of the channels."""
+    out, start = [], 0
+    for part in parts:
+        channels = slice(start, start + part.shape[-1])
+        out.append(Affine(affine.scale[channels], affine.shift[channels]).relu(part))
+        start = channels.stop
+    return out

@@ -1,0 +1,127 @@
+"""DenseNet's stem as one op: convolution, batch norm, ReLU and max pooling.
+
+The convolution's output is the network's largest array. The CPU form never stores it: its batch
+statistics follow from the covariance of the input's patches, so the norm's scale can be folded
+into the kernel, and the rest runs in chunks.
+"""
+
+from functools import cache, partial, reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeeg.ops.chunks import map_chunks
+from jaxeeg.ops.conv import as_feature_map, conv
+from jaxeeg.ops.form import Form, is_native
+from jaxeeg.ops.matmul import exact_einsum, matmul
+from jaxeeg.ops.norm import Moments, Norm, moments
+
+_CHUNK_FRAMES = 128
+
+
+def conv_norm_relu_pool(
+    x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array, form: Form
+) -> jax.Array:
+    """(batch, time, rows, columns) to a feature map of half the rows and columns.
+
+    ``kernel`` is (taps, 3, 3, 1, out), padded in space only. The pool is 3x3 with stride 2, padded
+    by 1. ``mask`` marks the examples that count towards the statistics given to ``norm``.
+    """
+    if is_native(form):
+        y = conv(as_feature_map(x), kernel, (0, 1, 1), form) + bias.astype(x.dtype)
+        y = norm(moments(y, mask)).relu(y)
+        lowest, pads = np.array(-np.inf, y.dtype), [(1, 1)] * 2 + [(0, 0)] * 3
+        return jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1, 1), (2, 2, 1, 1, 1), pads)
+
+    n_taps, n_out = kernel.shape[0], kernel.shape[-1]
+    n_examples, n_times, n_rows, n_columns = x.shape
+    n_frames = n_times - n_taps + 1
+    padded = jnp.pad(x, ((0, 0), (0, 0), (1, 1), (1, 1))).reshape(n_examples, n_times, -1)
+    frames = jnp.concatenate([padded[:, t : t + n_frames] for t in range(n_taps)], -1)
+    patches = _patch_cells(n_taps, n_rows, n_columns)
+    weights = kernel.reshape(-1, n_out)
+
+    scale, shift = norm(_output_moments(frames, patches, weights, bias, mask))
+    # The scale may be negative, so it goes before the maximum. The shift and the ReLU keep order,
+    # so they go after it, where the array is smaller.
+    scaled = (weights * scale).astype(x.dtype)
+    offset = (bias * scale + shift).astype(x.dtype)
+
+    def apply(chunk: jax.Array) -> jax.Array:
+        y = matmul(chunk.T[patches].swapaxes(1, 2), scaled)
+        return jax.nn.relu(_max_pool(y, n_rows, n_columns) + offset).swapaxes(0, 1)
+
+    out = map_chunks(apply, frames.reshape(n_examples * n_frames, -1), _CHUNK_FRAMES).swapaxes(0, 1)
+    return out.reshape((n_rows + 1) // 2, (n_columns + 1) // 2, n_examples, n_frames, n_out)
+
+
+@cache
+def _patch_cells(n_taps: int, n_rows: int, n_columns: int) -> np.ndarray:
+    """(cells, taps x 9): where each cell's patch lies in a flattened stack of padded grids."""
+    index = np.arange(n_taps * (n_rows + 2) * (n_columns + 2)).reshape(n_taps, n_rows + 2, -1)
+    patches = np.lib.stride_tricks.sliding_window_view(index, (n_taps, 3, 3))
+    return patches.reshape(n_rows * n_columns, -1)
+
+
+@cache
+def _pool_cells(n_rows: int, n_columns: int) -> np.ndarray:
+    """(pools, 9): the cells under each pool. Repeating the edge leaves a maximum as it is."""
+    index = np.pad(np.arange(n_rows * n_columns).reshape(n_rows, n_columns), 1, mode="edge")
+    return np.lib.stride_tricks.sliding_window_view(index, (3, 3))[::2, ::2].reshape(-1, 9)
+
+
+def _output_moments(
+    frames: jax.Array, patches: np.ndarray, weights: jax.Array, bias: jax.Array, mask: jax.Array
+) -> Moments:
+    """The moments of ``frames[..., patches] @ weights + bias``, without computing it."""
+    n_values = jnp.maximum(mask.sum(), 1) * frames.shape[1] * len(patches)
+    rows = (frames.astype(jnp.float32) * mask[:, None, None]).reshape(-1, frames.shape[-1])
+    gram = exact_einsum("ni,nj->ij", rows, rows)
+    mean = rows.sum(0)[patches].sum(0) / n_values
+    second = gram[patches[:, :, None], patches[:, None, :]].sum(0) / n_values
+    var = exact_einsum("ko,kl,lo->o", weights, second - jnp.outer(mean, mean), weights)
+    return Moments(exact_einsum("k,ko->o", mean, weights) + bias, jnp.maximum(var, 0), n_values)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def _max_pool(y: jax.Array, n_rows: int, n_columns: int) -> jax.Array:
+    """The 3x3, stride 2 maximum over the leading axis of (cells, frames, channels)."""
+    taps = [y[cells] for cells in _pool_cells(n_rows, n_columns).T]
+    return reduce(jnp.maximum, taps)
+
+
+def _max_pool_forward(
+    y: jax.Array, n_rows: int, n_columns: int
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    out = _max_pool(y, n_rows, n_columns)
+    return out, (y, out)
+
+
+def _max_pool_backward(
+    n_rows: int, n_columns: int, saved: tuple[jax.Array, jax.Array], g: jax.Array
+) -> tuple[jax.Array]:
+    """Each cell collects from the (up to four) pools that it won; XLA's own form scatters.
+
+    Cells tie only where their patches are empty, and those add nothing to the kernel's gradient.
+    """
+    y, out = saved
+    pooled_rows, pooled_columns = (n_rows + 1) // 2, (n_columns + 1) // 2
+
+    def doubled(pooled: jax.Array) -> jax.Array:
+        """On the full grid, where cell (r, c) holds pool (r // 2, c // 2), with a margin."""
+        grid = jnp.pad(pooled.reshape(pooled_rows, pooled_columns, -1), ((0, 1), (0, 1), (0, 0)))
+        # The barriers keep XLA from fusing these reshapes into one loop that it can't vectorise.
+        return jax.lax.optimization_barrier(grid).repeat(2, 0).repeat(2, 1)
+
+    cells, maxima, gradients = y.reshape(n_rows, n_columns, -1), doubled(out), doubled(g)
+    total = jnp.zeros_like(cells)
+    for down, right in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        # An odd row or column also lies under the next pool.
+        covered = np.outer(np.arange(n_rows) % 2 >= down, np.arange(n_columns) % 2 >= right)
+        pool = (slice(down, down + n_rows), slice(right, right + n_columns))
+        total += jnp.where(covered[..., None] & (cells == maxima[pool]), gradients[pool], 0)
+    return (jax.lax.optimization_barrier(total).reshape(y.shape),)
+
+
+_max_pool.defvjp(_max_pool_forward, _max_pool_backward)

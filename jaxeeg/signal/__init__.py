@@ -1,0 +1,1 @@
+"""Filters, electrode grids and windows."""

@@ -1,0 +1,40 @@
+"""Windows as positions in trials. Their samples are copied only when a batch is made."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+class Windows(NamedTuple):
+    """For each window: its trial's index, its first sample in that trial, and its label."""
+
+    trial: np.ndarray
+    start: np.ndarray
+    target: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.trial)
+
+    def take(self, which: np.ndarray | slice) -> "Windows":
+        return Windows(*(column[which] for column in self))
+
+    def split(self, n_times: int, n_part: int) -> "Windows":
+        """Each window of ``n_times`` samples as consecutive windows of ``n_part``."""
+        offsets = np.arange(0, n_times - n_part + 1, n_part, dtype=self.start.dtype)
+        starts = (self.start[:, None] + offsets).ravel()
+        return Windows(self.trial.repeat(len(offsets)), starts, self.target.repeat(len(offsets)))
+
+
+def cut(lengths: np.ndarray, targets: np.ndarray, n_times: int) -> Windows:
+    """Every whole window of each trial, without overlap."""
+    counts = lengths // n_times
+    trial = np.repeat(np.arange(len(lengths)), counts)
+    start = n_times * (np.arange(len(trial)) - (counts.cumsum() - counts)[trial])
+    return Windows(*(column.astype(np.int32) for column in (trial, start, targets[trial])))
+
+
+def gather(signal: jax.Array, starts: jax.Array, n_times: int) -> jax.Array:
+    """(batch, channels, n_times) from a (channels, time) signal."""
+    return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, n_times, 1))(starts)

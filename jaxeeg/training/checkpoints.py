@@ -1,0 +1,122 @@
+"""A fold's Orbax checkpoints: the two newest to resume from, and at the end its best model."""
+
+import errno
+import json
+import logging
+import os
+import shutil
+import zlib
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from jaxeeg.errors import InputError
+from jaxeeg.files import atomic_folder, write_json
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_N_KEPT = 2
+
+
+def _checkpointer() -> ocp.Checkpointer:
+    """One that waits for no other host: each host saves its own folds, at its own pace."""
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def _checksum(arrays: Any, facts: Any) -> int:
+    checksum = zlib.crc32(json.dumps(facts).encode())
+    for leaf in jax.tree.leaves(arrays):
+        checksum = zlib.crc32(np.asarray(leaf).tobytes(), checksum)
+    return checksum
+
+
+def save(folder: Path, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
+    """Write a nested dict of host arrays, and JSON-like ``facts``, whole or not at all."""
+    with atomic_folder(folder) as partial:
+        try:
+            _checkpointer().save(partial.resolve() / "arrays", arrays)
+        except ValueError as error:  # TensorStore's form of a failed write.
+            code = errno.ENOSPC if os.strerror(errno.ENOSPC) in str(error) else errno.EIO
+            raise OSError(code, os.strerror(code), str(folder)) from error
+        header = {"format_version": FORMAT_VERSION, "crc32": _checksum(arrays, facts)}
+        write_json(partial / "checkpoint.json", {**header, "facts": facts})
+
+
+def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What `save` wrote. Raises if it has been damaged since."""
+    header = json.loads((folder / "checkpoint.json").read_text(encoding="utf-8"))
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {header['format_version']}, and this jaxeeg reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxeeg."
+        )
+    arrays = _checkpointer().restore(folder.resolve() / "arrays")
+    if _checksum(arrays, header["facts"]) != header["crc32"]:
+        raise ValueError("the checksum does not match")
+    return arrays, header["facts"]
+
+
+class FoldCheckpoints:
+    """One fold's folder. The caller must be its only writer."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _resumable(self) -> list[Path]:
+        return sorted(self.folder.glob("resume-*"))
+
+    def save_progress(self, name: str, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
+        """``name`` must sort after that of every earlier point in training."""
+        if not (folder := self.folder / f"resume-{name}").exists():
+            save(folder, arrays, facts)
+        for old in self._resumable()[:-_N_KEPT]:
+            shutil.rmtree(old)
+
+    def load_progress(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        """The newest checkpoint that is whole. Damaged ones are deleted, with a warning."""
+        for folder in reversed(self._resumable()):
+            try:
+                return load(folder)
+            except InputError:
+                raise
+            except Exception as error:  # Orbax and TensorStore raise many types on bad bytes.
+                then = "the one before" if len(self._resumable()) > 1 else "the fold's start"
+                reason = type(error).__name__
+                log.warning(
+                    "Checkpoint %s is damaged (%s); going back to %s.", folder, reason, then
+                )
+                shutil.rmtree(folder)
+        return None
+
+    def save_best(self, variables: dict[str, Any], facts: dict[str, Any]) -> None:
+        save(self.folder / "best", variables, facts)
+
+    def keep_only_best(self) -> None:
+        for path in [*self._resumable(), *self.folder.glob(".*.partial")]:
+            shutil.rmtree(path)
+
+
+class BackgroundWriter:
+    """Runs writes in order on one thread, so that training goes on meanwhile."""
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(1, "jaxeeg-writer")
+        self._pending: list[Future[None]] = []
+
+    def submit(self, write: Any, *args: Any) -> None:
+        self._pending.append(self._pool.submit(write, *args))
+
+    def wait(self) -> None:
+        """Until all that was submitted is on disk. Raises the first failure."""
+        pending, self._pending = self._pending, []
+        for error in [future.exception() for future in pending]:
+            if error is not None:
+                raise error

@@ -1,0 +1,82 @@
+"""One fold as the training loop sees it, and how far it has come."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import flax.serialization
+import numpy as np
+
+from jaxeeg.models.base import Variables
+from jaxeeg.signal.windows import Windows
+from jaxeeg.training.checkpoints import FoldCheckpoints
+from jaxeeg.training.step import State
+
+
+@dataclass(frozen=True)
+class Job:
+    """``seed`` is the source of all of the fold's randomness."""
+
+    seed: int
+    train: Windows
+    validation: Windows
+    test: Windows
+    checkpoints: FoldCheckpoints
+
+    @property
+    def trials(self) -> list[int]:
+        parts = (self.train, self.validation, self.test)
+        return np.unique(np.concatenate([part.trial for part in parts])).tolist()
+
+
+class Fitted(NamedTuple):
+    """The selected model, its logits for the test windows, and one record per epoch."""
+
+    variables: Variables
+    logits: np.ndarray
+    history: list[dict[str, Any]]
+
+
+class Position(NamedTuple):
+    """The next step to take. One past an epoch's last step, its validation is still to do."""
+
+    stage: int = 0
+    epoch: int = 0
+    step: int = 0
+
+
+@dataclass
+class Progress:
+    """All that it takes to go on with a job.
+
+    Attributes:
+        state: The host's copy, as a state dict. None until the stage has started.
+        best: The variables with the stage's lowest validation loss. Until the stage has started,
+            the previous stage's.
+    """
+
+    position: Position = field(default_factory=Position)
+    state: dict[str, Any] | None = None
+    best: Variables | None = None
+    best_loss: float | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def restore(cls, checkpoints: FoldCheckpoints) -> "Progress":
+        if (loaded := checkpoints.load_progress()) is None:
+            return cls()
+        arrays, facts = loaded
+        position = Position(*facts["position"])
+        state, best = arrays.get("state"), arrays.get("best")
+        return cls(position, state, best, facts["best_loss"], facts["history"])
+
+    def snapshot(self) -> tuple[str, dict[str, Any], dict[str, Any]]:
+        """The arguments of `FoldCheckpoints.save_progress`. Later training doesn't alter them."""
+        arrays = {k: v for k, v in (("state", self.state), ("best", self.best)) if v is not None}
+        facts = {"position": self.position, "best_loss": self.best_loss, "history": [*self.history]}
+        return "{}-{:06}-{:09}".format(*self.position), arrays, facts
+
+    def set_state(self, state: State) -> None:
+        self.state = flax.serialization.to_state_dict(state)
+
+    def get_state(self, like: State) -> State:
+        return flax.serialization.from_state_dict(like, self.state or {})

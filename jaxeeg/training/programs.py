@@ -1,0 +1,103 @@
+"""A stage's steps, compiled once for a placement and reused by every group of folds."""
+
+import logging
+from collections.abc import Callable
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeeg.models.base import Variables
+from jaxeeg.training.devices import Placement
+from jaxeeg.training.profiling import Timers, trace_steps
+from jaxeeg.training.recipe import Stage
+from jaxeeg.training.step import Batch, State, evaluate_step, initial_state, train_step
+
+log = logging.getLogger(__name__)
+
+
+class Programs:
+    """Each program is compiled at its first call, and then takes only arguments of those shapes.
+
+    Args:
+        trace_to: A folder for a trace of the training step, taken before its first real call.
+    """
+
+    def __init__(
+        self,
+        stage: Stage,
+        placement: Placement,
+        n_channels: int,
+        timers: Timers,
+        trace_to: Path | None = None,
+    ) -> None:
+        self.stage = stage
+        self._placement = placement
+        self._timers = timers
+        self._trace_to = trace_to
+        self._compiled: dict[str, jax.stages.Compiled] = {}
+        self._init = partial(stage.network.init, n_channels=n_channels, n_times=stage.n_times)
+
+    @cached_property
+    def shapes(self) -> State:
+        with self._timers("compile"):
+            return jax.eval_shape(lambda: initial_state(self.stage, self._init(jax.random.key(0))))
+
+    def initial_variables(self, seed: int) -> Variables:
+        args = (np.uint32(seed),)
+        init = self._compile("init", lambda: jax.jit(lambda s: self._init(jax.random.key(s))), args)
+        return jax.device_get(init(*args))
+
+    def initial_state(self, variables: Variables) -> State:
+        start = self._compile(
+            "start", lambda: jax.jit(partial(initial_state, self.stage)), (variables,)
+        )
+        return jax.device_get(start(variables))
+
+    def train(
+        self, batch_statistics: bool, state: State, signal: jax.Array, batch: Batch
+    ) -> tuple[State, jax.Array]:
+        """One step in every slot. ``state`` is donated."""
+        # Without batch norm both settings are one program.
+        batch_statistics &= "batch_stats" in state.variables
+        step = self._compile(
+            f"train-{batch_statistics}",
+            lambda: self._placement.map(partial(train_step, self.stage, batch_statistics), True),
+            (state, signal, batch),
+        )
+        if self._trace_to is not None:
+            folder, self._trace_to = self._trace_to, None
+            state = self._trace(step, folder, state, signal, batch)
+        return step(state, signal, batch)
+
+    def evaluate(self, variables: Variables, signal: jax.Array, batch: Batch) -> jax.Array:
+        args = (variables, signal, batch)
+        fn = partial(evaluate_step, self.stage)
+        return self._compile("evaluate", lambda: self._placement.map(fn), args)(*args)
+
+    def _compile(
+        self, name: str, make: Callable[[], Any], args: tuple[Any, ...]
+    ) -> jax.stages.Compiled:
+        if name not in self._compiled:
+            with self._timers("compile"):
+                compiled = make().lower(*args).compile()
+            self._placement.check_memory(compiled)
+            self._compiled[name] = compiled
+        return self._compiled[name]
+
+    def _trace(
+        self, step: jax.stages.Compiled, folder: Path, state: State, signal: jax.Array, batch: Batch
+    ) -> State:
+        """Steps on padding alone do all the work and change nothing."""
+        idle = batch._replace(mask=batch.mask * 0)
+
+        def run() -> jax.Array:
+            nonlocal state
+            state, loss = step(state, signal, idle)
+            return loss
+
+        with self._timers("profile"):
+            log.info("%s", trace_steps(run, step.as_text() or "", folder))
+        return state

@@ -1,0 +1,65 @@
+"""Settings for every test: two CPU devices, a private cache, seeded properties, loopback only."""
+
+import os
+import socket
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+from jaxeeg.launcher import runtime
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1"
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 2)
+runtime.keep_freed_memory()
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "slow" in item.keywords and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow; run with --slow"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cache")
+    os.environ["JAXEEG_CACHE"] = str(folder)
+    runtime.use_compilation_cache(folder)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def loopback_only(monkeypatch):
+    resolve = socket.getaddrinfo
+
+    def checked(host, *args, **kwargs):
+        if host != "127.0.0.1":
+            pytest.fail(f"a test looked up {host}")
+        return resolve(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", checked)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference numbers and real recordings."""
+    if not os.environ.get("JAXEEG_TEST_DATA"):
+        pytest.skip("JAXEEG_TEST_DATA is not set, so there are no reference numbers or real EEG")
+    return Path(os.environ["JAXEEG_TEST_DATA"]).resolve()
