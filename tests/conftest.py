@@ -8,6 +8,7 @@ import hypothesis
 import jax
 import pytest
 
+from jaxeeg import Simulation, simulate_kul
 from jaxeeg.launcher import runtime
 
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -63,3 +64,11 @@ def shared():
     if not os.environ.get("JAXEEG_TEST_DATA"):
         pytest.skip("JAXEEG_TEST_DATA is not set, so there are no reference numbers or real EEG")
     return Path(os.environ["JAXEEG_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def kul(tmp_path_factory):
+    """A folder with three short simulated subjects. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("kul")
+    simulate_kul(folder, Simulation(subjects=3, seconds=6, attention=0.7))
+    return folder

@@ -80,6 +80,7 @@ def plan(design: Design, corpus: Corpus) -> list[Fold]:
 
 def _cut(corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
     n_times = n_samples(window_s, corpus.sfreq)
+    labels = np.array([trial.label for trial in corpus.trials])
     for subject in corpus.folders:
         longest = corpus.lengths[subjects == subject].max()
         if longest < n_times:
@@ -88,4 +89,10 @@ def _cut(corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
                 f"{longest / corpus.sfreq:g} s. Use a shorter window"
                 + (", or a larger --simulation.seconds." if corpus.simulated else ".")
             )
-    return cut(corpus.lengths, np.array([trial.label for trial in corpus.trials]), n_times)
+        present = labels[(subjects == subject) & (corpus.lengths >= n_times)]
+        if absent := [name for label, name in enumerate(corpus.classes) if label not in present]:
+            raise InputError(
+                f"{subject} has no {window_s:g} s window of the class {absent[0]!r}, so there is "
+                "nothing to tell apart. Leave the subject out with --subjects."
+            )
+    return cut(corpus.lengths, labels, n_times)

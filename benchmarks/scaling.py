@@ -1,0 +1,87 @@
+"""Folds an hour against devices, folds per device and subjects. Run nothing else meanwhile.
+
+Each row is one whole sweep of `experiments.kul_densenet`, on simulated data, in its own process.
+Flags that are not listed here go on to it, such as --epochs 10 --simulation.seconds 60.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import tyro
+from rich.console import Console
+from rich.table import Table
+
+from benchmarks.timing import peak_mb
+from jaxeeg.files import write_json
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: tuple[str, ...] = ("cnn_baseline",)
+    """The models to sweep, one at a time."""
+    devices: tuple[int, ...] = (1, 2)
+    """Device counts to try."""
+    folds_per_device: tuple[int, ...] = (1, 2, 4)
+    """Folds per device to try."""
+    subjects: tuple[int, ...] = (2,)
+    """Numbers of simulated subjects to try. Each has four folds."""
+    json: Path | None = None
+    """Where to write the figures."""
+
+
+def measure(flags: Sequence[str]) -> dict[str, Any]:
+    """One sweep's figures. Rates and shares leave out preparation and compilation."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "experiments.kul_densenet", *flags, "--out", out]
+        # A dry run fills the cache, so that simulating counts towards neither time nor memory.
+        for extra in (["--dry-run"], []):
+            child = subprocess.Popen([*command, *extra], stdout=subprocess.DEVNULL)
+            _, status, usage = os.wait4(child.pid, 0)
+            child.returncode = os.waitstatus_to_exitcode(status)
+            if child.returncode:
+                sys.exit(f"Error: the sweep with {' '.join(flags)} failed.")
+        timings = json.loads(Path(out, "run.json").read_text())["processes"][0]["timings_s"]
+        n_folds = len(list(Path(out, "folds").glob("*.json")))
+    compile_s = timings.get("compile", 0)
+    sweep_s = timings["sweep"] - compile_s
+    return {
+        "folds": n_folds,
+        "folds_per_hour": round(3600 * n_folds / sweep_s, 1),
+        "sweep_s": round(sweep_s, 1),
+        "compile_s": round(compile_s, 1),
+        "share_in_steps": round(timings.get("steps", 0) / sweep_s, 3),
+        "peak_mb": round(peak_mb(usage)),
+    }
+
+
+def main(settings: Settings, passed_on: Sequence[str]) -> None:
+    rows = []
+    grid = product(settings.model, settings.subjects, settings.devices, settings.folds_per_device)
+    for model, subjects, devices, per_device in grid:
+        flags = (
+            f"--model {model} --split trial --simulation.subjects {subjects} "
+            f"--devices {devices} --folds-per-device {per_device}"
+        )
+        row = {"model": model, "subjects": subjects, "devices": devices}
+        rows.append(
+            {**row, "folds_per_device": per_device, **measure([*flags.split(), *passed_on])}
+        )
+        print(rows[-1], file=sys.stderr, flush=True)
+        if settings.json:
+            write_json(settings.json, rows, indent=2)
+    table = Table(*(name.replace("_", " ") for name in rows[0]), title="Sweeps on simulated data")
+    for row in rows:
+        table.add_row(*map(str, row.values()))
+    Console(width=120).print(table)
+
+
+if __name__ == "__main__":
+    main(*tyro.cli(Settings, description=__doc__, return_unknown_args=True))

@@ -1,0 +1,86 @@
+"""``--download``, against a server on loopback."""
+
+import hashlib
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from jaxeeg.data.download import download
+from jaxeeg.data.eegmmidb import EEGMMIDB
+from tests.helpers import run
+
+S1 = "/records/4004271/files/S1.mat?download=1"
+LISTING = "/api/records/4004271"
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.requests.append(self.path)
+        body = self.server.files.get(self.path)
+        faults = self.server.faults.get(self.path)
+        fault = faults.pop(0) if faults else None
+        if body is None or fault == "busy":
+            self.send_error(404 if body is None else 503)
+            return
+        self.send_response(200)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write({"cut": body[:1000], "corrupt": body[::-1], None: body}[fault])
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def server(kul, monkeypatch):
+    monkeypatch.setattr("pooch.core.time.sleep", lambda seconds: None)
+    body = (kul / "S1.mat").read_bytes()
+    listing = {"files": [{"key": "S1.mat", "checksum": f"md5:{hashlib.md5(body).hexdigest()}"}]}
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        httpd.files = {S1: body, LISTING: json.dumps(listing).encode()}
+        httpd.faults, httpd.requests = {}, []
+        httpd.url = f"http://127.0.0.1:{httpd.server_port}"
+        threading.Thread(target=httpd.serve_forever, args=(0.01,)).start()
+        yield httpd
+        httpd.shutdown()
+
+
+def fetch(server, folder):
+    return run("--data", folder, f"--download --mirror {server.url} --subjects 1 --dry-run")
+
+
+def test_retries_until_the_checksum_matches_and_then_stays_offline(server, tmp_path, capsys):
+    server.faults = {S1: ["busy", "cut", "corrupt"], LISTING: ["busy"]}
+    assert fetch(server, tmp_path / "new") == 0
+    assert (tmp_path / "new/S1.mat").read_bytes() == server.files[S1]
+    assert server.requests == [LISTING] * 2 + [S1] * 4
+    assert "100%" in capsys.readouterr().err
+    assert fetch(server, tmp_path / "new") == 0
+    assert len(server.requests) == 6
+
+
+@pytest.mark.parametrize(("fault", "named"), [("corrupt", "MD5 hash"), ("busy", "503")])
+def test_a_file_that_stays_bad_is_reported_and_not_kept(server, tmp_path, capsys, fault, named):
+    server.faults = {S1: [fault] * 9}
+    assert fetch(server, tmp_path) == 2
+    assert named in capsys.readouterr().err
+    assert not list(tmp_path.glob("[!.]*"))
+
+
+def test_a_listing_that_is_a_web_page_is_reported(server, tmp_path, capsys):
+    server.files[LISTING] = b"<html>Maintenance</html>"
+    assert fetch(server, tmp_path) == 2
+    assert "doesn't list the checksums" in capsys.readouterr().err
+
+
+def test_eegmmidb_fetches_only_missing_runs_and_replaces_nothing(server, tmp_path):
+    base, names = "/files/eegmmidb/1.0.0/", EEGMMIDB.files["S002"]
+    sums = "".join(f"{hashlib.sha256(name.encode()).hexdigest()} {name}\n" for name in names)
+    server.files = {base + name: name.encode() for name in names}
+    server.files[base + "SHA256SUMS.txt"] = sums.encode()
+    (tmp_path / "S002").mkdir()
+    (tmp_path / names[0]).write_text("mine")
+    download(EEGMMIDB, tmp_path, ["S002"], server.url)
+    assert [(tmp_path / name).read_text() for name in names] == ["mine", *names[1:]]

@@ -1,0 +1,112 @@
+"""One sweep, in real processes: on several devices and hosts, and stopped without warning."""
+
+import contextlib
+import random
+import signal
+import socket
+import time
+
+import pytest
+
+from tests.helpers import assert_same_results, finish, records, start, tables
+
+SWEEP = (
+    "--model cnn_baseline --subjects 1 2 --split trial window --folds 3 --epochs 12 --batch-size 8"
+)
+
+
+@pytest.fixture(scope="module")
+def sweep(kul):
+    return lambda out, *flags: start("--data", kul, SWEEP, "--out", out, *flags)
+
+
+@pytest.fixture(scope="module")
+def expected(sweep, tmp_path_factory):
+    out = tmp_path_factory.mktemp("expected")
+    finish(sweep(out, "--devices 1"))
+    assert len(records(out)) == 12
+    return out
+
+
+def wait_for(condition, process):
+    """False if the process ends first."""
+    while process.poll() is None:
+        with contextlib.suppress(FileNotFoundError):
+            if condition():
+                return True
+        time.sleep(0.001)
+    return False
+
+
+def n_fitted(output):
+    return output.count(" to go, about ")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        pytest.param("--devices 2", marks=pytest.mark.slow),
+        "--devices 4",
+        pytest.param("--folds-per-device 3", marks=pytest.mark.slow),
+    ],
+)
+def test_virtual_devices_and_folds_per_device(sweep, expected, tmp_path, flags):
+    finish(sweep(tmp_path, flags))
+    assert_same_results(tmp_path, expected)
+
+
+@pytest.mark.parametrize("flags", [pytest.param("--shard {}/2", marks=pytest.mark.slow), ""])
+def test_two_processes_at_once_with_a_cold_cache(sweep, expected, tmp_path, flags):
+    out, cache = tmp_path / "out", tmp_path / "cache"
+    processes = [sweep(out, flags.format(i), "--cache", cache) for i in range(2)]
+    assert sum(n_fitted(finish(process)) for process in processes) == 12
+    assert tables(out) == tables(expected)
+
+
+def test_two_distributed_hosts_of_unequal_size(sweep, expected, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        coordinator = f"--distributed --coordinator 127.0.0.1:{free.getsockname()[1]}"
+    hosts = [
+        sweep(tmp_path, coordinator, f"--process {i}/2 --devices 2 --folds-per-device {3 - 2 * i}")
+        for i in range(2)
+    ]
+    assert [n_fitted(finish(host)) for host in hosts] == [6, 6]
+    assert_same_results(tmp_path, expected)
+
+
+@pytest.mark.parametrize(
+    "number", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
+def test_a_signal_saves_and_the_run_goes_on_with_other_devices(sweep, expected, tmp_path, number):
+    process = sweep(tmp_path, "--checkpoint-every 0")
+    assert wait_for(lambda: any(tmp_path.glob("checkpoints/*/resume-*")), process)
+    process.send_signal(number)
+    assert "run the same command to go on" in finish(process, 128 + number)
+    assert any(tmp_path.glob("checkpoints/*/resume-*/checkpoint.json"))
+    finish(sweep(tmp_path, "--devices 2"))
+    assert_same_results(tmp_path, expected)
+
+
+@pytest.mark.slow
+def test_sigkill_at_any_moment_changes_nothing(sweep, expected, tmp_path):
+    out, cache, rng = tmp_path / "out", tmp_path / "cache", random.Random(0)
+
+    def appears(folder, pattern):
+        """Something new matches: an earlier kill may have left a match behind."""
+        since = time.time()
+        return lambda: any(path.stat().st_mtime > since for path in folder.glob(pattern))
+
+    preparing = cache, "prepared/.*.partial/*"
+    saving = out, "checkpoints/*/.resume-*.partial"
+    saving_best = out, "checkpoints/*/.best.partial"
+    moments = [(preparing, 0), (preparing, 0.02), (saving, 0), (saving, 0.01), (saving_best, 0)]
+    moments += [(saving, rng.uniform(0, 0.4)) for _ in range(5)]
+    for (folder, pattern), delay in moments:
+        process = sweep(out, "--checkpoint-every 0.02 --cache", cache)
+        assert wait_for(appears(folder, pattern), process)
+        time.sleep(delay)
+        process.kill()
+        finish(process, -signal.SIGKILL)
+    assert "Warning" not in finish(sweep(out, "--cache", cache))
+    assert tables(out) == tables(expected)
+    assert {path.name for path in out.glob("checkpoints/*/*")} == {"best"}

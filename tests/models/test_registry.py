@@ -1,0 +1,108 @@
+"""What every model must do."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pyriemann.estimation import Covariances
+from pyriemann.spatialfilters import CSP
+from pyriemann.tangentspace import TangentSpace
+from scipy.special import softmax
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+
+from jaxeeg.data.kul import BIOSEMI_64
+from jaxeeg.models import densenet
+from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.signal.grid import ASAD_GRID, place
+
+CONTEXT = Context(place(ASAD_GRID, BIOSEMI_64))
+NETWORKS = [name for name in MODELS if hasattr(MODELS[name](CONTEXT), "module")]
+
+
+def shapes(network, n_times):
+    return jax.eval_shape(partial(network.init, n_channels=64, n_times=n_times), jax.random.key(0))
+
+
+def n_parameters(network, n_times):
+    return sum(leaf.size for leaf in jax.tree.leaves(shapes(network, n_times)["params"]))
+
+
+def test_densenet_has_the_authors_size():
+    network = MODELS["densenet3d"](CONTEXT)
+    assert n_parameters(network, 128) == 754_826
+    assert n_parameters(network.twin, 1) == 753_674
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("n_times", [None, 1280])
+def test_takes_its_shortest_window_and_ten_seconds_with_every_option(name, n_times):
+    context = replace(CONTEXT, n_classes=3, bottleneck=True, cnn3d_kernel=5, precision="bfloat16")
+    network = MODELS[name](context)
+    n_times = n_times or network.min_times
+    x, mask = jnp.zeros((2, 64, n_times)), jnp.ones(2)
+    apply = partial(network.apply, batch_statistics=True)
+    logits, variables = jax.eval_shape(apply, shapes(network, n_times), x, mask)
+    assert (logits.shape, logits.dtype) == ((2, 3), jnp.float32)
+    assert {leaf.dtype for leaf in jax.tree.leaves(variables)} == {jnp.dtype("float32")}
+
+
+def test_the_densenet_minimum_is_tight():
+    def last_length(n_times):
+        n_times -= 2
+        for _ in range(3):
+            n_times = (n_times - 7) // 3 + 1
+        return n_times
+
+    assert (last_length(densenet.MIN_TIMES - 1), last_length(densenet.MIN_TIMES)) == (0, 1)
+
+
+def test_an_inflated_network_equals_its_twin_on_a_constant_signal():
+    network = MODELS["densenet3d"](CONTEXT)
+    rng = np.random.default_rng(0)
+
+    def random(path, leaf):
+        if path[-1].key in ("scale", "var"):
+            return rng.uniform(0.5, 1.5, leaf.shape).astype(np.float32)
+        return rng.normal(0, 0.05, leaf.shape).astype(np.float32)
+
+    twin = jax.tree.map_with_path(random, shapes(network.twin, 1))
+    x, mask = rng.standard_normal((2, 64, 1), np.float32), jnp.ones(2)
+    flat, _ = jax.jit(network.twin.apply, static_argnums=3)(twin, x, mask, False)
+    inflated = network.from_twin(twin)
+    deep, _ = jax.jit(network.apply, static_argnums=3)(inflated, x.repeat(81, 2), mask, False)
+    assert np.ptp(flat, axis=0).max() > 1e-3
+    np.testing.assert_allclose(deep, flat, atol=1e-4)
+    assert twin["params"]["stem"]["conv"]["kernel"].shape[0] == 1
+
+
+def test_weights_start_as_in_pytorch():
+    variables = MODELS["cnn_baseline"](CONTEXT).init(jax.random.key(0), 64, 128)
+    kernel, bound = variables["params"]["conv"]["kernel"], (17 * 64) ** -0.5
+    assert 0.99 * bound < np.abs(kernel).max() <= bound
+    assert kernel.std() == pytest.approx(bound / 3**0.5, rel=0.03)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [
+        ("csp", lambda: (CSP(6), LinearDiscriminantAnalysis())),
+        ("riemann", lambda: (TangentSpace(), LogisticRegression(max_iter=1000))),
+    ],
+)
+def test_classical_variables_predict_as_the_pipeline_does(name, steps, n_classes):
+    rng = np.random.default_rng(0)
+    y = np.arange(90) % n_classes
+    x = rng.standard_normal((90, 8, 64))
+    x[np.arange(90), y] *= 1.4
+    model = MODELS[name](CONTEXT)
+    variables = model.fit(model.describe(x[:60]), y[:60])
+    scores = softmax(model.logits(variables, model.describe(x[60:])), axis=1)
+    pipeline = make_pipeline(Covariances("lwf"), *steps()).fit(x[:60], y[:60])
+    np.testing.assert_allclose(scores, pipeline.predict_proba(x[60:]), atol=1e-3)
+    assert (scores.argmax(1) == y[60:]).mean() > 0.8

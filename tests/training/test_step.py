@@ -1,0 +1,69 @@
+"""The real networks' steps, as programs."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.workloads import Workload
+from jaxeeg.training.devices import Placement
+from jaxeeg.training.step import Batch, initial_state, train_step
+
+COLLECTIVES = re.compile(r"all[-_](reduce|gather|to)|collective[-_]|reduce[-_]scatter")
+
+
+def program(model, form, per_device):
+    """A two-device training step and the shapes of its arguments."""
+    stage = Workload.named(model, 2, form).stage
+    placement = Placement(tuple(jax.devices()), per_device)
+
+    def placed(shape, dtype):
+        return jax.ShapeDtypeStruct((2, *shape), dtype, sharding=placement.sharding)
+
+    def initial():
+        return initial_state(stage, stage.network.init(jax.random.key(0), 64, stage.n_times))
+
+    batch = Batch(*(np.zeros(2, dtype) for dtype in (np.int32, np.int32, np.float32)))
+    per_fold = jax.eval_shape(initial), batch
+    state, batch = jax.tree.map(lambda x: placed((per_device, *x.shape), x.dtype), per_fold)
+    step = placement.map(partial(train_step, stage, True), donate=True)
+    return step, (state, placed((64, 1000), np.float32), batch)
+
+
+@pytest.mark.parametrize("model", ["densenet3d", "densenet2d", "cnn3d", "cnn_baseline"])
+def test_the_step_lowers_for_accelerators_with_native_convolutions_and_no_collective(model):
+    step, args = program(model, "native", 2)
+    exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*args)
+    assert (exported.platforms, exported.nr_devices) == (("cuda", "tpu"), 2)
+    assert "stablehlo.convolution" in exported.mlir_module()
+    assert not COLLECTIVES.search(exported.mlir_module())
+
+
+@pytest.mark.parametrize(
+    "model", ["cnn_baseline", "cnn3d", pytest.param("densenet3d", marks=pytest.mark.slow)]
+)
+def test_the_compiled_step_has_no_collective_and_reuses_the_states_memory(model):
+    step, args = program(model, "auto", 2)
+    compiled = step.lower(*args).compile()
+    assert not COLLECTIVES.search(compiled.as_text())
+    state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(args[0])) // 2
+    assert compiled.memory_analysis().alias_size_in_bytes >= state_bytes
+
+
+def test_the_collective_pattern_finds_one():
+    summed = jax.pmap(lambda x: jax.lax.psum(x, "i"), "i").lower(np.ones(2))
+    assert COLLECTIVES.search(summed.as_text()) and COLLECTIVES.search(summed.compile().as_text())
+
+
+def test_padding_touches_neither_densenets_statistics_nor_its_loss():
+    stage = Workload.named("densenet2d", 6).stage
+    variables = jax.jit(stage.network.init, static_argnums=(1, 2))(jax.random.key(0), 64, 1)
+    x = np.random.default_rng(0).standard_normal((6, 64, 1), np.float32)
+    x[4:] *= 100
+    apply = jax.jit(partial(stage.network.apply, batch_statistics=True))
+    padded, tracked = apply(variables, x, np.float32([1, 1, 1, 1, 0, 0]))
+    alone, expected = apply(variables, x[:4], np.ones(4, np.float32))
+    np.testing.assert_allclose(padded[:4], alone, atol=1e-4)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), tracked, expected)
