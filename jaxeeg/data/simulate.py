@@ -33,6 +33,13 @@ _N_REPEATS = 12
 _REPEAT_SHARE = 124 / 389
 _PARIETAL = np.array([[-0.040, -0.035, 0.045], [0.040, -0.035, 0.045]])
 """Left and right, in metres from the centre of the head."""
+_LIMITS = {
+    "subjects": (1, len(kul.KUL.files)),
+    "seconds": (1, 3600),
+    "attention": (0, 1),
+    "fingerprint": (0, 100),
+    "seed": (0, 2**32 - 1),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +48,7 @@ class Simulation:
 
     subjects: int = 1
     """How many subjects, at most KUL's 16."""
-    seconds: float = 12.0
+    seconds: float = 8.0
     """The length of each of the 8 main trials. KUL's are used up to 360 s."""
     attention: float = 0.7
     """From 0 (the label leaves no trace) to 1 (only the attended side has the rhythms)."""
@@ -50,18 +57,6 @@ class Simulation:
     seed: int = 0
     """The same seed gives the same files."""
 
-    def __post_init__(self) -> None:
-        limits = {
-            "subjects": (1, len(kul.KUL.files)),
-            "seconds": (1, 3600),
-            "attention": (0, 1),
-            "fingerprint": (0, 100),
-            "seed": (0, 2**32 - 1),
-        }
-        for name, (low, high) in limits.items():
-            if not low <= (value := getattr(self, name)) <= high:
-                raise InputError(f"simulation.{name} must be from {low} to {high}; got {value}.")
-
 
 def simulate_kul(folder: str | PathLike[str], simulation: Simulation | None = None) -> None:
     """Write simulated ``S1.mat``, ``S2.mat``... into ``folder``. Existing files are never replaced.
@@ -69,6 +64,9 @@ def simulate_kul(folder: str | PathLike[str], simulation: Simulation | None = No
     Each file is marked as simulated, and every run on it says so.
     """
     simulation = simulation or Simulation()
+    for name, (low, high) in _LIMITS.items():
+        if not low <= (value := getattr(simulation, name)) <= high:
+            raise InputError(f"simulation.{name} must be from {low} to {high}; got {value}.")
     paths = [Path(folder, f"S{n}.mat") for n in range(1, simulation.subjects + 1)]
     for path in paths:
         if path.exists():

@@ -60,6 +60,7 @@ class Setup:
     """An experiment with its flags applied and checked, before any file is read."""
 
     def __init__(self, experiment: Experiment, options: Options) -> None:
+        options.check()
         self.experiment, self.options = experiment, options
         datasets = {dataset.name: dataset for dataset in experiment.datasets}
         _check_choice("--dataset", [options.dataset], datasets)

@@ -85,7 +85,8 @@ class Options:
 
     simulation: Simulation = field(default_factory=Simulation)
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
+        """Refuse values that no experiment could use."""
         least = {
             "folds": 2,
             "epochs": 1,
