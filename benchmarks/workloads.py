@@ -9,7 +9,7 @@ import numpy as np
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data.kul import BIOSEMI_64
 from jaxeeg.errors import InputError
-from jaxeeg.launcher import runtime
+from jaxeeg.launcher import heap, runtime
 from jaxeeg.models.base import Network
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.ops.form import Form
@@ -56,7 +56,7 @@ class Runner:
     """Steps a workload on one device, through the programs that an experiment runs."""
 
     def __init__(self, workload: Workload, trace_to: Path | None = None) -> None:
-        runtime.keep_freed_memory()
+        heap.keep_freed_memory()
         self._workload = workload
         self.timers = Timers()
         placement = Placement(runtime.local_devices(1))

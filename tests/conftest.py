@@ -9,13 +9,13 @@ import jax
 import pytest
 
 from jaxeeg import Simulation, simulate_kul
-from jaxeeg.launcher import runtime
+from jaxeeg.launcher import heap, runtime
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1"
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
-runtime.keep_freed_memory()
+heap.keep_freed_memory()
 
 hypothesis.settings.register_profile(
     "seeded",

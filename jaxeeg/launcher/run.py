@@ -22,7 +22,7 @@ from jaxeeg.evaluation.splits import LEAKY
 from jaxeeg.evaluation.summary import Summary
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import digest
-from jaxeeg.launcher import runtime
+from jaxeeg.launcher import heap, runtime
 from jaxeeg.launcher.experiment import Setup
 from jaxeeg.launcher.options import Options, parse_share
 from jaxeeg.launcher.screen import Screen, SweepProgress
@@ -92,7 +92,7 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts) -> int:
 
 
 def _start_jax(options: Options, cache: Path) -> Hardware:
-    runtime.keep_freed_memory()
+    heap.keep_freed_memory()
     runtime.use_compilation_cache(cache)
     if options.distributed:
         runtime.join_hosts(options.coordinator, *parse_share("--process", options.process))

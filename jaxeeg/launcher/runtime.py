@@ -1,7 +1,6 @@
 """Settings of the whole process. A command applies them; importing jaxeeg never does."""
 
 import contextlib
-import ctypes
 import os
 import platform
 from importlib import metadata
@@ -13,21 +12,8 @@ import pooch
 
 from jaxeeg.errors import InputError
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _LIBRARIES = "jax jaxlib flax optax orbax-checkpoint numpy scipy scikit-learn pyriemann mne"
 _WAIT_FOR_OTHER_HOSTS_S = 14 * 24 * 3600
-
-
-def keep_freed_memory() -> None:
-    """Have glibc reuse a step's working memory. Otherwise every step faults it in again.
-
-    Threads that exist already keep their own arenas, so this goes before JAX's first computation.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, -1)
 
 
 def cache_folder(given: Path | None = None) -> Path:

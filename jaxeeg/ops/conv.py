@@ -9,7 +9,7 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.ops import toom_cook
+from jaxeeg.ops import fourier
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import exact_einsum, matmul, mix_leading, pointwise_matmul
 from jaxeeg.ops.norm import Affine, relu_parts
@@ -59,7 +59,7 @@ def relu_conv(
     is_one_tile = (
         not is_native(form)
         and kernel.shape[1:3] == (3, 3)
-        and max(first.shape[:2]) <= toom_cook.MAX_CELLS
+        and first.shape[0] * first.shape[1] <= fourier.MAX_CELLS
         and first.dtype == jnp.float32
     )
 
@@ -77,7 +77,7 @@ def relu_conv(
 
 def _conv_one_tile(x: jax.Array, kernel: jax.Array) -> jax.Array:
     n_rows, n_columns, *_, n_in = x.shape
-    tile = toom_cook.transforms(n_rows, n_columns)
+    tile = fourier.transforms(n_rows, n_columns)
     signal = mix_leading(tile.signal, x.reshape(n_rows * n_columns, -1, n_in))
     weights = exact_einsum("qk,kco->qoc", tile.kernel, kernel.reshape(9, n_in, -1))
     return mix_leading(tile.output, pointwise_matmul(signal, weights)).reshape(*x.shape[:-1], -1)

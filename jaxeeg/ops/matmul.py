@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Toom-Cook amplifies rounding, so an accelerator must not narrow these products' inputs.
+# Transforms and variances sum terms that cancel, so an accelerator must not narrow their inputs.
 exact_einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical, Network
@@ -102,7 +103,9 @@ class ClassicalTrainer:
         self._model, self._n_times, self._source = model, n_times, source
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
-        return [self._fit_one(job) for job in jobs]
+        # The matrices are so small that BLAS threads would spend their time waiting on each other.
+        with threadpool_limits(1):
+            return [self._fit_one(job) for job in jobs]
 
     def _fit_one(self, job: Job) -> Fitted | FoldFailed:
         train = Windows(*map(np.concatenate, zip(job.train, job.validation, strict=True)))

@@ -30,7 +30,7 @@ def test_the_seed_fixes_the_bytes_and_files_are_never_replaced(kul, tmp_path):
 def test_alpha_follows_the_attended_side_over_a_pink_background(tmp_path, attention, low, high):
     simulate_kul(tmp_path, Simulation(seconds=30, attention=attention))
     recordings = list(KUL.read("S1", tmp_path / "S1.mat"))
-    freqs, power = scipy.signal.welch([r.signal for r in recordings], 128, nperseg=128)
+    freqs, power = scipy.signal.welch(np.stack([r.signal for r in recordings]), 128, nperseg=128)
     alpha = np.log(power[..., 8:13].sum(-1))
     asymmetry = alpha[:, BIOSEMI_64.index("P3")] - alpha[:, BIOSEMI_64.index("P4")]
     is_left = np.array([r.trials[0].label for r in recordings]) == 1

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from jaxeeg.ops import conv, pool, stem, toom_cook
+from jaxeeg.ops import conv, fourier, pool, stem
 from jaxeeg.ops.chunks import map_chunks
 from jaxeeg.ops.norm import Affine, moments
 
@@ -43,14 +43,14 @@ def assert_same_with_gradients(ours, oracle, args):
         assert np.linalg.norm(got - expected) < 2e-4 * np.linalg.norm(expected) + 1e-3
 
 
-@pytest.mark.parametrize("n_rows", range(1, toom_cook.MAX_CELLS + 1))
-@pytest.mark.parametrize("n_columns", [1, 3, toom_cook.MAX_CELLS])
-def test_toom_cook_is_correlation(n_rows, n_columns):
+@pytest.mark.parametrize("n_rows", range(1, 9))
+@pytest.mark.parametrize("n_columns", [1, 3, 6])
+def test_the_fourier_transforms_give_a_correlation(n_rows, n_columns):
     x, kernel = normal((n_rows, n_columns), (3, 3))
-    tile = toom_cook.transforms(n_rows, n_columns)
+    tile = fourier.transforms(n_rows, n_columns)
     got = tile.output @ ((tile.signal @ x.ravel()) * (tile.kernel @ kernel.ravel()))
     expected = scipy.signal.correlate2d(np.pad(x, 1), kernel, "valid")
-    np.testing.assert_allclose(got.reshape(x.shape), expected, atol=2e-4)
+    np.testing.assert_allclose(got.reshape(x.shape), expected, atol=5e-6)
 
 
 @FORMS
@@ -68,7 +68,7 @@ def test_conv(form, kernel, padding):
 @FORMS
 @pytest.mark.parametrize(
     ("grid", "size", "recompute"),
-    [((5, 6), 3, False), ((5, 6), 3, True), ((7, 2), 3, False), ((2, 3), 1, False)],
+    [((5, 6), 3, False), ((5, 6), 3, True), ((11, 6), 3, False), ((2, 3), 1, False)],
 )
 def test_relu_conv(form, grid, size, recompute, monkeypatch):
     if recompute:

@@ -153,7 +153,7 @@ def alter_the_position(folder):
 
 @pytest.mark.parametrize(
     "damage",
-    [truncate, lambda folder: truncate(folder / "arrays/ocdbt.process_0"), alter_the_position],
+    [truncate, lambda folder: truncate(folder / "arrays/d"), alter_the_position],
 )
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(bench, caplog, damage):
     with pytest.raises(Interrupted):

@@ -11,7 +11,9 @@ from benchmarks.workloads import Workload
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.step import Batch, initial_state, train_step
 
-COLLECTIVES = re.compile(r"all[-_](reduce|gather|to)|collective[-_]|reduce[-_]scatter")
+COLLECTIVES = re.compile(
+    r"all[-_](reduce|gather|to)|collective[-_](permute|broadcast)|reduce[-_]scatter"
+)
 
 
 def program(model, form, per_device):

@@ -1,0 +1,51 @@
+"""A 3x3 convolution on a small grid as few products, through the grid's Fourier transform.
+
+With one empty row and column added, a zero-padded correlation is a circular one, and so one
+complex product per frequency. Conjugate frequencies share theirs, and it takes three real ones:
+
+    Re(x k e) = 4/3 sum of Re(x w) Re(k w) Re(e w), over the three cube roots w of 1.
+
+On a 5x6 grid that is 62 channel matmuls in place of 270. Toom-Cook's real points would need 56, but
+round twenty times worse, which is enough to flip ReLUs and move a small batch's gradient by 1%.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+MAX_CELLS = 64
+"""The transforms are dense, so on a larger grid they cost more than they save."""
+
+
+class Transforms(NamedTuple):
+    """``output @ ((signal @ x) * (kernel @ k))`` is ``x`` correlated with ``k``, both flattened."""
+
+    signal: np.ndarray
+    kernel: np.ndarray
+    output: np.ndarray
+
+
+@cache
+def transforms(n_rows: int, n_columns: int) -> Transforms:
+    """The three matrices for a zero-padded 3x3 correlation on a grid of this size."""
+    period = np.array([n_rows + 1, n_columns + 1])
+    cells = np.indices((n_rows, n_columns)).reshape(2, -1)
+    taps = np.indices((3, 3)).reshape(2, -1) - 1
+    signal, kernel, output = [], [], []
+    for frequency in np.ndindex(*period):
+        conjugate = tuple(-np.array(frequency) % period)
+        if conjugate < frequency:
+            continue
+        turns = frequency / period
+        roots, weight = ([0.0], 1.0) if conjugate == frequency else ([0, 1 / 3, 2 / 3], 2 * 4 / 3)
+        for root in roots:
+            signal.append(_cosine(root - turns @ cells))
+            kernel.append(_cosine(root + turns @ taps))
+            output.append(_cosine(root + turns @ cells) * weight / period.prod())
+    matrices = signal, kernel, np.transpose(output)
+    return Transforms(*(np.array(matrix, np.float32) for matrix in matrices))
+
+
+def _cosine(turns: np.ndarray) -> np.ndarray:
+    return np.cos(2 * np.pi * turns)
