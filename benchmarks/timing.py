@@ -19,14 +19,14 @@ def peak_mb(usage: resource.struct_rusage | None = None) -> float:
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
-def report_speed(step: Callable[[], Any], batch_size: int, seconds: float, **facts: Any) -> None:
+def report_speed(step: Callable[[], Any], size: int, seconds: float, **facts: Any) -> None:
     """Print, as JSON, the median rate of a ``step`` that has been warmed up."""
     durations: list[float] = []
     while len(durations) < _MIN_STEPS or sum(durations) < seconds:
         start = time.perf_counter()
         step()
         durations.append(time.perf_counter() - start)
-    print(json.dumps({"rate": batch_size / median(durations), "peak_mb": peak_mb(), **facts}))
+    print(json.dumps({"rate": size / median(durations), "peak_mb": peak_mb(), **facts}))
 
 
 def in_process(module: str, args: Sequence[Any], env: Mapping[str, str] | None = None) -> Any:

@@ -25,7 +25,7 @@ def _short_recipe(model: str) -> Recipe:
     """Minutes on two cores. So few batches can't settle statistics that are then frozen."""
     short = replace(_RECIPE, batch_size=8, pretrain_epochs=1, freeze_statistics=False)
     if model.startswith("densenet"):
-        return replace(short, epochs=2 if model == "densenet3d" else 4)
+        return replace(short, epochs=3 if model == "densenet3d" else 8)
     return replace(short, learning_rate=3e-3)
 
 
