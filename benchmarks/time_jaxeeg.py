@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import tyro
 from flax.traverse_util import flatten_dict
@@ -24,7 +25,7 @@ def main(model: str, case: Path, seconds: float, batch_size: int | None, ops: Fo
     recipe, cells = workload.stage.recipe, workload.stage.network.cells
     np.savez(
         case,
-        x=windows.swapaxes(1, 2) if cells is None else to_grid(windows, cells),
+        x=windows.swapaxes(1, 2) if cells is None else to_grid(jnp.asarray(windows), cells),
         y=targets,
         logits=logits,
         loss=loss,

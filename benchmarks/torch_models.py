@@ -26,23 +26,23 @@ class DenseNet(nn.Module):
 
     def __init__(self, temporal: bool) -> None:
         super().__init__()
-        keep = slice(0 if temporal else 1, None)
+        first = 0 if temporal else 1
         max_pool: Any = nn.MaxPool3d if temporal else nn.MaxPool2d
         avg_pool: Any = nn.AvgPool3d if temporal else nn.AvgPool2d
-        self.max_pool = max_pool((1, 3, 3)[keep], (1, 2, 2)[keep], (0, 1, 1)[keep])
-        self.avg_pool = avg_pool((7, 2, 2)[keep], (3, 1, 1)[keep])
-        self.stem = _Unit(64, 1, 64, (3, 3, 3)[keep])
+        self.max_pool = max_pool((1, 3, 3)[first:], (1, 2, 2)[first:], (0, 1, 1)[first:])
+        self.avg_pool = avg_pool((7, 2, 2)[first:], (3, 1, 1)[first:])
+        self.stem = _Unit(64, 1, 64, (3, 3, 3)[first:])
         self.stages: list[tuple[list[_Unit], _Unit | None]] = []
         width = 64
         for b in range(4):
-            layers = [_Unit(n, n, 32, (1, 3, 3)[keep]) for n in range(width, width + 128, 32)]
+            layers = [_Unit(n, n, 32, (1, 3, 3)[first:]) for n in range(width, width + 128, 32)]
             self.add_module(
                 f"block{b}", nn.ModuleDict({f"layer{i}": x for i, x in enumerate(layers)})
             )
             width += 128
             transition = None
             if b < 3:
-                transition = _Unit(width, width, width // 2, (1, 1, 1)[keep])
+                transition = _Unit(width, width, width // 2, (1, 1, 1)[first:])
                 self.add_module(f"transition{b}", transition)
                 width //= 2
             self.stages.append((layers, transition))

@@ -73,7 +73,7 @@ class Setup:
                 f"Only {experiment.datasets[0].name} is simulated."
             )
         self.subjects = self.dataset.subject_ids(options.subjects)
-        swept = (options.model, options.window, options.split, options.seed)
+        swept: tuple[Any, ...] = (options.model, options.window, options.split, options.seed)
         models, windows, splits, seeds = (tuple(dict.fromkeys(values)) for values in swept)
         self.design = Design(models, windows, splits, seeds, options.pooled, options.folds)
         context = Context(

@@ -22,7 +22,7 @@ def cache_folder(given: Path | None = None) -> Path:
 
 def use_compilation_cache(cache: Path) -> None:
     """Unless the user has given JAX a folder of their own."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
@@ -51,7 +51,7 @@ def join_hosts(coordinator: str | None, index: int, count: int) -> None:
 
 def local_devices(count: int | None) -> tuple[Any, ...]:
     """``count`` of this host's devices, or all. A CPU is split into that many virtual ones."""
-    if count is not None and count > jax.config.jax_num_cpu_devices:
+    if count is not None and count > jax.config.values["jax_num_cpu_devices"]:
         with contextlib.suppress(RuntimeError):  # JAX has started, so its devices are fixed.
             jax.config.update("jax_num_cpu_devices", count)
     devices = jax.local_devices()

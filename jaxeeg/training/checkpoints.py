@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import orbax.checkpoint as ocp
 
 from jaxeeg.errors import InputError
@@ -23,6 +22,10 @@ FORMAT_VERSION = 1
 _N_KEPT = 2
 
 
+class Damaged(Exception):
+    """A checkpoint's files are not those that were written."""
+
+
 def _checkpointer() -> ocp.Checkpointer:
     """One that waits for no other host: each host saves its own folds, at its own pace."""
     me = jax.process_index()
@@ -31,10 +34,10 @@ def _checkpointer() -> ocp.Checkpointer:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _checksum(arrays: Any, facts: Any) -> int:
+def _checksum(folder: Path, files: list[str], facts: Any) -> int:
     checksum = zlib.crc32(json.dumps(facts).encode())
-    for leaf in jax.tree.leaves(arrays):
-        checksum = zlib.crc32(np.asarray(leaf).tobytes(), checksum)
+    for name in files:
+        checksum = zlib.crc32((folder / name).read_bytes(), checksum)
     return checksum
 
 
@@ -46,22 +49,33 @@ def save(folder: Path, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
         except ValueError as error:  # TensorStore's form of a failed write.
             code = errno.ENOSPC if os.strerror(errno.ENOSPC) in str(error) else errno.EIO
             raise OSError(code, os.strerror(code), str(folder)) from error
-        header = {"format_version": FORMAT_VERSION, "crc32": _checksum(arrays, facts)}
-        write_json(partial / "checkpoint.json", {**header, "facts": facts})
+        files = [p.relative_to(partial).as_posix() for p in partial.rglob("*") if p.is_file()]
+        header = {"format_version": FORMAT_VERSION, "crc32": _checksum(partial, files, facts)}
+        write_json(partial / "checkpoint.json", {**header, "files": files, "facts": facts})
 
 
 def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What `save` wrote. Raises if it has been damaged since."""
+    """What `save` wrote. Raises `Damaged` if it has changed since."""
+    try:
+        facts = _verified_facts(folder)
+    except InputError:
+        raise
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        raise Damaged(str(error)) from error
+    return _checkpointer().restore(folder.resolve() / "arrays"), facts
+
+
+def _verified_facts(folder: Path) -> dict[str, Any]:
+    """Orbax must not see bad bytes: it abandons its other reads, each with a traceback."""
     header = json.loads((folder / "checkpoint.json").read_text(encoding="utf-8"))
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{folder} has format version {header['format_version']}, and this jaxeeg reads up to "
             f"{FORMAT_VERSION}. Upgrade jaxeeg."
         )
-    arrays = _checkpointer().restore(folder.resolve() / "arrays")
-    if _checksum(arrays, header["facts"]) != header["crc32"]:
-        raise ValueError("the checksum does not match")
-    return arrays, header["facts"]
+    if _checksum(folder, header["files"], header["facts"]) != header["crc32"]:
+        raise ValueError("its checksum does not match")
+    return header["facts"]
 
 
 class FoldCheckpoints:
@@ -85,14 +99,9 @@ class FoldCheckpoints:
         for folder in reversed(self._resumable()):
             try:
                 return load(folder)
-            except InputError:
-                raise
-            except Exception as error:  # Orbax and TensorStore raise many types on bad bytes.
+            except Damaged as error:
                 then = "the one before" if len(self._resumable()) > 1 else "the fold's start"
-                reason = type(error).__name__
-                log.warning(
-                    "Checkpoint %s is damaged (%s); going back to %s.", folder, reason, then
-                )
+                log.warning("Checkpoint %s is damaged (%s); going back to %s.", folder, error, then)
                 shutil.rmtree(folder)
         return None
 
