@@ -41,13 +41,20 @@ def _checksum(folder: Path, files: list[str], facts: Any) -> int:
     return checksum
 
 
+def _is_not_raised_again(record: logging.LogRecord) -> bool:
+    """Orbax's threads log a failed write, with its traceback, and then raise it to us as well."""
+    return "_SignalingThread.run() raised" not in str(record.msg)
+
+
 def save(folder: Path, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
     """Write a nested dict of host arrays, and JSON-like ``facts``, whole or not at all."""
+    logging.getLogger("absl").addFilter(_is_not_raised_again)
     with atomic_folder(folder) as partial:
         try:
             _checkpointer().save(partial.resolve() / "arrays", arrays)
         except ValueError as error:  # TensorStore's form of a failed write.
-            code = errno.ENOSPC if os.strerror(errno.ENOSPC) in str(error) else errno.EIO
+            codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            code = next((c for c in codes if os.strerror(c) in str(error)), errno.EIO)
             raise OSError(code, os.strerror(code), str(folder)) from error
         files = [p.relative_to(partial).as_posix() for p in partial.rglob("*") if p.is_file()]
         header = {"format_version": FORMAT_VERSION, "crc32": _checksum(partial, files, facts)}

@@ -2,6 +2,7 @@
 
 import contextlib
 import random
+import resource
 import signal
 import socket
 import time
@@ -85,6 +86,17 @@ def test_a_signal_saves_and_the_run_goes_on_with_other_devices(sweep, expected, 
     assert any(tmp_path.glob("checkpoints/*/resume-*/checkpoint.json"))
     finish(sweep(tmp_path, "--devices 2"))
     assert_same_results(tmp_path, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_a_checkpoint_that_cannot_be_written_gets_one_message(sweep, expected, tmp_path):
+    finish(sweep(tmp_path, "--shard 0/4"))
+    process = sweep(tmp_path)
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (15_000, 15_000))
+    assert "Error: File too large" in finish(process, 2)
+    assert n_fitted(finish(sweep(tmp_path))) == 9
+    assert tables(tmp_path) == tables(expected)
 
 
 @pytest.mark.slow
