@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _N_KEPT = 2
+_METADATA_BYTES = 2**19
 
 
 class Damaged(Exception):
@@ -41,20 +42,21 @@ def _checksum(folder: Path, files: list[str], facts: Any) -> int:
     return checksum
 
 
-def _is_not_raised_again(record: logging.LogRecord) -> bool:
-    """Orbax's threads log a failed write, with its traceback, and then raise it to us as well."""
-    return "_SignalingThread.run() raised" not in str(record.msg)
+def _check_room(folder: Path, arrays: dict[str, Any]) -> None:
+    """Meet a full disk or quota here, with one error, and not in each of Orbax's threads."""
+    trial = folder / "room"
+    trial.write_bytes(bytes(sum(leaf.nbytes for leaf in jax.tree.leaves(arrays)) + _METADATA_BYTES))
+    trial.unlink()
 
 
 def save(folder: Path, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
     """Write a nested dict of host arrays, and JSON-like ``facts``, whole or not at all."""
-    logging.getLogger("absl").addFilter(_is_not_raised_again)
     with atomic_folder(folder) as partial:
+        _check_room(partial, arrays)
         try:
             _checkpointer().save(partial.resolve() / "arrays", arrays)
         except ValueError as error:  # TensorStore's form of a failed write.
-            codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            code = next((c for c in codes if os.strerror(c) in str(error)), errno.EIO)
+            code = errno.ENOSPC if os.strerror(errno.ENOSPC) in str(error) else errno.EIO
             raise OSError(code, os.strerror(code), str(folder)) from error
         files = [p.relative_to(partial).as_posix() for p in partial.rglob("*") if p.is_file()]
         header = {"format_version": FORMAT_VERSION, "crc32": _checksum(partial, files, facts)}

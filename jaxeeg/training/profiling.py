@@ -2,7 +2,8 @@
 
 import re
 import time
-from collections import Counter, defaultdict
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,16 +52,23 @@ def trace_steps(step: Callable[[], Any], hlo: str, folder: Path, n_ops: int = 15
 
     newest = max(folder.rglob("*.xplane.pb"), key=lambda path: path.stat().st_mtime)
     origins = dict(re.findall(r'^\s*(?:ROOT )?%?(\S+) = .*op_name="([^"]*)"', hlo, re.MULTILINE))
-    milliseconds: Counter[str] = Counter()
-    for plane in jax.profiler.ProfileData.from_file(str(newest)).planes:
-        for event in (event for line in plane.lines for event in line.events):
-            op = dict(event.stats).get("hlo_op")
-            if op and not event.name.startswith("end:") and not op.startswith(_CONTAINERS):
-                milliseconds[op] += event.duration_ns / 1e6 / N_TRACED_STEPS
-
-    total = milliseconds.total()
+    milliseconds = _milliseconds_by_op(newest)
+    total = sum(milliseconds.values())
     lines = [f"Trace for XProf or Perfetto: {newest.parent}", "  ms/step  share  op"]
-    for op, cost in milliseconds.most_common(n_ops):
+    for op, cost in list(milliseconds.items())[:n_ops]:
         origin = origins.get(op, "").partition("/")[2]
         lines.append(f"{cost:9.2f} {cost / total:6.1%}  {op}  {origin}")
     return "\n".join(lines)
+
+
+def _milliseconds_by_op(trace: Path) -> dict[str, float]:
+    """Per step, costliest first."""
+    costs: defaultdict[str, float] = defaultdict(float)
+    # jaxlib 0.12 warns about its own types here, and aborts if warnings are errors.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        for plane in jax.profiler.ProfileData.from_file(str(trace)).planes:
+            for event in (event for line in plane.lines for event in line.events):
+                op = dict(event.stats).get("hlo_op")
+                if op and not event.name.startswith("end:") and not op.startswith(_CONTAINERS):
+                    costs[op] += event.duration_ns / 1e6 / N_TRACED_STEPS
+    return dict(sorted(costs.items(), key=lambda item: -item[1]))
