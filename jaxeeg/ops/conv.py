@@ -14,9 +14,6 @@ from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import exact_einsum, matmul, mix_leading, pointwise_matmul
 from jaxeeg.ops.norm import Affine, relu_parts
 
-_RECOMPUTE_ABOVE = 2**19
-"""Cells in a batch (1 s x 128 on the 5x6 grid just fits) above which memory matters most."""
-
 
 def as_feature_map(grids: jax.Array) -> jax.Array:
     """(batch, time, rows, columns) as a feature map of one channel."""
@@ -55,24 +52,17 @@ def relu_conv(
 
     ``kernel`` is (1, rows, columns, in, out), with odd sizes.
     """
-    first = parts[0]
+    x = jnp.concatenate(relu_parts(parts, affine), -1)
     is_one_tile = (
         not is_native(form)
         and kernel.shape[1:3] == (3, 3)
-        and first.shape[0] * first.shape[1] <= fourier.MAX_CELLS
-        and first.dtype == jnp.float32
+        and x.shape[0] * x.shape[1] <= fourier.MAX_CELLS
+        and x.dtype == jnp.float32
     )
-
-    def apply(xs: tuple[jax.Array, ...]) -> jax.Array:
-        activations = jnp.concatenate(relu_parts(xs, affine), -1)
-        if is_one_tile:
-            return _conv_one_tile(activations, kernel) + bias
-        padding = (0, kernel.shape[1] // 2, kernel.shape[2] // 2)
-        return conv(activations, kernel, padding, form) + bias.astype(first.dtype)
-
-    # The backward pass can recompute the activations, which are most of a step's memory.
-    is_large = first.size // first.shape[-1] > _RECOMPUTE_ABOVE
-    return (jax.checkpoint(apply) if is_large else apply)(parts)
+    if is_one_tile:
+        return _conv_one_tile(x, kernel) + bias
+    padding = (0, kernel.shape[1] // 2, kernel.shape[2] // 2)
+    return conv(x, kernel, padding, form) + bias.astype(x.dtype)
 
 
 def _conv_one_tile(x: jax.Array, kernel: jax.Array) -> jax.Array:

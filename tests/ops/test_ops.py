@@ -66,14 +66,8 @@ def test_conv(form, kernel, padding):
 
 
 @FORMS
-@pytest.mark.parametrize(
-    ("grid", "size", "recompute"),
-    [((5, 6), 3, False), ((5, 6), 3, True), ((11, 6), 3, False), ((2, 3), 1, False)],
-)
-def test_relu_conv(form, grid, size, recompute, monkeypatch):
-    if recompute:
-        monkeypatch.setattr(conv, "_RECOMPUTE_ABOVE", 0)
-
+@pytest.mark.parametrize(("grid", "size"), [((5, 6), 3), ((11, 6), 3), ((2, 3), 1)])
+def test_relu_conv(form, grid, size):
     def oracle(a, b, scale, shift, kernel, bias):
         x = nn.relu(jnp.concatenate([a, b], -1) * scale + shift)
         return plain(plain_conv(plain(x), kernel, (0, size // 2, size // 2)) + bias)
