@@ -70,6 +70,8 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts) -> int:
     process = _process_facts(options, hardware)
     folder.log_process(process)
     screen.say(f"Run folder: {folder.path}")
+    if n_finished := sum(folder.is_finished(fold.key) for fold in mine):
+        screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
 
     sweep = Sweep(
         folds, setup.models, setup.recipes, corpus, folder, hardware, services, options.profile

@@ -121,6 +121,7 @@ def test_a_failed_fold_is_reported_and_tried_again(sweep, whole, tmp_path, fitte
     assert {row["fold"] for row in rows(tmp_path / "results.csv")} == {"0", "2", "3"}
     fitted.broken = None
     assert sweep(tmp_path) == 0
+    assert "3 of 4 folds are finished already" in capsys.readouterr().out
     assert fitted == [*KEYS, KEYS[1]]
     assert tables(tmp_path) == tables(whole)
 
