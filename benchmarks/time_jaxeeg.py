@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import tyro
 from flax.traverse_util import flatten_dict
@@ -18,17 +18,21 @@ def main(model: str, case: Path, seconds: float, batch_size: int | None, ops: Fo
     runner = Runner(workload)
     logits = runner.logits()
     before = runner.timers.seconds["compile"]
-    loss = runner.step()
+    runner.step()
     compile_s = runner.timers.seconds["compile"] - before
 
     windows, targets = workload.examples()
-    recipe, cells = workload.stage.recipe, workload.stage.network.cells
+    recipe, network = workload.stage.recipe, workload.stage.network
+    # As in training but with no dropout, since the peer can't draw the same masks.
+    training_logits, _ = jax.jit(network.apply, static_argnums=3)(
+        runner.initial_variables, windows, np.ones(len(windows), "f"), workload.batch_statistics
+    )
     np.savez(
         case,
-        x=windows.swapaxes(1, 2) if cells is None else to_grid(jnp.asarray(windows), cells),
+        x=to_grid(jax.numpy.asarray(windows), network.grid.cells) if network.grid else windows,
         y=targets,
         logits=logits,
-        loss=loss,
+        training_logits=training_logits,
         batch_statistics=workload.batch_statistics,
         learning_rate=recipe.learning_rate,
         weight_decay=recipe.weight_decay,

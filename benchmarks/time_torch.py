@@ -7,25 +7,28 @@ import numpy as np
 import torch
 import tyro
 
-from benchmarks import torch_models
+from benchmarks.peers.registry import PEERS
 from benchmarks.timing import report_speed
 
 
 def main(model: str, case: Path, seconds: float, mode: str, /) -> None:
     """``mode`` is ``eager``, or any of ``channels_last`` and ``compile`` joined by ``+``."""
     saved = dict(np.load(case))
-    network: Any = torch_models.build(model)
-    torch_models.load_variables(network, {k: v for k, v in saved.items() if "." in k})
-    x, y = torch.tensor(saved["x"]), torch.tensor(saved["y"]).long()
-    if model != "densenet2d":  # Its one time sample serves as the channel axis.
-        x = x[:, None]
+    network: Any = PEERS[model]()
+    network.load_variables({name: value for name, value in saved.items() if "." in name})
+    x, y = network.arrange(torch.tensor(saved["x"])), torch.tensor(saved["y"]).long()
     if "channels_last" in mode:
-        layout = torch.channels_last_3d if x.ndim == 5 else torch.channels_last
-        network, x = network.to(memory_format=layout), x.contiguous(memory_format=layout)
+        is_3d = any(weights.ndim == 5 for weights in network.parameters())
+        layout = torch.channels_last_3d if is_3d else torch.channels_last
+        network = network.to(memory_format=layout)
+        x = x.contiguous(memory_format=layout) if x.ndim > 3 else x
+
+    batch_statistics = bool(saved["batch_statistics"])
     with torch.no_grad():
         _check("logits", network.eval()(x).numpy(), saved["logits"])
-
-    network.train(bool(saved["batch_statistics"]))
+        _set_mode(network, batch_statistics, dropout=False)
+        _check("training logits", network(x).numpy(), saved["training_logits"])
+    _set_mode(network, batch_statistics, dropout=True)
     optimiser = torch.optim.AdamW(
         network.parameters(),
         float(saved["learning_rate"]),
@@ -40,8 +43,13 @@ def main(model: str, case: Path, seconds: float, mode: str, /) -> None:
         optimiser.step()
         return loss.item()
 
-    _check("training loss", step(), saved["loss"])
+    step()
     report_speed(step, len(x), seconds)
+
+
+def _set_mode(network: torch.nn.Module, batch_statistics: bool, dropout: bool) -> None:
+    for module in network.modules():
+        module.training = dropout if isinstance(module, torch.nn.Dropout) else batch_statistics
 
 
 def _check(what: str, theirs: Any, ours: np.ndarray) -> None:

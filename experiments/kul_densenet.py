@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from jaxeeg.data.eegmmidb import EEGMMIDB
 from jaxeeg.data.kul import KUL
+from jaxeeg.data.simulated.kul import simulate_kul
+from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
-from jaxeeg.signal.grid import ASAD_GRID
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.recipe import Recipe
 
@@ -23,7 +24,9 @@ _RECIPE = Recipe(
 
 def _short_recipe(model: str) -> Recipe:
     """Minutes on two cores. So few batches can't settle statistics that are then frozen."""
-    short = replace(_RECIPE, batch_size=8, pretrain_epochs=1, freeze_statistics=False)
+    short = replace(
+        _RECIPE, batch_size=8, pretrain_epochs=1, adapt_epochs=3, freeze_statistics=False
+    )
     if model.startswith("densenet"):
         return replace(short, epochs=3 if model == "densenet3d" else 8)
     return replace(short, learning_rate=3e-3)
@@ -32,9 +35,10 @@ def _short_recipe(model: str) -> Recipe:
 EXPERIMENT = Experiment(
     name="kul_densenet",
     description=__doc__,
-    datasets=(KUL, EEGMMIDB),
-    preparation=Preparation(sfreq=128, band=(14, 31), order=8),
-    grid=ASAD_GRID,
+    datasets={"kul": KUL, "eegmmidb": EEGMMIDB},
+    simulator=simulate_kul,
+    simulation=Simulation(),
+    preparation=Preparation(128, band=(14, 31), order=8, average_reference=True, unit_uv=None),
     model="densenet3d",
     splits=("window", "trial"),
     window_s=1.0,
@@ -42,20 +46,19 @@ EXPERIMENT = Experiment(
     simulated_recipe=_short_recipe,
     paper=Paper(
         citation="Xu et al. 2024 (arXiv:2309.07690)",
-        split="window",
         n_folds=5,
         accuracies={
-            ("cnn_baseline", 1, False): 84.8,
-            ("cnn3d", 1, False): 88.6,
-            ("densenet3d_scratch", 1, False): 91.8,
-            ("densenet3d", 1, False): 94.3,
-            ("densenet3d", 2, False): 95.9,
-            ("densenet3d", 5, False): 96.6,
-            ("densenet3d", 10, False): 96.8,
-            ("densenet3d", 1, True): 94.3,
-            ("densenet3d", 2, True): 95.6,
-            ("densenet3d", 5, True): 96.1,
-            ("densenet3d", 10, True): 95.7,
+            ("cnn_baseline", 1, "window", False): 84.8,
+            ("cnn3d", 1, "window", False): 88.6,
+            ("densenet3d_scratch", 1, "window", False): 91.8,
+            ("densenet3d", 1, "window", False): 94.3,
+            ("densenet3d", 2, "window", False): 95.9,
+            ("densenet3d", 5, "window", False): 96.6,
+            ("densenet3d", 10, "window", False): 96.8,
+            ("densenet3d", 1, "window", True): 94.3,
+            ("densenet3d", 2, "window", True): 95.6,
+            ("densenet3d", 5, "window", True): 96.1,
+            ("densenet3d", 10, "window", True): 95.7,
         },
     ),
 )

@@ -3,7 +3,8 @@
 The names in ``__all__``, the experiments' flags and the run folder are public. Submodules are not.
 """
 
-from jaxeeg.data.simulate import Simulation, simulate_kul
+from jaxeeg.data.simulated.kul import simulate_kul
+from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
 
 __version__ = "0.1.0"

@@ -1,15 +1,19 @@
 """Files and folders that appear whole or not at all, and the digests that key them."""
 
+import csv
 import hashlib
 import json
 import os
+import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
 from filelock import FileLock
+
+_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?$)[=+@\t\r-]")
 
 
 def _partial(path: Path) -> Path:
@@ -17,17 +21,22 @@ def _partial(path: Path) -> Path:
 
 
 @contextmanager
-def atomic_text(path: Path) -> Iterator[TextIO]:
-    """A UTF-8 file that replaces ``path`` once it is on disk. One writer at a time."""
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Where to write a file that replaces ``path`` once it is on disk. One writer at a time."""
     partial = _partial(path)
     try:
-        with partial.open("w", encoding="utf-8", newline="") as file:
-            yield file
-            file.flush()
+        yield partial
+        with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_text(path: Path) -> Iterator[TextIO]:
+    with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        yield file
 
 
 @contextmanager
@@ -53,6 +62,25 @@ def lock_for(path: Path) -> FileLock:
 def write_json(path: Path, content: Any, indent: int | None = None) -> None:
     with atomic_text(path) as file:
         file.write(json.dumps(content, indent=indent, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    with atomic_text(path) as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(header)
+        table.writerows(map(as_text, row) for row in rows)
+
+
+def safe_name(text: str) -> str:
+    """A user's ``text`` as part of a file's name. Different texts give different names."""
+    if re.fullmatch(r"[A-Za-z0-9_-]{1,40}", text):
+        return text
+    return f"{re.sub(r'[^A-Za-z0-9]+', '_', text)[:30]}.{digest(text)[:8]}"
 
 
 def file_sha256(path: Path) -> str:

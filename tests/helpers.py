@@ -21,8 +21,8 @@ def words(*parts):
     return [w for part in parts for w in (part.split() if isinstance(part, str) else [str(part)])]
 
 
-def run(*parts):
-    return launch(EXPERIMENT, words(*parts))
+def run(*parts, experiment=EXPERIMENT):
+    return launch(experiment, words(*parts))
 
 
 def start(*parts, module="experiments.kul_densenet", **options):

@@ -22,7 +22,7 @@ def match_channels(found: Sequence[str], wanted: Sequence[str], source: str) -> 
     if missing:
         raise InputError(
             f"{source} lacks the electrodes {', '.join(missing)}; its channels are "
-            f"{', '.join(found)}. Check that it is this dataset's file, with its labels intact."
+            f"{', '.join(found)}. Every file needs the same electrodes, with their labels intact."
         )
     for name in wanted:
         spellings = [n for n, key in zip(found, keys, strict=True) if key == channel_key(name)]

@@ -12,7 +12,8 @@ from jaxeeg.data import store
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.recording import Trial
 from jaxeeg.errors import InputError
-from jaxeeg.files import digest, file_sha256, lock_for
+from jaxeeg.files import digest, file_sha256, lock_for, safe_name
+from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,7 @@ class Corpus:
     trials: tuple[Trial, ...]
     lengths: np.ndarray
     sfreq: float
-    ch_names: tuple[str, ...]
+    cap: Cap
     classes: tuple[str, ...]
     checksums: Mapping[str, str]
     folders: Mapping[str, Path]
@@ -41,6 +42,10 @@ class Corpus:
     @property
     def simulated(self) -> bool:
         return any(trial.simulated for trial in self.trials)
+
+    @property
+    def ch_names(self) -> tuple[str, ...]:
+        return self.cap.names
 
     def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
         """The (channels, time) signal of each trial, holding one subject in memory at a time."""
@@ -61,27 +66,30 @@ def open_corpus(
     trials: list[Trial] = []
     lengths: list[int] = []
     checksums, folders = {}, {}
+    noted: dict[str, list[str]] = {}
     for subject, paths in files.items():
-        inputs = {path.name: file_sha256(path) for path in paths}
-        key = digest(_REVISION, inputs, asdict(preparation))
-        folder = cache / "prepared" / f"{dataset.name}-{subject}-{key}"
+        inputs = dict(zip(dataset.files[subject], map(file_sha256, paths), strict=True))
+        key = digest(_REVISION, subject, inputs, dataset.cap.names, asdict(preparation))
+        folder = cache / "prepared" / f"{dataset.name}-{safe_name(subject)}-{key}"
         with lock_for(folder):
             prepared = _cached(folder)
             if prepared is None:
                 prepared = _prepare(dataset, subject, paths, preparation)
                 store.write(folder, prepared)
         for note in prepared.notes:
-            log.warning("%s: %s", subject, note)
+            noted.setdefault(note, []).append(subject)
         trials += prepared.trials
         lengths += [signal.shape[1] for signal in prepared.signals]
         checksums.update(inputs)
         folders[subject] = folder
         on_subject()
+    for note, subjects in noted.items():
+        log.warning("%s: %s", ", ".join(subjects), note)
     return Corpus(
         tuple(trials),
         np.array(lengths),
         preparation.sfreq,
-        dataset.ch_names,
+        dataset.cap,
         dataset.classes,
         checksums,
         folders,
@@ -104,21 +112,20 @@ def _prepare(
     dataset: Dataset, subject: str, paths: Sequence[Path], preparation: Preparation
 ) -> store.Prepared:
     trials, signals, notes = [], [], []
-    for path in paths:
-        for raw in dataset.read(subject, path):
-            if raw.sfreq <= 2 * preparation.band[1]:
-                raise InputError(
-                    f"{raw.source} is sampled at {raw.sfreq:g} Hz, too slowly for a band up to "
-                    f"{preparation.band[1]:g} Hz. Give --data the published files."
-                )
-            recording, dropped = raw.pick(dataset.ch_names)
-            if dropped:
-                notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
-            notes += recording.check()
-            signal = preparation.apply(recording.signal, recording.sfreq)
-            for trial in recording.trials:
-                start = round(trial.start_s * preparation.sfreq)
-                stop = start + round(trial.duration_s * preparation.sfreq)
-                trials.append(trial)
-                signals.append(signal[:, start:stop])
+    for raw in dataset.read(subject, paths):
+        if raw.sfreq <= 2 * preparation.band[1]:
+            raise InputError(
+                f"{raw.source} is sampled at {raw.sfreq:g} Hz, too slowly for a band up to "
+                f"{preparation.band[1]:g} Hz. Give --data the files at their original rate."
+            )
+        recording, dropped = raw.pick(dataset.cap.names)
+        if dropped:
+            notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
+        notes += recording.check()
+        signal = preparation.apply(recording.signal, recording.sfreq)
+        for trial in recording.trials:
+            start = round(trial.start_s * preparation.sfreq)
+            stop = start + round(trial.duration_s * preparation.sfreq)
+            trials.append(trial)
+            signals.append(signal[:, start:stop].copy())
     return store.Prepared(trials, signals, list(dict.fromkeys(notes)))

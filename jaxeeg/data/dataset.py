@@ -1,16 +1,14 @@
-"""What jaxeeg needs to know of a published dataset, and how it finds the files."""
+"""What jaxeeg needs to know of a dataset."""
 
-import logging
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from jaxeeg.data.recording import Recording
 from jaxeeg.errors import InputError
-
-log = logging.getLogger(__name__)
+from jaxeeg.signal.cap import Cap
 
 
 class Remote(NamedTuple):
@@ -20,99 +18,75 @@ class Remote(NamedTuple):
     checksum: str
 
 
+class Listed(NamedTuple):
+    """Files that are served one by one.
+
+    Attributes:
+        listing: The address below ``host`` of the document that lists the checksums.
+        parse: That document's text to each file's `Remote`.
+    """
+
+    host: str
+    listing: str
+    parse: Callable[[str], Mapping[str, Remote]]
+
+
+class Zipped(NamedTuple):
+    """Files that are served as one ZIP archive, at the address ``archive`` below ``host``."""
+
+    host: str
+    archive: str
+
+
 @dataclass(frozen=True)
 class Dataset:
-    """A published dataset.
+    """Recordings of several subjects.
 
     Attributes:
         files: Each subject's files, as paths below the dataset's folder.
         max_trial_s: No trial is longer.
         sniff: Refuses a wrong or truncated file from its header, before any long work.
-        read: One file's recordings, given its subject and path.
-        listing: The address below ``host`` of the document that lists the checksums.
-        parse_listing: That document's text to each file's `Remote`.
+        read: One subject's recordings in the order of time, given their id and files.
+        origin: Where the files are published. None for a user's own.
     """
 
     name: str
     classes: tuple[str, ...]
-    ch_names: tuple[str, ...]
+    cap: Cap
     files: Mapping[str, tuple[str, ...]]
     max_trial_s: float
     sniff: Callable[[Path], None]
-    read: Callable[[str, Path], Iterator[Recording]]
-    host: str
-    listing: str
-    parse_listing: Callable[[str], Mapping[str, Remote]]
+    read: Callable[[str, Sequence[Path]], Iterator[Recording]]
+    origin: Listed | Zipped | None
 
     def subject_ids(self, given: Sequence[str]) -> tuple[str, ...]:
         """The dataset's ids, in its order, for ids or plain numbers."""
-        ids = {int(subject.lstrip("S")): subject for subject in self.files}
-        numbers = set()
+        chosen = set()
         for text in given:
-            match = re.fullmatch(r"[Ss]?(\d+)", text.strip())
-            if not match or int(match[1]) not in ids:
-                first, *_, last = self.files
+            matches = [text] if text in self.files else [s for s in self.files if _means(text, s)]
+            if len(matches) != 1:
+                ids = list(self.files)
                 raise InputError(
-                    f"--subjects: {self.name} has no subject {text!r}. Give ids from {first} to "
-                    f"{last}, or plain numbers, with spaces between them."
+                    f"--subjects: {self.name} has no one subject {text!r}. Give ids from {ids[0]} "
+                    f"to {ids[-1]}, or plain numbers, with spaces between them."
                 )
-            numbers.add(int(match[1]))
-        return tuple(ids[number] for number in sorted(numbers))
+            chosen.add(matches[0])
+        return tuple(subject for subject in self.files if subject in chosen)
 
 
-def find_files(dataset: Dataset, root: Path) -> dict[str, Path]:
-    """Those of the dataset's files that lie in ``root``, as published or in any folder below."""
-    by_name: dict[str, list[Path]] = {}
-    wanted = [name for names in dataset.files.values() for name in names]
-    for suffix in {PurePosixPath(name).suffix for name in wanted}:
-        for path in sorted(root.rglob(f"*{suffix}")):
-            by_name.setdefault(path.name, []).append(path)
-    found = {}
-    for name in wanted:
-        in_place = (root / name).is_file()
-        paths = [root / name] if in_place else by_name.get(PurePosixPath(name).name, [])
-        if len(paths) > 1:
-            raise InputError(
-                f"--data {root} holds {name} more than once: {paths[0]} and {paths[1]}. "
-                "Point --data at the folder that you mean."
-            )
-        if paths:
-            found[name] = paths[0]
-    return found
+def _means(text: str, subject: str) -> bool:
+    """Whether ``text`` is the id in another case, or its number: ``7``, ``S7`` or ``vp7``."""
+    given, own = (re.fullmatch(r"(\D*)(\d{1,9})", s.strip().lower()) for s in (text, subject))
+    if given and own:
+        return int(given[2]) == int(own[2]) and given[1] in ("", "s", own[1])
+    return text.lower() == subject.lower()
 
 
-def locate(dataset: Dataset, root: Path, subjects: Sequence[str]) -> dict[str, list[Path]]:
-    """Each subject's files, sniffed. With no ``subjects``, those of every subject in ``root``."""
-    if not root.is_dir():
-        problem = "is a file, not a folder" if root.exists() else "does not exist"
-        raise InputError(
-            f"--data {root} {problem}. Give the folder that holds the {dataset.name} files, or "
-            "add --download to fetch them into a new one."
-        )
-    found = find_files(dataset, root)
-    present = [s for s, names in dataset.files.items() if any(name in found for name in names)]
-    if not present:
-        example = next(iter(dataset.files.values()))[0]
-        raise InputError(
-            f"--data {root} holds no {dataset.name} files, such as {example}. Add --download to "
-            "fetch them, or check --data and --dataset."
-        )
-    if not subjects and len(present) < len(dataset.files):
-        log.info(
-            "%s holds %d of %s's %d subjects.", root, len(present), dataset.name, len(dataset.files)
-        )
-    located = {}
-    for subject in subjects or present:
-        missing = [name for name in dataset.files[subject] if name not in found]
-        if missing:
-            raise InputError(
-                f"Subject {subject} is missing from --data {root}: no {', '.join(missing)}. The "
-                f"folder has files of {', '.join(present)}. Add --download, or change --subjects."
-            )
-        located[subject] = [found[name] for name in dataset.files[subject]]
-        for path in located[subject]:
-            dataset.sniff(path)
-    return located
+class DamagedFile(InputError):
+    """A published file is not as it was published."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}. Delete it and fetch it again, with --download."
 
 
 def wrong_file(path: Path, expected: str) -> InputError:
@@ -131,4 +105,4 @@ def wrong_file(path: Path, expected: str) -> InputError:
 
 
 def damaged_file(path: Path, problem: str) -> InputError:
-    return InputError(f"{path} {problem}. Delete it and fetch it again, with --download.")
+    return DamagedFile(f"{path} {problem}")

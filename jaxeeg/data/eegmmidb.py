@@ -1,51 +1,70 @@
-"""PhysioNet's motor movement and imagery dataset (Schalk et al. 2004), left hand against right."""
+"""PhysioNet's motor movement and imagery dataset (Schalk et al. 2004), as two tasks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from jaxeeg.data.dataset import Dataset, Remote, damaged_file
+from jaxeeg.data.dataset import Dataset, damaged_file
 from jaxeeg.data.edf import read_edf, sniff_edf
 from jaxeeg.data.kul import BIOSEMI_64
+from jaxeeg.data.physionet import physionet
 from jaxeeg.data.recording import Recording, Trial
+from jaxeeg.signal.cap import Cap
 
-_RUNS = (3, 4, 7, 8, 11, 12)
-"""Those in which T1 cues the left fist and T2 the right, moved or imagined."""
-_LABELS = {"T2": 0, "T1": 1}
 _TRIAL_S = 4.0
-_FOLDER = "files/eegmmidb/1.0.0"
+_HANDS = {"T1": "left", "T2": "right"}
+_BOTH = {"T1": "fists", "T2": "feet"}
 
 
-def _read(subject: str, path: Path) -> Iterator[Recording]:
-    raw = read_edf(path)
-    sfreq, run = raw.info["sfreq"], path.stem[-3:]
-    cues = [cue for cue in raw.annotations if cue["description"] in _LABELS]
-    if not cues:
-        raise damaged_file(path, "has no T1 or T2 annotations, so no trials")
-    trials = []
-    for number, cue in enumerate(cues, 1):
-        start_s = float(cue["onset"])
-        duration_s = min(_TRIAL_S, raw.n_times / sfreq - start_s)
-        label = _LABELS[cue["description"]]
-        trials.append(Trial(subject, f"{run}-{number}", label, run, "", start_s, duration_s))
-    yield Recording(str(path), raw.get_data() * 1e6, sfreq, tuple(raw.ch_names), tuple(trials))
+class _Run(NamedTuple):
+    """The class of each cue, and what the run is held out with."""
+
+    cues: Mapping[str, str]
+    group: str
 
 
-def _parse_listing(text: str) -> dict[str, Remote]:
-    rows = (line.split(maxsplit=1) for line in text.splitlines() if line.strip())
-    return {name: Remote(f"{_FOLDER}/{name}", f"sha256:{checksum}") for checksum, name in rows}
+def _read(
+    classes: Sequence[str], runs: Mapping[int, _Run], subject: str, paths: Sequence[Path]
+) -> Iterator[Recording]:
+    for path in paths:
+        raw, name = read_edf(path), path.stem[-3:]
+        sfreq, run = raw.info["sfreq"], runs[int(name[1:])]
+        cues = [cue for cue in raw.annotations if cue["description"] in run.cues]
+        if not cues:
+            raise damaged_file(path, "has no T1 or T2 annotations, so no trials")
+        trials = []
+        for number, cue in enumerate(cues, 1):
+            start_s = float(cue["onset"])
+            span = start_s, min(_TRIAL_S, raw.n_times / sfreq - start_s)
+            label = classes.index(run.cues[cue["description"]])
+            trials.append(Trial(subject, f"{name}-{number}", label, run.group, "", *span))
+        yield Recording(str(path), raw.get_data() * 1e6, sfreq, tuple(raw.ch_names), tuple(trials))
 
 
-EEGMMIDB = Dataset(
-    name="eegmmidb",
-    classes=("right", "left"),
-    ch_names=tuple({"P9": "T9", "P10": "T10"}.get(name, name) for name in BIOSEMI_64),
-    files={
-        f"S{n:03}": tuple(f"S{n:03}/S{n:03}R{run:02}.edf" for run in _RUNS) for n in range(1, 110)
+def _task(classes: tuple[str, ...], runs: Mapping[int, _Run]) -> Dataset:
+    subjects = (f"S{number:03}" for number in range(1, 110))
+    return Dataset(
+        name="eegmmidb",
+        classes=classes,
+        cap=Cap.standard([{"P9": "T9", "P10": "T10"}.get(name, name) for name in BIOSEMI_64]),
+        files={s: tuple(f"{s}/{s}R{run:02}.edf" for run in sorted(runs)) for s in subjects},
+        max_trial_s=_TRIAL_S,
+        sniff=sniff_edf,
+        read=partial(_read, classes, runs),
+        origin=physionet("eegmmidb"),
+    )
+
+
+EEGMMIDB = _task(("right", "left"), {n: _Run(_HANDS, f"R{n:02}") for n in (3, 4, 7, 8, 11, 12)})
+"""Left fist against right, moved or imagined."""
+
+EEGMMIDB_IMAGERY = _task(
+    ("left", "right", "fists", "feet"),
+    {
+        run: _Run(cues, f"R{first:02}+R{first + 2:02}")
+        for first in (4, 8, 12)
+        for run, cues in ((first, _HANDS), (first + 2, _BOTH))
     },
-    max_trial_s=_TRIAL_S,
-    sniff=sniff_edf,
-    read=_read,
-    host="https://physionet.org",
-    listing=f"{_FOLDER}/SHA256SUMS.txt",
-    parse_listing=_parse_listing,
 )
+"""Four imagined movements. A run has two of them, so runs are held out in pairs that have all."""

@@ -2,16 +2,17 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxeeg.data import matfile
-from jaxeeg.data.dataset import Dataset, Remote
+from jaxeeg.data.dataset import Dataset, Listed, Remote
 from jaxeeg.data.recording import Recording, Trial
 from jaxeeg.errors import InputError
+from jaxeeg.signal.cap import Cap
 
 N_TRIALS = 8
 """Trials 9 to 20 replay the openings of the first four stories, and the paper leaves them out."""
@@ -42,7 +43,8 @@ def _sniff(path: Path) -> None:
     )
 
 
-def _read(subject: str, path: Path) -> Iterator[Recording]:
+def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
+    (path,) = paths
     trials = _as_list(matfile.read_variable(path, "trials"))
     if len(trials) < N_TRIALS:
         raise InputError(
@@ -106,12 +108,10 @@ def _parse_listing(text: str) -> dict[str, Remote]:
 KUL = Dataset(
     name="kul",
     classes=("right", "left"),
-    ch_names=BIOSEMI_64,
+    cap=Cap.standard(BIOSEMI_64),
     files={f"S{n}": (f"S{n}.mat",) for n in range(1, 17)},
     max_trial_s=TRIAL_S,
     sniff=_sniff,
     read=_read,
-    host="https://zenodo.org",
-    listing=f"api/{_RECORD}",
-    parse_listing=_parse_listing,
+    origin=Listed("https://zenodo.org", f"api/{_RECORD}", _parse_listing),
 )

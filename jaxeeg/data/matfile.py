@@ -42,6 +42,15 @@ def read_variable(path: Path, name: str) -> Any:
         raise damaged_file(path, f"is damaged ({error})") from error
 
 
+def write_simulated(path: Path, variables: dict[str, Any]) -> None:
+    """A version 5 file whose bytes depend on ``variables`` alone."""
+    with path.open("wb") as file:
+        scipy.io.savemat(file, variables)
+        # SciPy puts the time in the header's text, which would change the checksum.
+        file.seek(0)
+        file.write(b"MATLAB 5.0 MAT-file, simulated by jaxeeg".ljust(116))
+
+
 def _check_length(path: Path, byte_order: Literal["big", "little"]) -> None:
     """Each variable of a version 5 file follows an 8-byte tag that gives its length."""
     size, end = path.stat().st_size, _HEADER_BYTES

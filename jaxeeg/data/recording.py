@@ -31,7 +31,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Recording:
-    """A (channels, time) signal. ``source`` names it in messages."""
+    """A (channels, time) signal in microvolts. ``source`` names it in messages."""
 
     source: str
     signal: np.ndarray

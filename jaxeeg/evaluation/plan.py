@@ -1,6 +1,6 @@
 """A sweep's folds: every model, window, split, seed and subject."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -8,48 +8,62 @@ import numpy as np
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.splits import LEAKY, Partition, partitions
-from jaxeeg.files import seed_of
+from jaxeeg.evaluation.splits import DEALT, Partition, partitions
+from jaxeeg.evaluation.time_splits import IN_TIME, partitions_in_time
+from jaxeeg.files import safe_name, seed_of
 from jaxeeg.signal.windows import Windows, cut
 
-POOLED = "pooled"
+SPLITS = (*DEALT, *IN_TIME)
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """One fit. ``scope`` is its subject, or `POOLED` when it spans subjects."""
+    """One fit.
+
+    Attributes:
+        scope: Its subject, or None when it spans subjects.
+        leaks: A model could score well by recognising the trial.
+        parent: The fold whose model it adapts to its subject.
+    """
 
     model: str
     window_s: float
     split: str
     seed: int
-    scope: str
+    scope: str | None
     index: int
     partition: Partition
-
-    @property
-    def leaks(self) -> bool:
-        return self.split in LEAKY
+    leaks: bool
+    parent: "Fold | None" = None
 
     @property
     def key(self) -> str:
         """Its name in the run folder, and the source of its randomness."""
+        scope = "pooled" if self.scope is None else safe_name(self.scope)
         return (
-            f"{self.model}-{self.window_s:g}s-{self.split}-{self.scope}"
-            f"-seed{self.seed}-fold{self.index}"
+            f"{self.model}-{self.window_s:g}s-{self.split}-{scope}-seed{self.seed}-fold{self.index}"
         )
 
 
 @dataclass(frozen=True)
 class Design:
-    """What to sweep. With ``n_folds`` None, each split has its default."""
+    """What to sweep.
 
-    models: Sequence[str]
+    Attributes:
+        seeds: Each model's, by its name.
+        splits: ``adaptive`` must come after ``subject``.
+        n_folds: With None, each split has its default.
+        overlap: The share of a window that the next one starts with.
+        validate: Set windows aside to select an epoch. Otherwise the last epoch is tested.
+    """
+
+    seeds: Mapping[str, Sequence[int]]
     windows_s: Sequence[float]
     splits: Sequence[str]
-    seeds: Sequence[int]
     pooled: bool = False
     n_folds: int | None = None
+    overlap: float = 0
+    validate: bool = True
 
 
 def n_samples(window_s: float, sfreq: float) -> int:
@@ -59,26 +73,50 @@ def n_samples(window_s: float, sfreq: float) -> int:
 def plan(design: Design, corpus: Corpus) -> list[Fold]:
     """The folds, with those of one model and window together. Models share their partitions."""
     subjects = np.array([trial.subject for trial in corpus.trials])
-    found: dict[float, list[tuple[str, int, str, int, Partition]]] = {}
-    for window_s in design.windows_s:
-        windows = _cut(corpus, subjects, window_s)
-        found[window_s] = []
-        for split in design.splits:
-            scopes = [POOLED] if design.pooled or split == "subject" else list(corpus.folders)
-            for scope, seed in product(scopes, design.seeds):
-                own = windows if scope == POOLED else windows.take(subjects[windows.trial] == scope)
+    found = {w: list(_partitions(design, corpus, subjects, w)) for w in design.windows_s}
+    folds = []
+    for model, window_s in product(design.seeds, design.windows_s):
+        holding_out: dict[tuple[str | None, int], Fold] = {}
+        for split, seed, scope, index, partition, leaks in found[window_s]:
+            if seed not in design.seeds[model]:
+                continue
+            parent = holding_out[scope, seed] if split == "adaptive" else None
+            folds.append(Fold(model, window_s, split, seed, scope, index, partition, leaks, parent))
+            if split == "subject":
+                holding_out |= {(s, seed): folds[-1] for s in set(subjects[partition.test.trial])}
+    return folds
+
+
+def _partitions(
+    design: Design, corpus: Corpus, subjects: np.ndarray, window_s: float
+) -> Iterator[tuple[str, int, str | None, int, Partition, bool]]:
+    windows = _cut(corpus, subjects, window_s, design.overlap)
+    seeds = dict.fromkeys(seed for own in design.seeds.values() for seed in own)
+    _, groups = np.unique([(t.subject, t.group) for t in corpus.trials], False, True, axis=0)
+    for split in design.splits:
+        is_pooled = split == "subject" or (design.pooled and split != "adaptive")
+        scopes: list[str | None] = [None] if is_pooled else list(corpus.folders)
+        for scope, seed in product(scopes, seeds):
+            own = windows if scope is None else windows.take(subjects[windows.trial] == scope)
+            if split in IN_TIME:
+                n_times = n_samples(window_s, corpus.sfreq)
+                parts = partitions_in_time(split, subjects, own, n_times, design.validate)
+            else:
+                dealing = seed_of(split, scope or "pooled", seed)
                 parts = partitions(
-                    split, corpus.trials, own, design.n_folds, seed_of(split, scope, seed)
+                    split, corpus.trials, own, design.n_folds, dealing, design.validate
                 )
-                found[window_s] += [(split, seed, scope, i, part) for i, part in enumerate(parts)]
-    return [
-        Fold(model, window_s, *rest)
-        for model, window_s in product(design.models, design.windows_s)
-        for rest in found[window_s]
-    ]
+            for index, part in enumerate(parts):
+                yield split, seed, scope, index, part, split == "window" or _leaks(part, groups)
 
 
-def _cut(corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
+def _leaks(partition: Partition, groups: np.ndarray) -> bool:
+    """Whether most test windows are from trials, or runs, that the fit has seen part of."""
+    train, validation, test = (groups.ravel()[windows.trial] for windows in partition)
+    return bool(np.isin(test, np.union1d(train, validation)).mean() > 0.5)
+
+
+def _cut(corpus: Corpus, subjects: np.ndarray, window_s: float, overlap: float) -> Windows:
     n_times = n_samples(window_s, corpus.sfreq)
     labels = np.array([trial.label for trial in corpus.trials])
     for subject in corpus.folders:
@@ -95,4 +133,4 @@ def _cut(corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
                 f"{subject} has no {window_s:g} s window of the class {absent[0]!r}, so there is "
                 "nothing to tell apart. Leave the subject out with --subjects."
             )
-    return cut(corpus.lengths, labels, n_times)
+    return cut(corpus.lengths, labels, n_times, max(round(n_times * (1 - overlap)), 1))

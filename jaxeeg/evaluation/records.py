@@ -1,6 +1,5 @@
 """What a finished fold leaves behind, and the two CSV tables that are built from it."""
 
-import csv
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,11 @@ from scipy.special import softmax
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.evaluation.metrics import classification_metrics
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.files import atomic_text
+from jaxeeg.files import write_csv
 from jaxeeg.training.job import Fitted
 
 Record = dict[str, Any]
-"""A fold's identity and either its ``error`` or its ``history`` and ``subjects``, as JSON."""
+"""A fold's identity and either its ``error`` or its ``history``, times and ``subjects``."""
 
 _KEY_COLUMNS = ["model", "split", "window_s", "subject", "fold", "seed"]
 
@@ -49,7 +48,8 @@ def success(fold: Fold, fitted: Fitted, corpus: Corpus) -> Record:
             "target": test.target[rows].tolist(),
             "scores": scores[rows].tolist(),
         }
-    return {**_identity(fold), "history": fitted.history, "subjects": subjects}
+    times = {"train_s": fitted.train_s, "test_s": fitted.test_s}
+    return {**_identity(fold), "history": fitted.history, **times, "subjects": subjects}
 
 
 def _tested(records: Iterable[Record]) -> Iterator[tuple[list[Any], dict[str, Any]]]:
@@ -62,21 +62,21 @@ def _tested(records: Iterable[Record]) -> Iterator[tuple[list[Any], dict[str, An
 
 
 def write_results(path: Path, records: Iterable[Record], dataset: str) -> None:
-    with atomic_text(path) as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(["dataset", *_KEY_COLUMNS, "n_test", "metric", "value"])
-        for key, tested in _tested(records):
-            n_test = len(tested["target"])
-            table.writerows([dataset, *key, n_test, *item] for item in tested["metrics"].items())
+    rows = (
+        [dataset, *key, len(tested["target"]), *item]
+        for key, tested in _tested(records)
+        for item in tested["metrics"].items()
+    )
+    write_csv(path, ["dataset", *_KEY_COLUMNS, "n_test", "metric", "value"], rows)
 
 
 def write_predictions(path: Path, records: Iterable[Record], classes: Sequence[str]) -> None:
-    with atomic_text(path) as file:
-        table = csv.writer(file, lineterminator="\n")
-        score_columns = [f"score_{name}" for name in classes]
-        table.writerow([*_KEY_COLUMNS, "trial", "start_s", "target", "prediction", *score_columns])
+    def rows() -> Iterator[list[Any]]:
         for key, tested in _tested(records):
             columns = (tested[name] for name in ("trial", "start_s", "target", "scores"))
             for trial, start_s, target, scores in zip(*columns, strict=True):
                 labels = classes[target], classes[scores.index(max(scores))]
-                table.writerow([*key, trial, start_s, *labels, *(f"{s:.6f}" for s in scores)])
+                yield [*key, trial, start_s, *labels, *(f"{s:.6f}" for s in scores)]
+
+    window = "trial", "start_s", "target", "prediction"
+    write_csv(path, [*_KEY_COLUMNS, *window, *(f"score_{name}" for name in classes)], rows())

@@ -29,20 +29,22 @@ class Split(NamedTuple):
     balanced: bool
 
 
-SPLITS = {
+DEALT = {
     "trial": Split(lambda trial: trial.group, 5, per_subject=True, balanced=True),
     "window": Split(None, 5, per_subject=True, balanced=True),
     "story": Split(lambda trial: trial.story, None, per_subject=False, balanced=False),
     "subject": Split(lambda trial: trial.subject, None, per_subject=False, balanced=False),
 }
-LEAKY = ("window",)
-"""Splits that put windows of one trial on both sides."""
 
 
 class Partition(NamedTuple):
     train: Windows
     validation: Windows
     test: Windows
+
+    def is_usable(self, whole: Windows, validate: bool) -> bool:
+        has_every_class = len(np.unique(self.train.target)) == len(np.unique(whole.target))
+        return has_every_class and self.test.size > 0 and (self.validation.size > 0 or not validate)
 
 
 class _Units(NamedTuple):
@@ -54,10 +56,15 @@ class _Units(NamedTuple):
 
 
 def partitions(
-    name: str, trials: Sequence[Trial], windows: Windows, n_folds: int | None, seed: int
+    name: str,
+    trials: Sequence[Trial],
+    windows: Windows,
+    n_folds: int | None,
+    seed: int,
+    validate: bool = True,
 ) -> list[Partition]:
     """Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule."""
-    split = SPLITS[name]
+    split = DEALT[name]
     subjects = np.array([trial.subject for trial in trials])[windows.trial]
     scopes = subjects if split.per_subject else np.zeros(windows.size)
     groups = [_units(name, trials, windows, np.flatnonzero(scopes == s)) for s in np.unique(scopes)]
@@ -82,18 +89,20 @@ def partitions(
     roles = np.zeros((n_folds, windows.size), np.int8)
     for units in groups:
         roles[:, units.rows] = _roles(units.strata, n_folds, rng)[:, units.of_row]
+    if not validate:
+        roles[roles == 1] = 0
     result = [Partition(*(windows.take(row == role) for role in range(3))) for row in roles]
-    n_classes = len({trial.label for trial in trials})
-    if any(len(set(p.train.target)) < n_classes or not p.validation.size for p in result):
+    if not all(partition.is_usable(windows, validate) for partition in result):
         raise InputError(
             f"--split {name} in {n_folds} folds leaves too few {name}s of {who} to train on every "
-            "class and validate too. Use more subjects, more --folds or another split."
+            f"class{' and validate too' * validate}. Use more subjects, more --folds or another "
+            "split."
         )
     return result
 
 
 def _units(name: str, trials: Sequence[Trial], windows: Windows, rows: np.ndarray) -> _Units:
-    unit = SPLITS[name].unit
+    unit = DEALT[name].unit
     keys = rows if unit is None else np.array([unit(t) for t in trials])[windows.trial[rows]]
     if unit is not None and (keys == "").any():
         raise InputError(

@@ -1,4 +1,4 @@
-"""Mean accuracies, as the run's last words."""
+"""Mean scores, as the run's last words."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -10,23 +10,30 @@ from rich.table import Table
 
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.evaluation.splits import LEAKY
+
+Published = Callable[[str, float, str], float | None]
+"""A paper's figure in per cent, if it has one for this model, window and split."""
 
 
 @dataclass
 class _Cell:
     n_folds: int = 0
     n_finished: int = 0
-    by_subject: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
+    by_subject: dict[str, list[dict[str, float]]] = field(default_factory=lambda: defaultdict(list))
 
-    def __str__(self) -> str:
-        means = [100 * mean(accuracies) for accuracies in self.by_subject.values()]
+    def text(self, metric: str) -> str:
+        values = ([m[metric] for m in folds if metric in m] for folds in self.by_subject.values())
+        means = [100 * mean(own) for own in values if own]
         text = f"{mean(means):.1f}" if means else "-"
         if len(means) > 1:
             text += f" +/- {stdev(means):.1f}"
         if self.n_finished < self.n_folds:
             text += f" ({self.n_finished} of {self.n_folds} folds)"
         return text
+
+
+def leaky_splits(folds: Sequence[Fold]) -> list[str]:
+    return list(dict.fromkeys(fold.split for fold in folds if fold.leaks))
 
 
 class Summary:
@@ -38,6 +45,7 @@ class Summary:
 
     def __init__(self, folds: Sequence[Fold], folder: RunFolder) -> None:
         self.failures: dict[str, str] = {}
+        self._leaky = leaky_splits(folds)
         self._cells: dict[tuple[str, float], dict[str, _Cell]] = defaultdict(
             lambda: defaultdict(_Cell)
         )
@@ -51,22 +59,21 @@ class Summary:
             if "error" in record:
                 self.failures[fold.key] = record["error"]
             for subject, tested in record.get("subjects", {}).items():
-                cell.by_subject[subject].append(tested["metrics"]["accuracy"])
+                cell.by_subject[subject].append(tested["metrics"])
 
-    def table(self, title: str, published: Callable[[str, float], float | None]) -> Table:
-        """Per cent correct, over folds and then subjects; beside it any ``published`` figure."""
-        splits = list(next(iter(self._cells.values())))
-        papers = {row: published(*row) for row in self._cells}
-        has_paper = any(figure is not None for figure in papers.values())
-        table = Table("model", "window", title=title, box=box.SIMPLE_HEAD, min_width=len(title))
-        for split in splits:
-            table.add_column(f"{split} split{' (leaks)' * (split in LEAKY)}", justify="right")
-        if has_paper:
-            table.add_column("paper (leaks)", justify="right")
-        for (model, window_s), cells in self._cells.items():
-            row = [model, f"{window_s:g} s", *(str(cells[split]) for split in splits)]
-            if has_paper:
-                figure = papers[model, window_s]
-                row.append("-" if figure is None else f"{figure:.1f}")
+    def table(self, title: str, metric: str, published: Published | None = None) -> Table:
+        """In per cent, over folds and then subjects; beside it any ``published`` figure."""
+        columns = {"model": [model for model, _ in self._cells]}
+        columns["window"] = [f"{window_s:g} s" for _, window_s in self._cells]
+        for split in next(iter(self._cells.values())):
+            mark = " (leaks)" * (split in self._leaky)
+            columns[f"{split} split{mark}"] = [c[split].text(metric) for c in self._cells.values()]
+            figures = [published(*row, split) for row in self._cells] if published else []
+            if any(figures):
+                columns[f"paper, {split}{mark}"] = [f"{f:.1f}" if f else "-" for f in figures]
+        table = Table(title=title, box=box.SIMPLE_HEAD, min_width=len(title))
+        for i, name in enumerate(columns):
+            table.add_column(name, justify="left" if i < 2 else "right", overflow="fold")
+        for row in zip(*columns.values(), strict=True):
             table.add_row(*row)
         return table

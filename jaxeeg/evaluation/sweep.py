@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, islice
 
 from jaxeeg.data.corpus import Corpus
@@ -14,6 +14,8 @@ from jaxeeg.evaluation.plan import Fold, n_samples
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import seed_of
 from jaxeeg.models.base import Classical, Network
+from jaxeeg.signal.windows import join
+from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.fit import Services
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.recipe import Recipe
@@ -47,7 +49,7 @@ class Sweep:
 
     def run(self, mine: Sequence[Fold]) -> None:
         """Fit those of ``mine`` that are not finished, and that no other process is fitting."""
-        for _, same_shape in groupby(mine, lambda fold: (fold.model, fold.window_s)):
+        for _, same_shape in groupby(mine, lambda f: (f.model, f.window_s, f.parent is None)):
             self._run_same_shape(list(same_shape))
 
     def write_tables(self) -> None:
@@ -77,15 +79,16 @@ class Sweep:
         if isinstance(model, Classical):
             return ClassicalTrainer(model, n_times, self.corpus)
         trace_to = self.folder.path / "profile" / f"{first.model}-{first.window_s:g}s"
+        recipe = self.recipes[first.model]
         return NetworkTrainer(
             model,
             n_times,
-            self.recipes[first.model],
+            recipe.adapting() if first.parent else recipe,
             [self._job(fold) for fold in folds],
             self.corpus,
             self.hardware,
             self.services,
-            trace_to if self.profile else None,
+            trace_to if self.profile and not first.parent else None,
         )
 
     def _claim(self, folds: Iterator[Fold], locks: ExitStack) -> Iterator[Fold]:
@@ -97,6 +100,8 @@ class Sweep:
             elif self.folder.is_finished(fold.key):
                 self.folder.checkpoints(fold.key).keep_only_best()
                 lock.release()
+            elif fold.parent and self.folder.read(fold.parent.key) is None:
+                lock.release()  # The process that is fitting its parent will come to it.
             else:
                 locks.callback(lock.release)
                 yield fold
@@ -105,14 +110,15 @@ class Sweep:
 
     def _fit(self, trainer: Trainer, group: Sequence[Fold]) -> Sequence[Fitted | FoldFailed]:
         try:
-            return trainer.fit([self._job(fold) for fold in group])
+            return trainer.fit([self._with_start(fold) for fold in group])
         except (InputError, OSError, MemoryError):
             raise  # The next fold would meet the same.
         except Exception as error:
             if len(group) > 1:
                 return [outcome for fold in group for outcome in self._fit(trainer, [fold])]
             log.debug("%s failed.", group[0].key, exc_info=True)
-            return [FoldFailed(f"{type(error).__name__}: {error}")]
+            is_ours = isinstance(error, FoldFailed)
+            return [FoldFailed(str(error) if is_ours else f"{type(error).__name__}: {error}")]
 
     def _settle(self, fold: Fold, outcome: Fitted | FoldFailed) -> None:
         """The record is written after the best model, and before the other checkpoints go."""
@@ -131,3 +137,20 @@ class Sweep:
 
     def _job(self, fold: Fold) -> Job:
         return Job(seed_of(fold.key), *fold.partition, self.folder.checkpoints(fold.key))
+
+    def _with_start(self, fold: Fold) -> Job:
+        """The job, with what it takes over from its parent."""
+        job, parent = self._job(fold), fold.parent
+        if parent is None:
+            return job
+        if isinstance(self.models[fold.model], Classical):  # It has no weights to fine-tune.
+            return replace(job, train=join(*parent.partition[:2], job.train))
+        if not self.folder.is_finished(parent.key):
+            raise FoldFailed(f"it starts from the model of {parent.key}, which failed.")
+        try:
+            return replace(job, start=self.folder.checkpoints(parent.key).load_best())
+        except Damaged as error:
+            raise FoldFailed(
+                f"it starts from the model of {parent.key}, which is damaged ({error}). Delete "
+                f"folds/{parent.key}.json to fit that again."
+            ) from error

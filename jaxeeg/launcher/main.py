@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import tyro
 
 from jaxeeg.errors import InputError, Interrupted
-from jaxeeg.launcher.experiment import Experiment, Setup
+from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.options import Options
 from jaxeeg.launcher.run import run
 from jaxeeg.launcher.screen import Screen
+from jaxeeg.launcher.setup import Setup
 from jaxeeg.models.registry import MODELS
 from jaxeeg.training.interrupts import Interrupts
 
@@ -24,8 +25,7 @@ def launch(experiment: Experiment, args: Sequence[str] | None = None) -> int:
     plus the signal's number after SIGTERM or Ctrl-C.
     """
     screen = Screen()
-    datasets = ", ".join(dataset.name for dataset in experiment.datasets)
-    choices = f"Datasets: {datasets}. Models: {', '.join(MODELS)}."
+    choices = f"Datasets: {', '.join(experiment.datasets)}. Models: {', '.join(MODELS)}."
     try:
         with screen.showing_log(), Interrupts().installed() as interrupts:
             options = tyro.cli(

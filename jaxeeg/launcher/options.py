@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from jaxeeg.data.simulate import Simulation
+from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
 from jaxeeg.ops.form import Form
+
+_MAX_SIDE = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +20,7 @@ class Options:
     dataset: str
     """Which dataset --data holds."""
     data: Path | None = None
-    """The dataset's files, as published. Without it, a small simulated dataset is used."""
+    """The dataset's folder as published, or a manifest. Without it, the data is simulated."""
     download: bool = False
     """Fetch missing files into --data. Nothing else uses the network."""
     mirror: str | None = None
@@ -31,11 +33,11 @@ class Options:
     model: tuple[str, ...]
     """The models to fit."""
     split: tuple[str, ...]
-    """What to hold out: trial, story, subject, or window (which leaks)."""
+    """What to hold out: trial, story, subject, chronological, adaptive, or window (which leaks)."""
     window: tuple[float, ...]
     """Window lengths in seconds."""
-    seed: tuple[int, ...] = (0,)
-    """Each seed repeats the sweep with other folds, initial weights and batches."""
+    seed: tuple[int, ...] | None = None
+    """Each repeats the sweep with other folds, weights and batches. Default: the paper's."""
     subjects: tuple[str, ...] = ()
     """Ids such as S1, or plain numbers. Default: all in --data; with --download, all published."""
     pooled: bool = False
@@ -47,12 +49,16 @@ class Options:
     """Epochs on whole windows."""
     pretrain_epochs: int | None = None
     """Epochs of densenet3d's 2D twin on single samples; 0 skips that stage."""
+    adapt_epochs: int | None = None
+    """Epochs of fine-tuning, for --split adaptive."""
     batch_size: int | None = None
     """Windows in a batch. Pretraining keeps its own."""
     learning_rate: float | None = None
-    """AdamW's, in both stages."""
+    """AdamW's, at the start of each stage. Fine-tuning takes a tenth of it."""
     batch_norm: Literal["freeze", "track"] | None = None
     """Freeze the statistics after each stage's first epoch, or track them throughout."""
+    grid: str | None = None
+    """ROWSxCOLUMNS, such as 6x7, for the models that read a grid. Default: each one's paper's."""
     bottleneck: bool = False
     """Give DenseNet the 1x1 convolutions of the paper's text, which its code lacks."""
     cnn3d_kernel: Literal[3, 5] = 3
@@ -91,6 +97,7 @@ class Options:
             "folds": 2,
             "epochs": 1,
             "pretrain_epochs": 0,
+            "adapt_epochs": 1,
             "batch_size": 1,
             "devices": 1,
             "folds_per_device": 1,
@@ -100,7 +107,7 @@ class Options:
             if (value := getattr(self, name)) is not None and not value >= minimum:
                 raise InputError(f"{_flag(name)} must be at least {minimum}; got {value}.")
         for name in ("model", "split", "window", "seed"):
-            if not getattr(self, name):
+            if getattr(self, name) == ():
                 raise InputError(f"{_flag(name)} needs at least one value.")
         for name, values in (("window", self.window), ("learning_rate", (self.learning_rate,))):
             for value in values:
@@ -116,12 +123,22 @@ class Options:
         for name, other in needs:
             if getattr(self, name) and not getattr(self, other):
                 raise InputError(f"{_flag(name)} needs {_flag(other)} too.")
-        if self.data is not None and self.simulation != Simulation():
-            raise InputError("--simulation.* has no effect with --data. Give one or the other.")
         if self.coordinator and not re.fullmatch(r".+:\d+", self.coordinator):
             raise InputError(f"--coordinator must be HOST:PORT; got {self.coordinator!r}.")
+        parse_grid(self.grid)
         parse_share("--shard", self.shard)
         parse_share("--process", self.process)
+
+
+def parse_grid(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{1,2})[xX](\d{1,2})", text)
+    if not match or not all(2 <= int(side) <= _MAX_SIDE for side in match.groups()):
+        raise InputError(
+            f"--grid must be ROWSxCOLUMNS, each from 2 to {_MAX_SIDE}, such as 9x9; got {text!r}."
+        )
+    return int(match[1]), int(match[2])
 
 
 def parse_share(flag: str, text: str | None) -> tuple[int, int]:

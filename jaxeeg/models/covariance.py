@@ -22,7 +22,7 @@ def _covariances(windows: np.ndarray) -> np.ndarray:
     )
 
 
-def _weights(classifier: Any) -> Variables:
+def linear_weights(classifier: Any) -> Variables:
     """One column per class. With two, scikit-learn stores only the second's."""
     kernel, bias = classifier.coef_.T, classifier.intercept_
     if len(bias) == 1:
@@ -37,7 +37,7 @@ def _log_variance(filters: np.ndarray, covariances: np.ndarray) -> np.ndarray:
 def _fit_csp(covariances: np.ndarray, labels: np.ndarray) -> Variables:
     filters = CSP(_N_FILTERS).fit(covariances, labels).filters_
     classifier = LinearDiscriminantAnalysis().fit(_log_variance(filters, covariances), labels)
-    return {"filters": filters, **_weights(classifier)}
+    return {"filters": filters, **linear_weights(classifier)}
 
 
 def _csp_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
@@ -49,14 +49,14 @@ def _fit_riemann(covariances: np.ndarray, labels: np.ndarray) -> Variables:
     classifier = LogisticRegression(max_iter=1000).fit(
         tangent_space(covariances, reference), labels
     )
-    return {"reference": reference, **_weights(classifier)}
+    return {"reference": reference, **linear_weights(classifier)}
 
 
 def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
     return tangent_space(covariances, fitted["reference"]) @ fitted["kernel"] + fitted["bias"]
 
 
-CSP_LDA = Classical(_covariances, _fit_csp, _csp_logits)
+CSP_LDA = Classical(_covariances, _fit_csp, _csp_logits, min_channels=2)
 """Six common spatial patterns, log-variance, linear discriminant analysis."""
 RIEMANN = Classical(_covariances, _fit_riemann, _riemann_logits)
 """The tangent space at the training set's mean, and logistic regression."""

@@ -19,6 +19,7 @@ STEM_CHANNELS = 64
 GROWTH = 32
 MIN_TIMES = 81
 """The shortest window that leaves one sample after the stem and three transitions."""
+MIN_SIDE = 7
 
 
 class Stem(nn.Module):

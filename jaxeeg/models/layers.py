@@ -1,4 +1,4 @@
-"""Parameters and running statistics with PyTorch's defaults, which the papers' figures rest on."""
+"""Parameters, running statistics and the layers that several networks share."""
 
 from math import prod
 
@@ -6,30 +6,70 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from jaxeeg.ops.dropout import drop
+from jaxeeg.ops.form import Form
+from jaxeeg.ops.frame_conv import UNPADDED, Padding, Triple, frame_conv
+from jaxeeg.ops.frames import frame_moments, scale_and_shift
 from jaxeeg.ops.norm import Affine, Moments
+from jaxeeg.signal.grid import Cells
+
+
+def _weights(
+    module: nn.Module, shape: tuple[int, ...], glorot: bool
+) -> tuple[jax.Array, jax.Array]:
+    if glorot:
+        kernel = module.param("kernel", nn.initializers.glorot_uniform(), shape)
+        return kernel, module.param("bias", nn.initializers.zeros, shape[-1:])
+    bound = prod(shape[:-1]) ** -0.5
+
+    def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        return jax.random.uniform(key, shape, minval=-bound, maxval=bound)
+
+    return module.param("kernel", uniform, shape), module.param("bias", uniform, shape[-1:])
 
 
 class Weights(nn.Module):
-    """A (..., in, out) kernel and its bias, both uniform within 1 / sqrt(fan in)."""
+    """A (..., in, out) kernel and its bias.
+
+    Attributes:
+        glorot: Start from Glorot's uniform kernel and a zero bias, as Keras and braindecode do.
+            Otherwise both are uniform within 1 / sqrt(fan in), as in PyTorch.
+    """
+
+    shape: tuple[int, ...]
+    glorot: bool = False
+
+    @nn.compact
+    def __call__(self) -> tuple[jax.Array, jax.Array]:
+        return _weights(self, self.shape, self.glorot)
+
+
+class Kernel(nn.Module):
+    """A (..., in, out) Glorot kernel with no bias."""
 
     shape: tuple[int, ...]
 
     @nn.compact
-    def __call__(self) -> tuple[jax.Array, jax.Array]:
-        bound = prod(self.shape[:-1]) ** -0.5
-
-        def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-            return jax.random.uniform(key, shape, minval=-bound, maxval=bound)
-
-        return self.param("kernel", uniform, self.shape), self.param(
-            "bias", uniform, self.shape[-1:]
-        )
+    def __call__(self) -> jax.Array:
+        return self.param("kernel", nn.initializers.glorot_uniform(), self.shape)
 
 
-def dense(x: jax.Array, n_out: int, name: str) -> jax.Array:
-    """A fully connected layer of the calling module."""
-    kernel, bias = Weights((x.shape[-1], n_out), name=name)()
-    return x @ kernel + bias
+class Dense(nn.Module):
+    """A fully connected layer. It gives away its input, which is what the network has learned."""
+
+    n_out: int
+    glorot: bool = False
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        self.sow("intermediates", "input", x)
+        kernel, bias = _weights(self, (x.shape[-1], self.n_out), self.glorot)
+        return x @ kernel + bias
+
+
+def dense(x: jax.Array, n_out: int, name: str, glorot: bool = False) -> jax.Array:
+    """A `Dense` layer of the calling module."""
+    return Dense(n_out, glorot, name=name)(x)
 
 
 class BatchNorm(nn.Module):
@@ -52,9 +92,51 @@ class BatchNorm(nn.Module):
 
         mean, var = running_mean.value, running_var.value
         if self.is_mutable_collection("batch_stats") and not self.is_initializing():
-            unbiased = batch.var * batch.n_values / jnp.maximum(batch.n_values - 1, 1)
-            running_mean.value = mean + self.momentum * (batch.mean - mean)
-            running_var.value = var + self.momentum * (unbiased - var)
-            mean, var = batch.mean, batch.var
+            # A last batch of one example gives a dense layer one value, which has no spread.
+            has_spread = batch.n_values > 1
+            correction = batch.n_values / jnp.maximum(batch.n_values - 1, 1)
+            new_mean = jnp.where(has_spread, batch.mean, mean)
+            new_var = jnp.where(has_spread, batch.var, var)
+            running_mean.value = mean + self.momentum * (new_mean - mean)
+            running_var.value = var + self.momentum * (new_var * correction - var)
+            mean, var = new_mean, new_var
         scale = gain * jax.lax.rsqrt(var + self.epsilon)
         return Affine(scale, bias - mean * scale)
+
+
+def batch_norm(x: jax.Array, mask: jax.Array, name: str, epsilon: float = 1e-5) -> jax.Array:
+    """A `BatchNorm` of the calling module, on frames."""
+    return scale_and_shift(x, BatchNorm(epsilon=epsilon, name=name)(frame_moments(x, mask)))
+
+
+class ConvNorm(nn.Module):
+    """Convolution and batch norm, on frames. ``size`` and ``stride`` are (time, rows, columns).
+
+    With ``cells`` it takes electrodes as channels, and convolves the grid that they lie on.
+    """
+
+    n_out: int
+    size: Triple
+    form: Form
+    stride: Triple = (1, 1, 1)
+    padding: Padding = UNPADDED
+    glorot: bool = False
+    cells: Cells | None = None
+
+    @nn.compact
+    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+        n_in = 1 if self.cells else x.shape[-1]
+        kernel, bias = Weights((*self.size, n_in, self.n_out), self.glorot, name="conv")()
+        y = frame_conv(x, kernel, self.stride, self.padding, self.form, self.cells)
+        # The bias only moves the mean, so it joins the norm's shift and saves a pass.
+        moments = frame_moments(y, mask)
+        scale, shift = BatchNorm(name="norm")(moments._replace(mean=moments.mean + bias))
+        return scale_and_shift(y, Affine(scale, shift + bias * scale))
+
+
+def dropout(module: nn.Module, x: jax.Array, rate: float) -> jax.Array:
+    """Of frames or (batch, features), whenever ``module`` has been given a key for it."""
+    if not module.has_rng("dropout"):
+        return x
+    key = module.make_rng("dropout")
+    return drop(x[None], rate, key)[0] if x.ndim == 2 else drop(x, rate, key)

@@ -1,5 +1,8 @@
 """Convolution, pooling and normalisation, each in a CPU form and an accelerator form.
 
-Feature maps are (rows, columns, batch, time, channels) throughout. With the grid's cells leading,
-mixing cells and mixing channels are both plain matmuls, with no transpose between them.
+There are two layouts, each leading with the axes that its matmuls mix, so that no transpose comes
+between them:
+
+- feature maps, (rows, columns, batch, time, channels), for wide networks that convolve in space;
+- frames, (time, batch, rows, columns, channels), for narrow ones that convolve in time as well.
 """

@@ -1,12 +1,13 @@
-"""A 3x3 convolution on a small grid as few products, through the grid's Fourier transform.
+"""A small convolution as few products, through the Fourier transform.
 
-With one empty row and column added, a zero-padded correlation is a circular one, and so one
-complex product per frequency. Conjugate frequencies share theirs, and it takes three real ones:
+A circular correlation is one complex product per frequency. Conjugate frequencies share theirs, and
+it takes three real ones:
 
     Re(x k e) = 4/3 sum of Re(x w) Re(k w) Re(e w), over the three cube roots w of 1.
 
-On a 5x6 grid that is 62 channel matmuls in place of 270. Toom-Cook's real points would need 56, but
-round twenty times worse, which is enough to flip ReLUs and move a small batch's gradient by 1%.
+For a 3x3 kernel on a 5x6 grid that is 62 channel matmuls in place of 270. Toom-Cook's real points
+would need 56, but round twenty times worse, which is enough to flip ReLUs and move a small batch's
+gradient by 1%.
 """
 
 from functools import cache
@@ -28,10 +29,23 @@ class Transforms(NamedTuple):
 
 @cache
 def transforms(n_rows: int, n_columns: int) -> Transforms:
-    """The three matrices for a zero-padded 3x3 correlation on a grid of this size."""
-    period = np.array([n_rows + 1, n_columns + 1])
+    """For a zero-padded 3x3 correlation, which an empty row and column make circular."""
     cells = np.indices((n_rows, n_columns)).reshape(2, -1)
     taps = np.indices((3, 3)).reshape(2, -1) - 1
+    return _circular(np.array([n_rows + 1, n_columns + 1]), cells, taps, cells)
+
+
+@cache
+def block_transforms(n_out: int, n_taps: int) -> Transforms:
+    """For ``n_out`` outputs of an unpadded correlation along one axis. None of them wraps round."""
+    n_in = n_out + n_taps - 1
+    return _circular(np.array([n_in]), *(np.arange(n)[None] for n in (n_in, n_taps, n_out)))
+
+
+def _circular(
+    period: np.ndarray, inputs: np.ndarray, taps: np.ndarray, outputs: np.ndarray
+) -> Transforms:
+    """The last three are (axes, points): where each lies on a torus of this ``period``."""
     signal, kernel, output = [], [], []
     for frequency in np.ndindex(*period):
         conjugate = tuple(-np.array(frequency) % period)
@@ -40,9 +54,9 @@ def transforms(n_rows: int, n_columns: int) -> Transforms:
         turns = frequency / period
         roots, weight = ([0.0], 1.0) if conjugate == frequency else ([0, 1 / 3, 2 / 3], 2 * 4 / 3)
         for root in roots:
-            signal.append(_cosine(root - turns @ cells))
+            signal.append(_cosine(root - turns @ inputs))
             kernel.append(_cosine(root + turns @ taps))
-            output.append(_cosine(root + turns @ cells) * weight / period.prod())
+            output.append(_cosine(root + turns @ outputs) * weight / period.prod())
     matrices = signal, kernel, np.transpose(output)
     return Transforms(*(np.array(matrix, np.float32) for matrix in matrices))
 

@@ -9,21 +9,25 @@ import scipy.signal
 
 @dataclass(frozen=True)
 class Preparation:
-    """Resampling, a one-way Butterworth band-pass, and a z-score across channels at each sample.
+    """Resampling, a one-way Butterworth band-pass, a reference and a scale.
 
     Nothing here is fitted, so nothing passes from test data to training data.
 
     Attributes:
         band: In hertz.
         order: The filter's design order. As a band-pass it has twice as many poles.
+        unit_uv: The microvolts that become 1. With None, each sample is divided by its deviation
+            across the channels; after an average reference, that is a z-score.
     """
 
     sfreq: float
     band: tuple[float, float]
     order: int
+    average_reference: bool
+    unit_uv: float | None
 
     def apply(self, signal: np.ndarray, sfreq: float) -> np.ndarray:
-        """(channels, time) at ``sfreq`` to float32 at this preparation's rate."""
+        """(channels, time) microvolts at ``sfreq`` to float32 at this preparation's rate."""
         # An amplifier's offset would enter the filter as a step, and ring.
         signal = signal - signal[:, :1]
         if sfreq != self.sfreq:
@@ -31,7 +35,7 @@ class Preparation:
             signal = scipy.signal.resample_poly(signal, ratio.numerator, ratio.denominator, axis=1)
         sections = scipy.signal.butter(self.order, self.band, "band", fs=self.sfreq, output="sos")
         signal = scipy.signal.sosfilt(sections, signal)
-        deviation = signal.std(0, ddof=1)
-        return ((signal - signal.mean(0)) / np.where(deviation > 0, deviation, 1)).astype(
-            np.float32
-        )
+        if self.average_reference:
+            signal = signal - signal.mean(0)
+        unit = self.unit_uv or signal.std(0, ddof=1)
+        return (signal / np.where(unit > 0, unit, 1)).astype(np.float32)

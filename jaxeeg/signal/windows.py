@@ -27,11 +27,16 @@ class Windows(NamedTuple):
         return Windows(self.trial.repeat(len(offsets)), starts, self.target.repeat(len(offsets)))
 
 
-def cut(lengths: np.ndarray, targets: np.ndarray, n_times: int) -> Windows:
-    """Every whole window of each trial, without overlap."""
-    counts = lengths // n_times
+def join(*parts: Windows) -> Windows:
+    return Windows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def cut(lengths: np.ndarray, targets: np.ndarray, n_times: int, hop: int | None = None) -> Windows:
+    """Every whole window of each trial, one each ``hop`` samples. By default none overlap."""
+    hop = hop or n_times
+    counts = np.maximum((lengths - n_times) // hop + 1, 0)
     trial = np.repeat(np.arange(len(lengths)), counts)
-    start = n_times * (np.arange(len(trial)) - (counts.cumsum() - counts)[trial])
+    start = hop * (np.arange(len(trial)) - (counts.cumsum() - counts)[trial])
     return Windows(*(column.astype(np.int32) for column in (trial, start, targets[trial])))
 
 

@@ -117,6 +117,9 @@ class FoldCheckpoints:
     def save_best(self, variables: dict[str, Any], facts: dict[str, Any]) -> None:
         save(self.folder / "best", variables, facts)
 
+    def load_best(self) -> dict[str, Any]:
+        return load(self.folder / "best")[0]
+
     def keep_only_best(self) -> None:
         for path in [*self._resumable(), *self.folder.glob(".*.partial")]:
             shutil.rmtree(path)

@@ -49,6 +49,14 @@ class Joined:
         """(channels, windows, n_times) from what `load` gave."""
         return signal[:, self.starts(windows)[:, None] + np.arange(n_times)]
 
+    def in_parts(
+        self, signal: np.ndarray, windows: Windows, n_times: int, size: int
+    ) -> Iterator[np.ndarray]:
+        """(windows, channels, n_times), for at most ``size`` windows at a time."""
+        for first in range(0, windows.size, size):
+            some = windows.take(slice(first, first + size))
+            yield self.copy_out(signal, some, n_times).swapaxes(0, 1)
+
 
 def _per_device(
     source: Source, placement: Placement, trials: Sequence[Iterable[int]]

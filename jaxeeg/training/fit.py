@@ -29,7 +29,7 @@ from jaxeeg.training.programs import Programs
 from jaxeeg.training.step import State
 
 _HOPELESS = 100
-"""A best validation loss this many times that of guessing means that training blew up."""
+"""A selected model's loss this many times that of guessing means that training blew up."""
 
 
 @dataclass
@@ -75,6 +75,7 @@ class _Group:
         self.progress = [Progress.restore(job.checkpoints) for job in jobs]
         self.failures: dict[int, FoldFailed] = {}
         self.saved_at = time.monotonic()
+        self.steps_s = services.timers.seconds["steps"]
 
     def run(self) -> list[Fitted | FoldFailed]:
         for index in range(len(self.stages)):
@@ -86,10 +87,16 @@ class _Group:
         tests = {slot: self.jobs[slot].test for slot in done}
         save = partial(self._save_if_due, len(self.stages), None)
         logits = self._logits(self.stages[-1], self._put(best), tests, save)
+        test_s = self._lap()
         return [
-            self.failures.get(slot) or self._result(self.progress[slot], logits[slot])
+            self.failures.get(slot) or _result(self.progress[slot], logits[slot], test_s)
             for slot in range(len(self.jobs))
         ]
+
+    def _lap(self) -> float:
+        """The seconds spent in steps since the last call."""
+        before, self.steps_s = self.steps_s, self.services.timers.seconds["steps"]
+        return self.steps_s - before
 
     def _slots_in(self, *position: int) -> list[int]:
         """The healthy folds that are in this stage, or in this stage and epoch."""
@@ -102,16 +109,16 @@ class _Group:
         return self.placement.put([trees.get(s, spare) for s in range(self.placement.n_slots)])
 
     def _starting_state(self, index: int, slot: int) -> State:
-        programs, progress = self.stages[index], self.progress[slot]
+        programs, progress, job = self.stages[index], self.progress[slot], self.jobs[slot]
         if progress.state is not None:
             return progress.get_state(programs.shapes)
         from_twin = programs.stage.network.from_twin
         if progress.best is not None and from_twin is not None:
             variables = from_twin(progress.best)
         else:
-            variables = programs.initial_variables(self.jobs[slot].seed)
+            variables = job.start or programs.initial_variables(job.seed)
         progress.best = progress.best_loss = None
-        return programs.initial_state(variables)
+        return programs.initial_state(variables, job.seed)
 
     def _examples(self, index: int, windows: Windows) -> Windows:
         return windows.split(self.stages[-1].stage.n_times, self.stages[index].stage.n_times)
@@ -124,7 +131,7 @@ class _Group:
         for epoch in range(programs.stage.recipe.epochs):
             if self._slots_in(index, epoch):
                 state = self._train_epoch(index, epoch, state, train)
-                state = self._validate(index, epoch, state, train)
+                state = self._end_epoch(index, epoch, state, train)
         for slot in self._slots_in(index):
             self.progress[slot].position, self.progress[slot].state = Position(index + 1), None
 
@@ -170,40 +177,38 @@ class _Group:
             slots = range(len(self.jobs))
             yield [windows[s].take(share) if step in todo.get(s, ()) else nothing for s in slots]
 
-    def _validate(self, index: int, epoch: int, state: State, train: dict[int, Windows]) -> State:
-        stage = self.stages[index].stage
+    def _end_epoch(self, index: int, epoch: int, state: State, train: dict[int, Windows]) -> State:
+        """Validate, select, and set the state for the next epoch."""
+        programs, stage = self.stages[index], self.stages[index].stage
         slots = self._slots_in(index, epoch)
         examples = {slot: self._examples(index, self.jobs[slot].validation) for slot in slots}
-        logits = self._logits(
-            self.stages[index], state.variables, examples, lambda: self._save_if_due(index, state)
-        )
-        loss_sums = self.placement.get(state.loss_sum)
+        examples = {slot: windows for slot, windows in examples.items() if windows.size}
+        save = partial(self._save_if_due, index, state)
+        logits = self._logits(programs, state.variables, examples, save) if examples else {}
+        loss_sums, rates = map(self.placement.get, (state.loss_sum, state.learning_rate))
+        seconds = self._lap()
         variables: list[Variables] = []
         for slot in slots:
-            progress, targets = self.progress[slot], examples[slot].target
-            train_loss = float(loss_sums[slot]) / train[slot].size
-            loss_sums[slot] = np.zeros_like(loss_sums[slot])
-            if not (math.isfinite(train_loss) and np.isfinite(logits[slot]).all()):
-                self.failures[slot] = _diverged(
-                    f"its loss is not finite in {stage.name} epoch {epoch + 1}"
-                )
+            progress, figures = self.progress[slot], {}
+            figures["train_loss"] = float(loss_sums[slot]) / train[slot].size
+            if slot in examples:
+                figures |= _validation_figures(logits[slot], examples[slot].target)
+            loss_sums[slot] = np.float32(0)
+            rates[slot] = np.float32(stage.recipe.learning_rate_in(epoch + 1))
+            if not all(map(math.isfinite, figures.values())):
+                symptom = f"its loss is not finite in {stage.name} epoch {epoch + 1}"
+                self.failures[slot] = _diverged(symptom)
                 continue
-            log_p = log_softmax(logits[slot].astype(np.float64), axis=1)
-            loss = float(-log_p[np.arange(len(targets)), targets].mean())
-            if progress.best_loss is None or loss < progress.best_loss:
+            loss = figures.get("validation_loss", figures["train_loss"])
+            is_best = progress.best_loss is None or loss < progress.best_loss
+            if is_best if slot in examples else epoch + 1 == stage.recipe.epochs:
                 variables = variables or self.placement.get(state.variables)
                 progress.best, progress.best_loss = variables[slot], loss
-            progress.history.append(
-                {
-                    "stage": stage.name,
-                    "epoch": epoch + 1,
-                    "train_loss": train_loss,
-                    "validation_loss": loss,
-                    "validation_accuracy": float((log_p.argmax(1) == targets).mean()),
-                }
-            )
+            progress.history.append({"stage": stage.name, "epoch": epoch + 1, **figures})
             progress.position = Position(index, epoch + 1)
-        return state._replace(loss_sum=self.placement.put(loss_sums))
+            progress.train_s += seconds
+        put = self.placement.put
+        return state._replace(loss_sum=put(loss_sums), learning_rate=put(rates))
 
     def _logits(
         self,
@@ -248,15 +253,26 @@ class _Group:
                 services.writer.wait()
                 services.interrupts.check()
 
-    def _result(self, progress: Progress, logits: np.ndarray) -> Fitted | FoldFailed:
-        assert progress.best is not None and progress.best_loss is not None
-        if not np.isfinite(logits).all():
-            return _diverged("its test scores are not finite")
-        if progress.best_loss > _HOPELESS * math.log(logits.shape[1]):
-            return _diverged(f"its best validation loss is {progress.best_loss:.3g}")
-        if len(logits) > 2 and not np.ptp(logits, axis=0).any():
-            return _diverged("the network gives every window the same scores")
-        return Fitted(progress.best, logits, progress.history)
+
+def _validation_figures(logits: np.ndarray, targets: np.ndarray) -> dict[str, float]:
+    if not np.isfinite(logits).all():
+        return {"validation_loss": math.nan}
+    log_p = log_softmax(logits.astype(np.float64), axis=1)
+    return {
+        "validation_loss": float(-log_p[np.arange(len(targets)), targets].mean()),
+        "validation_accuracy": float((log_p.argmax(1) == targets).mean()),
+    }
+
+
+def _result(progress: Progress, logits: np.ndarray, test_s: float) -> Fitted | FoldFailed:
+    assert progress.best is not None and progress.best_loss is not None
+    if not np.isfinite(logits).all():
+        return _diverged("its test scores are not finite")
+    if progress.best_loss > _HOPELESS * math.log(logits.shape[1]):
+        return _diverged(f"its selected model's loss is {progress.best_loss:.3g}")
+    if len(logits) > 2 and not np.ptp(logits, axis=0).any():
+        return _diverged("the network gives every window the same scores")
+    return Fitted(progress.best, logits, progress.history, progress.train_s, test_s)
 
 
 def _diverged(symptom: str) -> FoldFailed:

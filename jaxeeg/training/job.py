@@ -14,13 +14,19 @@ from jaxeeg.training.step import State
 
 @dataclass(frozen=True)
 class Job:
-    """``seed`` is the source of all of the fold's randomness."""
+    """The windows of one fit. With none to validate on, the last epoch's model is tested.
+
+    Attributes:
+        seed: The source of all of the fold's randomness.
+        start: A fitted model to go on from, in place of random weights.
+    """
 
     seed: int
     train: Windows
     validation: Windows
     test: Windows
     checkpoints: FoldCheckpoints
+    start: Variables | None = None
 
     @property
     def trials(self) -> list[int]:
@@ -29,11 +35,16 @@ class Job:
 
 
 class Fitted(NamedTuple):
-    """The selected model, its logits for the test windows, and one record per epoch."""
+    """The selected model, its logits for the test windows, and one record per epoch.
+
+    The times leave out compilation. Folds that run in step each count the whole group's.
+    """
 
     variables: Variables
     logits: np.ndarray
     history: list[dict[str, Any]]
+    train_s: float
+    test_s: float
 
 
 class Position(NamedTuple):
@@ -50,8 +61,8 @@ class Progress:
 
     Attributes:
         state: The host's copy, as a state dict. None until the stage has started.
-        best: The variables with the stage's lowest validation loss. Until the stage has started,
-            the previous stage's.
+        best: The stage's selected variables so far. Until it has started, the previous stage's.
+        best_loss: Their validation loss, or without validation their epoch's training loss.
     """
 
     position: Position = field(default_factory=Position)
@@ -59,6 +70,7 @@ class Progress:
     best: Variables | None = None
     best_loss: float | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
+    train_s: float = 0
 
     @classmethod
     def restore(cls, checkpoints: FoldCheckpoints) -> "Progress":
@@ -67,12 +79,17 @@ class Progress:
         arrays, facts = loaded
         position = Position(*facts["position"])
         state, best = arrays.get("state"), arrays.get("best")
-        return cls(position, state, best, facts["best_loss"], facts["history"])
+        return cls(position, state, best, facts["best_loss"], facts["history"], facts["train_s"])
 
     def snapshot(self) -> tuple[str, dict[str, Any], dict[str, Any]]:
         """The arguments of `FoldCheckpoints.save_progress`. Later training doesn't alter them."""
         arrays = {k: v for k, v in (("state", self.state), ("best", self.best)) if v is not None}
-        facts = {"position": self.position, "best_loss": self.best_loss, "history": [*self.history]}
+        facts = {
+            "position": self.position,
+            "best_loss": self.best_loss,
+            "history": [*self.history],
+            "train_s": self.train_s,
+        }
         return "{}-{:06}-{:09}".format(*self.position), arrays, facts
 
     def set_state(self, state: State) -> None:

@@ -43,18 +43,18 @@ class Programs:
     @cached_property
     def shapes(self) -> State:
         with self._timers("compile"):
-            return jax.eval_shape(lambda: initial_state(self.stage, self._init(jax.random.key(0))))
+            variables = jax.eval_shape(self._init, jax.random.key(0))
+            return jax.eval_shape(partial(initial_state, self.stage), variables, 0)
 
     def initial_variables(self, seed: int) -> Variables:
         args = (np.uint32(seed),)
         init = self._compile("init", lambda: jax.jit(lambda s: self._init(jax.random.key(s))), args)
         return jax.device_get(init(*args))
 
-    def initial_state(self, variables: Variables) -> State:
-        start = self._compile(
-            "start", lambda: jax.jit(partial(initial_state, self.stage)), (variables,)
-        )
-        return jax.device_get(start(variables))
+    def initial_state(self, variables: Variables, seed: int) -> State:
+        args = (variables, np.uint32(seed))
+        start = self._compile("start", lambda: jax.jit(partial(initial_state, self.stage)), args)
+        return jax.device_get(start(*args))
 
     def train(
         self, batch_statistics: bool, state: State, signal: jax.Array, batch: Batch

@@ -1,6 +1,7 @@
 """Fitting many folds of one model and one shape, a group at a time."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical, Network
-from jaxeeg.signal.windows import Windows
+from jaxeeg.signal.windows import Windows, join
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed, Joined, Source
 from jaxeeg.training.fit import Services, fit
@@ -108,23 +109,17 @@ class ClassicalTrainer:
             return [self._fit_one(job) for job in jobs]
 
     def _fit_one(self, job: Job) -> Fitted | FoldFailed:
-        train = Windows(*map(np.concatenate, zip(job.train, job.validation, strict=True)))
-        of_train, of_test = self._describe(job, train, job.test)
-        variables = self._model.fit(of_train, train.target)
-        logits = self._model.logits(variables, of_test)
-        if not np.isfinite(logits).all():
-            return FoldFailed("its test scores are not finite.")
-        return Fitted(variables, logits, [])
-
-    def _describe(self, job: Job, *parts: Windows) -> list[np.ndarray]:
         joined = Joined(self._source, job.trials)
         signal = joined.load()
 
-        def describe(windows: Windows, first: int) -> np.ndarray:
-            some = windows.take(slice(first, first + _DESCRIBE_AT_ONCE))
-            return self._model.describe(joined.copy_out(signal, some, self._n_times).swapaxes(0, 1))
+        def describe(windows: Windows) -> np.ndarray:
+            parts = joined.in_parts(signal, windows, self._n_times, _DESCRIBE_AT_ONCE)
+            return np.concatenate([self._model.describe(part) for part in parts])
 
-        return [
-            np.concatenate([describe(part, i) for i in range(0, part.size, _DESCRIBE_AT_ONCE)])
-            for part in parts
-        ]
+        train, start = join(job.train, job.validation), time.perf_counter()
+        variables = self._model.fit(describe(train), train.target)
+        fitted_at = time.perf_counter()
+        logits = self._model.logits(variables, describe(job.test))
+        if not np.isfinite(logits).all():
+            return FoldFailed("its test scores are not finite.")
+        return Fitted(variables, logits, [], fitted_at - start, time.perf_counter() - fitted_at)

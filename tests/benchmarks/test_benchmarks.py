@@ -5,13 +5,14 @@ import json
 
 import pytest
 
+from benchmarks.workloads import PAPERS
 from tests.helpers import finish, start
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="PyTorch is not installed")
-@pytest.mark.parametrize("model", ["cnn_baseline", "cnn3d", "densenet2d", "densenet3d_frozen"])
+@pytest.mark.parametrize("model", sorted(PAPERS.keys() - {"densenet3d", "densenet3d_scratch"}))
 def test_throughput_after_checking_that_pytorch_computes_the_same(tmp_path, model):
     flags = f"--model {model} --batch-size 4 --rounds 1 --seconds 0 --torch-modes channels_last"
     finish(start(flags, "--json", tmp_path / "t.json", module="benchmarks.throughput"))

@@ -30,7 +30,7 @@ def never_read(subject, path):
 
 def test_the_store_holds_the_prepared_signals_without_tensorflow(kul, tmp_path):
     corpus = prepare(kul / "S1.mat", tmp_path)
-    expected = [PREPARATION.apply(r.signal, r.sfreq) for r in KUL.read("S1", kul / "S1.mat")]
+    expected = [PREPARATION.apply(r.signal, r.sfreq) for r in KUL.read("S1", [kul / "S1.mat"])]
     np.testing.assert_array_equal(signals(corpus), expected)
     assert list(corpus.folders["S1"].rglob("dataset_info.json"))
     assert "tensorflow" not in sys.modules

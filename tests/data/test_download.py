@@ -1,14 +1,19 @@
 """``--download``, against a server on loopback."""
 
 import hashlib
+import io
 import json
 import threading
+import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from jaxeeg import InputError
 from jaxeeg.data.download import download
+from jaxeeg.data.eegmat import EEGMAT
 from jaxeeg.data.eegmmidb import EEGMMIDB
+from jaxeeg.data.shin import SHIN
 from tests.helpers import run
 
 S1 = "/records/4004271/files/S1.mat?download=1"
@@ -75,12 +80,52 @@ def test_a_listing_that_is_a_web_page_is_reported(server, tmp_path, capsys):
     assert "doesn't list the checksums" in capsys.readouterr().err
 
 
-def test_eegmmidb_fetches_only_missing_runs_and_replaces_nothing(server, tmp_path):
-    base, names = "/files/eegmmidb/1.0.0/", EEGMMIDB.files["S002"]
+@pytest.mark.parametrize(("dataset", "subject"), [(EEGMMIDB, "S002"), (EEGMAT, "Subject00")])
+def test_physionet_fetches_only_missing_files_and_replaces_nothing(
+    server, tmp_path, dataset, subject
+):
+    base, names = f"/files/{dataset.name}/1.0.0/", dataset.files[subject]
     sums = "".join(f"{hashlib.sha256(name.encode()).hexdigest()} {name}\n" for name in names)
     server.files = {base + name: name.encode() for name in names}
     server.files[base + "SHA256SUMS.txt"] = sums.encode()
     (tmp_path / "S002").mkdir()
     (tmp_path / names[0]).write_text("mine")
-    download(EEGMMIDB, tmp_path, ["S002"], server.url)
+    download(dataset, tmp_path, [subject], server.url)
     assert [(tmp_path / name).read_text() for name in names] == ["mine", *names[1:]]
+
+
+@pytest.fixture
+def archive(server):
+    """Shin's, with two subjects and another task. Each file holds its own name."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as zipped:
+        for name in (*SHIN.files["VP001"], *SHIN.files["VP002"], "VP001-EEG/cnt_wg.mat"):
+            zipped.writestr(f"top/{name}", f"<{name}>")
+    server.files[address := f"/{SHIN.origin.archive}"] = buffer.getvalue()
+    return address
+
+
+def test_shins_archive_is_fetched_once_for_all_subjects(server, archive, tmp_path):
+    (tmp_path / "VP002-EEG").mkdir()
+    (tmp_path / "VP002-EEG/cnt_dsr.mat").write_text("mine")
+    for subject in ("VP001", "VP002"):
+        download(SHIN, tmp_path, [subject], server.url)
+    found = {p.relative_to(tmp_path).as_posix(): p.read_text() for p in tmp_path.glob("*/*")}
+    expected = {name: f"<{name}>" for name in (*SHIN.files["VP001"], *SHIN.files["VP002"])}
+    assert found == {**expected, "VP002-EEG/cnt_dsr.mat": "mine"}
+    assert server.requests == [archive]
+
+
+@pytest.mark.parametrize(
+    ("change", "saying"),
+    [
+        (lambda _: b"<html>Moved</html>", "is an HTML page"),
+        (lambda whole: whole.replace(b"<VP001-EEG/cnt", b"#VP001-EEG/cnt"), "Bad CRC-32"),
+        (lambda whole: whole.replace(b"VP001", b"XX001"), "holds no VP001-EEG/cnt_dsr.mat"),
+    ],
+)
+def test_a_bad_archive_is_named_and_gives_no_file(server, archive, tmp_path, change, saying):
+    server.files[archive] = change(server.files[archive])
+    with pytest.raises(InputError, match=saying):
+        download(SHIN, tmp_path, ["VP001"], server.url)
+    assert not list(tmp_path.glob("*/*"))

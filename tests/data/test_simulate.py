@@ -29,7 +29,7 @@ def test_the_seed_fixes_the_bytes_and_files_are_never_replaced(kul, tmp_path):
 @pytest.mark.parametrize(("attention", "low", "high"), [(0, -0.3, 0.3), (0.5, 1.5, 6)])
 def test_alpha_follows_the_attended_side_over_a_pink_background(tmp_path, attention, low, high):
     simulate_kul(tmp_path, Simulation(seconds=30, attention=attention))
-    recordings = list(KUL.read("S1", tmp_path / "S1.mat"))
+    recordings = list(KUL.read("S1", [tmp_path / "S1.mat"]))
     freqs, power = scipy.signal.welch(np.stack([r.signal for r in recordings]), 128, nperseg=128)
     alpha = np.log(power[..., 8:13].sum(-1))
     asymmetry = alpha[:, BIOSEMI_64.index("P3")] - alpha[:, BIOSEMI_64.index("P4")]

@@ -9,9 +9,8 @@ import pytest
 from scipy.special import softmax
 
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg.data.kul import BIOSEMI_64, KUL
+from jaxeeg.data.kul import KUL
 from jaxeeg.models.registry import MODELS, Context
-from jaxeeg.signal.grid import ASAD_GRID, place
 from jaxeeg.training import checkpoints
 from tests.helpers import ROOT, accuracy, edit_kul, finish, records, rows, run, start, tables
 
@@ -65,13 +64,13 @@ def test_a_folds_only_checkpoint_gives_its_predictions_from_the_raw_file(out, ku
     variables, _ = checkpoints.load(folder / "best")
     signals = {
         recording.trials[0].name: EXPERIMENT.preparation.apply(recording.signal, 128)
-        for recording in KUL.read("S1", kul / "S1.mat")
+        for recording in KUL.read("S1", [kul / "S1.mat"])
     }
     tested = [r for r in rows(out / "predictions.csv") if (r["model"], r["fold"]) == (model, "2")]
     x = np.stack(
         [signals[r["trial"]][:, int(float(r["start_s"]) * 128) :][:, :128] for r in tested]
     )
-    built = MODELS[model](Context(place(ASAD_GRID, BIOSEMI_64)))
+    built = MODELS[model](Context(KUL.cap, EXPERIMENT.preparation))
     if model == "riemann":
         logits = built.logits(variables, built.describe(x))
     else:
@@ -116,7 +115,7 @@ def test_the_papers_figure_shows_only_for_unmarked_kul_under_its_protocol(kul, t
         flags += " --subjects 1 --model cnn_baseline --split window --out"
         assert run("--data", data, flags, tmp_path / str(i)) == 0
         screen = capsys.readouterr().out
-        assert ("paper (leaks)" in screen and "84.8" in screen) == is_shown
+        assert ("paper, window (leaks)" in screen and "84.8" in screen) == is_shown
 
 
 def test_a_dry_run_lists_the_folds_and_writes_nothing(kul, tmp_path, capsys):

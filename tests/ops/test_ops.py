@@ -10,13 +10,7 @@ import scipy.signal
 from jaxeeg.ops import conv, fourier, pool, stem
 from jaxeeg.ops.chunks import map_chunks
 from jaxeeg.ops.norm import Affine, moments
-
-FORMS = pytest.mark.parametrize("form", ["cpu", "native"])
-
-
-def normal(*shapes):
-    rng = np.random.default_rng(0)
-    return [rng.standard_normal(shape, np.float32) for shape in shapes]
+from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
 
 
 def plain(x):
@@ -28,19 +22,6 @@ def plain_conv(x, kernel, padding):
     layout = ("NTHWC", "THWIO", "NTHWC")
     pads = [(p, p) for p in padding]
     return jax.lax.conv_general_dilated(x, kernel, (1, 1, 1), pads, dimension_numbers=layout)
-
-
-def assert_same_with_gradients(ours, oracle, args):
-    def both(fn):
-        def run(*args):
-            out, pull = jax.vjp(fn, *args)
-            return out, pull(normal(out.shape)[0])
-
-        return jax.tree.leaves(jax.jit(run)(*args))
-
-    for got, expected in zip(both(ours), both(oracle), strict=True):
-        assert got.shape == expected.shape
-        assert np.linalg.norm(got - expected) < 2e-4 * np.linalg.norm(expected) + 1e-3
 
 
 @pytest.mark.parametrize("n_rows", range(1, 9))

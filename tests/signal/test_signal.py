@@ -1,15 +1,12 @@
 import mne
 import numpy as np
-import pytest
 import scipy.signal
 import scipy.stats
 
+from experiments import shin_cascade
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg import InputError
-from jaxeeg.data.eegmmidb import EEGMMIDB
 from jaxeeg.data.kul import BIOSEMI_64
-from jaxeeg.signal.grid import ASAD_GRID, place, to_grid
-from jaxeeg.signal.windows import cut, gather
+from jaxeeg.signal.windows import cut
 
 PREPARATION = EXPERIMENT.preparation
 
@@ -19,6 +16,15 @@ def test_preparation_is_a_causal_butterworth_then_a_z_score_across_channels():
     filtered = scipy.signal.lfilter(*scipy.signal.butter(8, (14, 31), "band", fs=128), x)
     expected = scipy.stats.zscore(filtered, axis=0, ddof=1)
     np.testing.assert_allclose(PREPARATION.apply(x, 128)[:, 400:], expected[:, 400:], atol=1e-3)
+
+
+def test_zhangs_preparation_is_a_band_pass_and_an_average_reference_in_tens_of_microvolts():
+    x = np.random.default_rng(0).standard_normal((4, 8000))
+    filtered = scipy.signal.lfilter(*scipy.signal.butter(4, (0.5, 40), "band", fs=200), x)
+    raw = mne.io.RawArray(filtered, mne.create_info(4, 200, "eeg"), verbose="error")
+    expected = raw.set_eeg_reference(verbose="error").get_data() / 10
+    prepared = shin_cascade.EXPERIMENT.preparation.apply(x, 200)
+    np.testing.assert_allclose(prepared[:, 4000:], expected[:, 4000:], atol=1e-5)
 
 
 def test_preparation_ignores_the_unit_and_the_offset():
@@ -40,33 +46,12 @@ def test_the_channel_order_is_mnes_biosemi64():
     assert list(BIOSEMI_64) == mne.channels.make_standard_montage("biosemi64").ch_names
 
 
-def test_the_grid_follows_the_scalp():
-    cells = np.array(place(ASAD_GRID, BIOSEMI_64))
-    assert cells.shape == (10, 11)
-    assert sorted(cells[cells >= 0]) == list(range(64))
-    assert cells[4, 5] == 47
-    positions = mne.channels.make_standard_montage("biosemi64").get_positions()["ch_pos"]
-    xyz = np.array(list(positions.values()))
-    filled = cells >= 0
-    mirrored = xyz[cells[:, ::-1][filled]] * [-1, 1, 1]
-    np.testing.assert_allclose(xyz[cells[filled]], mirrored, atol=1e-6)
-    rows, columns = np.nonzero(filled)
-    assert np.corrcoef(columns, xyz[cells[filled], 0])[0, 1] > 0.9
-    assert np.corrcoef(rows, xyz[cells[filled], 1])[0, 1] < -0.9
-
-
-def test_eegmmidb_fits_the_grid_and_an_unknown_electrode_does_not():
-    assert (np.array(place(ASAD_GRID, EEGMMIDB.ch_names)) >= 0).sum() == 64
-    with pytest.raises(InputError, match="no cell for the electrodes FT9"):
-        place(ASAD_GRID, ["Cz", "FT9"])
-
-
-def test_windows_land_on_the_grid_with_zeros_in_empty_cells():
-    signal = np.arange(1.0, 21).reshape(2, 10)
-    grids = to_grid(gather(signal, np.array([6, 1]), 3), ((1, -1), (-1, 0)))
-    assert grids.shape == (2, 3, 2, 2)
-    assert grids[0, 2].tolist() == [[19, 0], [0, 9]]
-    assert grids[1, 0].tolist() == [[12, 0], [0, 2]]
+def test_overlapping_windows_are_numpys_sliding_ones():
+    lengths = np.array([11, 3, 4])
+    windows = cut(lengths, np.zeros(3, int), 4, hop=2)
+    sliding = np.lib.stride_tricks.sliding_window_view(np.arange(11), 4)[::2]
+    assert windows.start.tolist() == [*sliding[:, 0], 0]
+    assert windows.trial.tolist() == [0, 0, 0, 0, 2]
 
 
 def test_only_whole_windows_are_cut_and_they_split_into_samples():

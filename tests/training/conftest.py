@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxeeg.models.base import Network
-from jaxeeg.models.layers import BatchNorm, dense
+from jaxeeg.models.layers import BatchNorm, dense, dropout
 from jaxeeg.ops.norm import moments
 from jaxeeg.signal.windows import cut
 from jaxeeg.training.checkpoints import FoldCheckpoints
@@ -19,12 +19,15 @@ from jaxeeg.training.trainer import Hardware, NetworkTrainer
 
 
 class Tiny(nn.Module):
+    dropout: float = 0
+
     @nn.compact
     def __call__(self, x, mask):
         kernel = self.param("kernel", nn.initializers.normal(0.5), (x.shape[1], 6))
         hidden = (x.swapaxes(1, 2) @ kernel)[None, None]
         norm = BatchNorm(name="norm")(moments(hidden, mask))
-        return dense(norm.relu(hidden).mean((0, 1, 3)), 2, "classifier")
+        features = norm.relu(hidden).mean((0, 1, 3))
+        return dense(dropout(self, features, self.dropout), 2, "classifier")
 
 
 @dataclass
@@ -32,6 +35,7 @@ class Bench:
     """Five folds of unequal size, each with four trials of its own. Label 1 raises a channel."""
 
     folder: object
+    validate = True
     n_times = 4
     ch_names = ("a", "b", "c")
     network = Network(Tiny(), twin=Network(Tiny()), from_twin=lambda variables: variables)
@@ -57,6 +61,8 @@ class Bench:
             own = windows.take(windows.trial // 4 == i)
             train, rest = own.take(own.trial % 4 < 2), own.take(own.trial % 4 >= 2)
             parts = train, rest.take(slice(0, None, 2)), rest.take(slice(1, None, 2))
+            if not self.validate:
+                parts = train, rest.take(slice(0)), parts[2]
             jobs.append(Job(i, *parts, FoldCheckpoints(self.folder / name / str(i))))
         return jobs
 

@@ -39,9 +39,13 @@ def plain_fit(bench, job, recipe):
     best, losses = bench.network.init(jax.random.key(job.seed), 3, 1), []
     stages = (1, recipe.pretrain_epochs, 32), (bench.n_times, recipe.epochs, recipe.batch_size)
     for stage, (n_times, epochs, size) in enumerate(stages):
-        optimiser = optax.adamw(recipe.learning_rate, weight_decay=recipe.weight_decay)
-        variables, moments, lowest = best, optimiser.init(best["params"]), np.inf
         x, y = arrays(job.train, n_times)
+        decay_steps = recipe.decay_every * -(-len(x) // size)
+        rate = optax.exponential_decay(
+            recipe.learning_rate, decay_steps, recipe.decay, staircase=True
+        )
+        optimiser = optax.adamw(rate, weight_decay=recipe.weight_decay)
+        variables, moments, lowest = best, optimiser.init(best["params"]), np.inf
         for epoch in range(epochs):
             order = np.random.default_rng([job.seed, stage, epoch]).permutation(len(x))
             for rows in np.split(order, range(size, len(x), size)):
@@ -49,6 +53,9 @@ def plain_fit(bench, job, recipe):
                 grads, variables = gradient(params, variables, x[rows], y[rows], track)
                 updates, moments = optimiser.update(grads, moments, params)
                 variables = {**variables, "params": optax.apply_updates(params, updates)}
+            if not job.validation.size:
+                best = variables
+                continue
             held_out = arrays(job.validation, n_times)
             losses.append(loss(variables["params"], variables, *held_out, False)[0])
             if losses[-1] < lowest:
@@ -67,6 +74,27 @@ def test_equals_a_plain_loop_and_keeps_the_best_epoch(bench, freeze):
     np.testing.assert_allclose([e["validation_loss"] for e in fitted.history], losses, atol=1e-3)
     np.testing.assert_allclose(fitted.logits, logits, atol=1e-2)
     assert (fitted.logits.argmax(1) == job.test.target).mean() > 0.8
+
+
+def test_without_validation_the_last_epoch_of_a_decaying_schedule_is_tested(bench):
+    bench.validate = False
+    settings = {"learning_rate": 0.3, "epochs": 5, "decay": 0.4, "decay_every": 2}
+    (fitted,) = bench.fit("a", n=1, **settings)
+    logits, _ = plain_fit(bench, bench.jobs("a")[0], replace(bench.recipe, **settings))
+    np.testing.assert_allclose(fitted.logits, logits, atol=1e-2)
+    assert list(fitted.history[-1]) == ["stage", "epoch", "train_loss"]
+
+
+def test_dropout_and_decay_survive_another_placement_and_a_resumption(bench):
+    settings = {"decay": 0.4, "decay_every": 1}
+    without = bench.fit("plain", n=1, **settings)
+    network = replace(bench.network, module=type(bench.network.module)(dropout=0.5))
+    bench.network = replace(network, twin=network)
+    with pytest.raises(Interrupted):
+        bench.fit("a", devices=2, services=interrupt_after(21), **settings)
+    resumed = bench.fit("a", per_device=3, **settings)
+    assert_same(resumed, bench.fit("b", **settings), 1e-4)
+    assert np.abs(resumed[0].logits - without[0].logits).max() > 0.01
 
 
 @pytest.mark.parametrize(

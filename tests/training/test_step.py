@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.workloads import Workload
+from benchmarks.workloads import PAPERS, Workload
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.step import Batch, initial_state, train_step
 
@@ -18,23 +18,28 @@ COLLECTIVES = re.compile(
 
 def program(model, form, per_device):
     """A two-device training step and the shapes of its arguments."""
-    stage = Workload.named(model, 2, form).stage
+    workload = Workload.named(model, 2, form)
+    stage, n_channels = workload.stage, len(workload.context.cap.names)
     placement = Placement(tuple(jax.devices()), per_device)
 
     def placed(shape, dtype):
         return jax.ShapeDtypeStruct((2, *shape), dtype, sharding=placement.sharding)
 
     def initial():
-        return initial_state(stage, stage.network.init(jax.random.key(0), 64, stage.n_times))
+        return initial_state(
+            stage, stage.network.init(jax.random.key(0), n_channels, stage.n_times), 0
+        )
 
     batch = Batch(*(np.zeros(2, dtype) for dtype in (np.int32, np.int32, np.float32)))
     per_fold = jax.eval_shape(initial), batch
     state, batch = jax.tree.map(lambda x: placed((per_device, *x.shape), x.dtype), per_fold)
     step = placement.map(partial(train_step, stage, True), donate=True)
-    return step, (state, placed((64, 1000), np.float32), batch)
+    return step, (state, placed((n_channels, 2000), np.float32), batch)
 
 
-@pytest.mark.parametrize("model", ["densenet3d", "densenet2d", "cnn3d", "cnn_baseline"])
+@pytest.mark.parametrize(
+    "model", sorted(PAPERS.keys() - {"densenet3d_scratch", "densenet3d_frozen"})
+)
 def test_the_step_lowers_for_accelerators_with_native_convolutions_and_no_collective(model):
     step, args = program(model, "native", 2)
     exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*args)

@@ -1,6 +1,5 @@
-"""What every model must do."""
+"""The models of Xu et al., and the covariance baselines."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -15,50 +14,22 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
-from jaxeeg.data.kul import BIOSEMI_64
-from jaxeeg.models import densenet
+from experiments.kul_densenet import EXPERIMENT
+from jaxeeg.data.kul import KUL
 from jaxeeg.models.registry import MODELS, Context
-from jaxeeg.signal.grid import ASAD_GRID, place
+from jaxeeg.report.costs import n_parameters
 
-CONTEXT = Context(place(ASAD_GRID, BIOSEMI_64))
-NETWORKS = [name for name in MODELS if hasattr(MODELS[name](CONTEXT), "module")]
+CONTEXT = Context(KUL.cap, EXPERIMENT.preparation)
 
 
 def shapes(network, n_times):
     return jax.eval_shape(partial(network.init, n_channels=64, n_times=n_times), jax.random.key(0))
 
 
-def n_parameters(network, n_times):
-    return sum(leaf.size for leaf in jax.tree.leaves(shapes(network, n_times)["params"]))
-
-
 def test_densenet_has_the_authors_size():
     network = MODELS["densenet3d"](CONTEXT)
-    assert n_parameters(network, 128) == 754_826
-    assert n_parameters(network.twin, 1) == 753_674
-
-
-@pytest.mark.parametrize("name", NETWORKS)
-@pytest.mark.parametrize("n_times", [None, 1280])
-def test_takes_its_shortest_window_and_ten_seconds_with_every_option(name, n_times):
-    context = replace(CONTEXT, n_classes=3, bottleneck=True, cnn3d_kernel=5, precision="bfloat16")
-    network = MODELS[name](context)
-    n_times = n_times or network.min_times
-    x, mask = jnp.zeros((2, 64, n_times)), jnp.ones(2)
-    apply = partial(network.apply, batch_statistics=True)
-    logits, variables = jax.eval_shape(apply, shapes(network, n_times), x, mask)
-    assert (logits.shape, logits.dtype) == ((2, 3), jnp.float32)
-    assert {leaf.dtype for leaf in jax.tree.leaves(variables)} == {jnp.dtype("float32")}
-
-
-def test_the_densenet_minimum_is_tight():
-    def last_length(n_times):
-        n_times -= 2
-        for _ in range(3):
-            n_times = (n_times - 7) // 3 + 1
-        return n_times
-
-    assert (last_length(densenet.MIN_TIMES - 1), last_length(densenet.MIN_TIMES)) == (0, 1)
+    assert n_parameters(network, 64, 128) == 754_826
+    assert n_parameters(network.twin, 64, 1) == 753_674
 
 
 def test_an_inflated_network_equals_its_twin_on_a_constant_signal():

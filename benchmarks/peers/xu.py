@@ -1,14 +1,12 @@
-"""The networks written plainly in PyTorch, as the benchmarks' peer.
+"""The networks of Xu et al., for 64 channels on the 10x11 grid."""
 
-Submodules are named as in jaxeeg, so `load_variables` can copy weights across by name.
-"""
-
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
+
+from benchmarks.peers.base import Peer
 
 
 class _Unit(nn.Module):
@@ -21,11 +19,12 @@ class _Unit(nn.Module):
         self.conv = conv(n_in, n_out, size, padding=(0, size[-1] // 2, size[-1] // 2)[-len(size) :])
 
 
-class DenseNet(nn.Module):
+class DenseNet(Peer):
     """(batch, 1, [time,] rows, columns) to logits."""
 
-    def __init__(self, temporal: bool) -> None:
+    def __init__(self, temporal: bool = True) -> None:
         super().__init__()
+        self.temporal = temporal
         first = 0 if temporal else 1
         max_pool: Any = nn.MaxPool3d if temporal else nn.MaxPool2d
         avg_pool: Any = nn.AvgPool3d if temporal else nn.AvgPool2d
@@ -49,6 +48,10 @@ class DenseNet(nn.Module):
         self.norm = type(self.stem.norm)(width)
         self.classifier = nn.Linear(width, 2)
 
+    def arrange(self, x: torch.Tensor) -> torch.Tensor:
+        """The twin's one time sample serves as the channel axis."""
+        return x[:, None] if self.temporal else x
+
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         x = self.max_pool(self.stem.norm(self.stem.conv(x)).relu_())
         for layers, transition in self.stages:
@@ -59,8 +62,8 @@ class DenseNet(nn.Module):
         return self.classifier(self.norm(x).relu_().flatten(2).mean(2))
 
 
-class ShallowCNN(nn.Module):
-    """Convolution, ReLU, mean over time and two dense layers: ``cnn3d`` and ``cnn_baseline``."""
+class _OneLayer(Peer):
+    """Convolution, ReLU, mean over time and two dense layers."""
 
     def __init__(self, conv: nn.Module, n_features: int) -> None:
         super().__init__()
@@ -73,25 +76,18 @@ class ShallowCNN(nn.Module):
         return self.classifier(self.hidden(features).sigmoid())
 
 
-def build(name: str) -> nn.Module:
-    """The peer of a jaxeeg network, for 64 channels on the 10x11 grid."""
-    if name == "cnn3d":
-        return ShallowCNN(nn.Conv3d(1, 20, (1, 3, 3)), 20 * 8 * 9)
-    if name == "cnn_baseline":
-        return ShallowCNN(nn.Conv2d(1, 5, (17, 64), padding=(8, 0)), 5)
-    return DenseNet(temporal=name != "densenet2d")
+class CNN3D(_OneLayer):
+    def __init__(self) -> None:
+        super().__init__(nn.Conv3d(1, 20, (1, 3, 3)), 20 * 8 * 9)
 
 
-def load_variables(model: nn.Module, variables: Mapping[str, np.ndarray]) -> None:
-    """Copy in Flax variables, flattened with dots (``params.stem.conv.kernel``)."""
-    names = {"kernel": "weight", "scale": "weight", "mean": "running_mean", "var": "running_var"}
-    state = model.state_dict()
-    for path, value in variables.items():
-        _, *modules, leaf = path.split(".")
-        key = ".".join([*modules, names.get(leaf, leaf)])
-        if leaf == "kernel":
-            value = np.moveaxis(value, (-1, -2), (0, 1))
-            if isinstance(model, ShallowCNN) and state[key].ndim == 4:
-                value = value.swapaxes(1, 2)  # Electrodes are this kernel's width, not its depth.
-        state[key] = torch.tensor(value.reshape(state[key].shape))
-    model.load_state_dict(state)
+class CNNBaseline(_OneLayer):
+    def __init__(self) -> None:
+        super().__init__(nn.Conv2d(1, 5, (17, 64), padding=(8, 0)), 5)
+
+    def arrange(self, x: torch.Tensor) -> torch.Tensor:
+        return x.transpose(1, 2)[:, None].contiguous()
+
+    def arrange_kernel(self, kernel: np.ndarray) -> np.ndarray:
+        """Electrodes are this kernel's width, not its depth."""
+        return kernel.swapaxes(1, 2) if kernel.ndim > 2 else kernel

@@ -1,0 +1,1 @@
+"""The networks written plainly in PyTorch, as the benchmarks' peers. Nothing here loads JAX."""

@@ -1,0 +1,44 @@
+"""Which scene is being imagined? ADS-3D-CNN (Ahn and Lee, arXiv:2112.07148)."""
+
+import sys
+from dataclasses import replace
+
+from jaxeeg.data.eegmmidb import EEGMMIDB_IMAGERY
+from jaxeeg.data.manifest import open_manifest
+from jaxeeg.data.simulated.imagery import simulate_imagery
+from jaxeeg.data.simulated.settings import Simulation
+from jaxeeg.launcher.experiment import Experiment
+from jaxeeg.launcher.main import launch
+from jaxeeg.report.confusion import confusion_matrices
+from jaxeeg.report.spectra import spectral_analysis
+from jaxeeg.signal.preparation import Preparation
+from jaxeeg.training.recipe import Recipe
+
+_RECIPE = Recipe(
+    epochs=200, pretrain_epochs=10, batch_size=40, learning_rate=1e-3, weight_decay=0.01
+)
+
+
+def _short_recipe(model: str) -> Recipe:
+    """Minutes on two cores."""
+    epochs = 8 if model.startswith(("cascade", "densenet", "ads")) else 20
+    return replace(_RECIPE, epochs=epochs, pretrain_epochs=1, adapt_epochs=3, batch_size=8)
+
+
+EXPERIMENT = Experiment(
+    name="imagery_ads",
+    description=__doc__,
+    datasets={"manifest": open_manifest, "eegmmidb": EEGMMIDB_IMAGERY},
+    simulator=simulate_imagery,
+    simulation=Simulation(seconds=60),
+    preparation=Preparation(250, band=(4, 40), order=5, average_reference=False, unit_uv=10),
+    model="ads3d",
+    splits=("trial",),
+    window_s=4.0,
+    recipe=_RECIPE,
+    simulated_recipe=_short_recipe,
+    analyses=(confusion_matrices, spectral_analysis),
+)
+
+if __name__ == "__main__":
+    sys.exit(launch(EXPERIMENT))

@@ -1,0 +1,73 @@
+"""Finding a dataset's files in the user's folder."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+
+from jaxeeg.data.dataset import Dataset
+from jaxeeg.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def find_files(dataset: Dataset, root: Path) -> dict[str, Path]:
+    """Those of the dataset's files that lie in ``root``, as published or in any folder below."""
+    wanted = [PurePosixPath(name) for names in dataset.files.values() for name in names]
+    by_name: dict[str, list[Path]] = {}
+    for suffix in {name.suffix for name in wanted}:
+        for path in sorted(root.rglob(f"*{suffix}")):
+            by_name.setdefault(path.name, []).append(path)
+    n_namesakes = Counter(name.name for name in wanted)
+    found = {}
+    for name in wanted:
+        paths = [root / name] if (root / name).is_file() else by_name.get(name.name, [])
+        if n_namesakes[name.name] > 1:  # Then only its folder says whose file it is.
+            paths = [path for path in paths if path.absolute().parent.name == name.parent.name]
+        if len(paths) > 1:
+            raise InputError(
+                f"--data {root} holds {name} more than once: {paths[0]} and {paths[1]}. "
+                "Point --data at the folder that you mean."
+            )
+        if paths:
+            found[str(name)] = paths[0]
+    return found
+
+
+def locate(dataset: Dataset, root: Path, subjects: Sequence[str]) -> dict[str, list[Path]]:
+    """Each subject's files, sniffed. With no ``subjects``, those of every subject in ``root``."""
+    if dataset.origin is None:  # Its manifest has said where they are.
+        return {s: [root / name for name in dataset.files[s]] for s in subjects or dataset.files}
+    if not root.is_dir():
+        problem = "is a file, not a folder" if root.exists() else "does not exist"
+        raise InputError(
+            f"--data {root} {problem}. Give the folder that holds the {dataset.name} files, or "
+            "add --download to fetch them into a new one."
+        )
+    found = find_files(dataset, root)
+    missing = {s: [n for n in names if n not in found] for s, names in dataset.files.items()}
+    present = [s for s, names in dataset.files.items() if len(missing[s]) < len(names)]
+    if not present:
+        example = next(iter(dataset.files.values()))[0]
+        raise InputError(
+            f"--data {root} holds no {dataset.name} files, such as {example}. Add --download to "
+            "fetch them, or check --data and --dataset."
+        )
+    chosen = subjects or [subject for subject in present if not missing[subject]] or present
+    for subject in chosen:
+        if missing[subject]:
+            raise InputError(
+                f"Subject {subject} is missing from --data {root}: no {', '.join(missing[subject])}"
+                f". The folder has files of {', '.join(present)}. Add --download, or change "
+                "--subjects."
+            )
+    if not subjects and len(chosen) < len(dataset.files):
+        n_all = len(dataset.files)
+        log.info("%s holds %d of %s's %d subjects.", root, len(chosen), dataset.name, n_all)
+        for subject in (subject for subject in present if missing[subject]):
+            log.warning("%s is left out: it has no %s.", subject, ", ".join(missing[subject]))
+
+    located = {subject: [found[name] for name in dataset.files[subject]] for subject in chosen}
+    for path in (path for paths in located.values() for path in paths):
+        dataset.sniff(path)
+    return located

@@ -1,0 +1,55 @@
+"""Tests on repeated measures. The first axis holds the measured units, such as subjects."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+
+
+class Effect(NamedTuple):
+    """``p`` has Greenhouse and Geisser's correction, which scales both degrees by ``epsilon``."""
+
+    f: float
+    df_effect: int
+    df_error: int
+    epsilon: float
+    p: float
+
+
+def two_way_anova(values: np.ndarray) -> tuple[Effect, Effect, Effect]:
+    """For (units, a, b): the effects of a and of b, and their interaction."""
+    _, n_a, n_b = values.shape
+
+    def centred(x: np.ndarray, axis: int) -> np.ndarray:
+        return x - x.mean(axis, keepdims=True)
+
+    both = centred(centred(values, 1), 2).reshape(len(values), -1)
+    return (
+        _effect(centred(values.mean(2), 1), n_a - 1),
+        _effect(centred(values.mean(1), 1), n_b - 1),
+        _effect(both, (n_a - 1) * (n_b - 1)),
+    )
+
+
+def _effect(contrasts: np.ndarray, df_effect: int) -> Effect:
+    """From (units, cells): how each unit departs from the model that lacks this effect."""
+    n_units, df_error = len(contrasts), df_effect * (len(contrasts) - 1)
+    residuals = contrasts - contrasts.mean(0)
+    gram = residuals @ residuals.T
+    if not df_error or not gram.any():
+        return Effect(np.nan, df_effect, df_error, np.nan, np.nan)
+    f = n_units * (n_units - 1) * (contrasts.mean(0) ** 2).sum() / gram.trace()
+    epsilon = gram.trace() ** 2 / (df_effect * (gram**2).sum())
+    p = scipy.stats.f.sf(f, epsilon * df_effect, epsilon * df_error)
+    return Effect(float(f), df_effect, df_error, float(epsilon), float(p))
+
+
+def paired_t_tests(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For two (units, tests): t, and the two-sided p with Bonferroni's correction over the tests.
+
+    Where the difference never varies, as on a flat channel, t is 0 and p is 1.
+    """
+    varies = np.ptp(a - b, axis=0) > 1e-9
+    t, p = np.zeros(len(varies)), np.ones(len(varies))
+    t[varies], p[varies] = scipy.stats.ttest_rel(a[:, varies], b[:, varies])
+    return t, np.minimum(p * len(p), 1)

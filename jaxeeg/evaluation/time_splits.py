@@ -1,0 +1,52 @@
+"""Splits that cut each subject's windows of each class at a point in time.
+
+Where the cut falls inside a trial, windows that share samples with the held-out part are left out.
+"""
+
+import numpy as np
+
+from jaxeeg.errors import InputError
+from jaxeeg.evaluation.splits import Partition
+from jaxeeg.signal.windows import Windows
+
+IN_TIME = {"chronological": ((0.8, 1.0),), "adaptive": ((0.5, 1.0), (0.0, 0.5))}
+"""The stretch that each fold tests, as shares of a class's windows."""
+_VALIDATION = (0.8, 1.0)
+
+
+def partitions_in_time(
+    name: str, subjects: np.ndarray, windows: Windows, n_times: int, validate: bool
+) -> list[Partition]:
+    """``subjects`` has each trial's. ``windows`` are in the order of time."""
+    result = []
+    for stretch in IN_TIME[name]:
+        train, test = _hold_out(subjects, windows, n_times, stretch)
+        validation = train.take(slice(0))
+        if validate:
+            train, validation = _hold_out(subjects, train, n_times, _VALIDATION)
+        result.append(Partition(train, validation, test))
+        for subject in np.unique(subjects[windows.trial]):
+            whole, *own = (w.take(subjects[w.trial] == subject) for w in (windows, *result[-1]))
+            if not Partition(*own).is_usable(whole, validate):
+                raise InputError(
+                    f"--split {name} finds too few windows in {subject} to train on every class "
+                    "and hold some out. Use a shorter --window or another split."
+                )
+    return result
+
+
+def _hold_out(
+    subjects: np.ndarray, windows: Windows, n_times: int, stretch: tuple[float, float]
+) -> tuple[Windows, Windows]:
+    """The windows that are clear of the stretch, and those in it."""
+    is_clear, is_held = np.ones(windows.size, bool), np.zeros(windows.size, bool)
+    of_window = subjects[windows.trial]
+    for subject in np.unique(of_window):
+        for label in np.unique(windows.target):
+            rows = np.flatnonzero((of_window == subject) & (windows.target == label))
+            held = rows[int(stretch[0] * len(rows) + 1e-9) : int(stretch[1] * len(rows) + 1e-9)]
+            is_held[held] = True
+            for edge in (*held[:1], *held[-1:]):
+                is_near = np.abs(windows.start - windows.start[edge]) < n_times
+                is_clear &= ~(is_near & (windows.trial == windows.trial[edge]))
+    return windows.take(is_clear & ~is_held), windows.take(is_held)

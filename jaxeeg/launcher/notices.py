@@ -1,0 +1,88 @@
+"""What a run says of itself, before it starts and once it is over."""
+
+import os
+from functools import partial
+
+from jaxeeg.data.corpus import Corpus
+from jaxeeg.data.dataset import Dataset
+from jaxeeg.evaluation.plan import Fold
+from jaxeeg.evaluation.summary import Summary, leaky_splits
+from jaxeeg.launcher.screen import Screen
+from jaxeeg.launcher.setup import Setup
+from jaxeeg.training.trainer import Hardware
+
+_METRIC_TITLES = {"accuracy": "Accuracy", "f1": "Macro F1"}
+
+
+def introduce(
+    setup: Setup,
+    corpus: Corpus,
+    folds: list[Fold],
+    mine: list[Fold],
+    hardware: Hardware,
+    screen: Screen,
+) -> None:
+    if corpus.simulated:
+        screen.say(_simulated_notice(setup), "bold yellow")
+    for model, grid in setup.grids.items():
+        if grid.by_position:
+            is_all = len(grid.by_position) == len(corpus.ch_names)
+            which = "every electrode" if is_all else ", ".join(grid.by_position)
+            screen.say(f"{model}'s grid has {which} placed by position:")
+            width = max(map(len, corpus.ch_names))
+            for row in grid.names(corpus.cap):
+                screen.say("  " + " ".join(name.ljust(width) for name in row).rstrip())
+    share = f", {len(mine)} of them here" if len(mine) < len(folds) else ""
+    text = (
+        f"Subjects: {len(corpus.folders)}. Trials: {len(corpus.trials)}. "
+        f"Folds: {len(folds)}{share}. "
+        f"Devices: {len(hardware.devices)} x {hardware.devices[0].device_kind}."
+    )
+    n_cores = os.cpu_count() or 1
+    if hardware.devices[0].platform == "cpu" and len(hardware.devices) == 1 and n_cores > 1:
+        text += " With memory to spare, --devices N trains N folds at once."
+    screen.say(text)
+
+
+def conclude(
+    setup: Setup, corpus: Corpus, folds: list[Fold], summary: Summary, screen: Screen
+) -> None:
+    n_subjects, paper = len(corpus.folders), setup.experiment.paper
+    published = None if corpus.simulated else partial(setup.published, n_subjects)
+    data = "SIMULATED " * corpus.simulated + setup.dataset.name + ", pooled" * setup.design.pooled
+    for metric in setup.experiment.metrics:
+        title = f"{_METRIC_TITLES[metric]} (%) on {data}"
+        beside = published if metric == "accuracy" else None
+        screen.console.print(summary.table(title, metric, beside))
+    spread = f" Mean +/- deviation over {n_subjects} subjects." * (n_subjects > 1)
+    screen.say(f"Chance is {100 / len(corpus.classes):.0f}%.{spread}")
+    for split in leaky_splits(folds):
+        screen.say(
+            f"The {split} split leaks: it tests on parts of the trials or runs that it trains on, "
+            "so a model can recognise those instead of the class. Report a split that holds "
+            "them out."
+        )
+    if paper and published and any(published(f.model, f.window_s, f.split) for f in folds):
+        screen.say(f"Paper: {paper.citation}, over all {len(setup.dataset.files)} subjects.")
+    if corpus.simulated:
+        screen.say(_simulated_notice(setup), "bold yellow")
+    if summary.n_unfinished:
+        screen.say(
+            f"{summary.n_unfinished} folds are left to other shards or processes. The last to "
+            "finish completes the tables."
+        )
+    if summary.failures:
+        screen.say(f"{len(summary.failures)} folds FAILED, and are left out of the tables:", "red")
+        for key, message in summary.failures.items():
+            screen.say(f"  {key}: {message}", "red")
+
+
+def _simulated_notice(setup: Setup) -> str:
+    experiment, name = setup.experiment, setup.experiment.own_dataset
+    real, flags = "your own recordings", "--data manifest.csv"
+    if isinstance(experiment.datasets[name], Dataset):
+        real, flags = f"the real {name.upper()} dataset", f"--data data/{name} --download"
+    return (
+        f"The data is SIMULATED, so these accuracies say nothing about real EEG. For {real}:\n"
+        f"  python -m experiments.{experiment.name} {flags}"
+    )

@@ -1,0 +1,27 @@
+"""Dropout whose mask is a hash of each value's place.
+
+JAX's own generator costs more than the layers around it on a CPU. A hash fuses with them, and gives
+an example the same mask however far its batch is padded.
+"""
+
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def drop(x: jax.Array, rate: float, key: jax.Array) -> jax.Array:
+    """Zero a share ``rate`` of frames' values, and scale the rest up to keep the mean."""
+    n_times, n_examples, n_features = *x.shape[:2], prod(x.shape[2:])
+    first, second = jax.random.key_data(key)[:2]
+    in_frame = jnp.arange(n_features, dtype=jnp.uint32)
+    examples = jnp.arange(n_examples, dtype=jnp.uint32)[:, None] * (n_times * n_features)
+    times = jnp.arange(n_times, dtype=jnp.uint32)[:, None] * n_features
+    bits = (times + (examples + in_frame).ravel()) ^ first
+    bits = bits * np.uint32(0x9E3779B1) + second
+    # The finaliser of Appleby's MurmurHash3.
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    is_kept = bits >= np.uint32(rate * 2**32)
+    return jnp.where(is_kept, x.reshape(n_times, -1) / (1 - rate), 0).reshape(x.shape)

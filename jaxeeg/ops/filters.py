@@ -1,0 +1,95 @@
+"""Temporal filters that every electrode shares, followed by spatial filters.
+
+Written plainly, the first step multiplies the data by its number of filters, only for the second
+to sum over the electrodes. Both are linear, so that array is never made.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+from jaxeeg.ops.form import Form, is_native
+from jaxeeg.ops.frame_conv import UNPADDED, frame_conv, overlapping_blocks
+from jaxeeg.ops.frames import as_frames, scale_and_shift
+from jaxeeg.ops.matmul import exact_einsum
+from jaxeeg.ops.norm import Affine, Moments, Norm
+
+
+def temporal_then_spatial(
+    windows: jax.Array, temporal: jax.Array, bias: jax.Array, spatial: jax.Array, form: Form
+) -> jax.Array:
+    """(batch, channels, time) to frames, unpadded.
+
+    ``temporal`` is (taps, 1, filters), with its ``bias``; ``spatial`` is (channels, filters, out).
+    """
+    kernel = exact_einsum("tf,cfo->tco", temporal[:, 0], spatial)
+    y = frame_conv(as_frames(windows), kernel[:, None, None], (1, 1, 1), UNPADDED, form)
+    return y + exact_einsum("f,cfo->o", bias, spatial).astype(y.dtype)
+
+
+def temporal_norm_depthwise(
+    windows: jax.Array,
+    temporal: jax.Array,
+    norm: Norm,
+    spatial: jax.Array,
+    mask: jax.Array,
+    form: Form,
+) -> jax.Array:
+    """(batch, channels, time) to frames: temporal filters, batch norm, spatial filters for each.
+
+    ``temporal`` is (taps, 1, filters), padded by half its taps. ``spatial`` is (channels, 1, out),
+    with each temporal filter's outputs next to each other.
+    """
+    depth = spatial.shape[-1] // temporal.shape[-1]
+    scale, shift = (v.repeat(depth) for v in norm(_filtered_moments(windows, temporal, mask)))
+    mixed = as_frames(windows) @ spatial[:, 0].astype(windows.dtype)
+    filtered = depthwise_conv(mixed, temporal.repeat(depth, -1), form)
+    return scale_and_shift(filtered, Affine(scale, shift * spatial.sum((0, 1))))
+
+
+def depthwise_conv(x: jax.Array, kernel: jax.Array, form: Form) -> jax.Array:
+    """Each channel of one-cell frames with its own (taps, 1, channels) filter, padded by half."""
+    n_taps, margin = len(kernel), len(kernel) // 2
+    series = x[:, :, 0, 0]
+    if is_native(form):
+        y = jax.lax.conv_general_dilated(
+            series,
+            kernel.astype(x.dtype),
+            (1,),
+            [(margin, margin)],
+            dimension_numbers=("TNC", "TIO", "TNC"),
+            feature_group_count=x.shape[-1],
+        )
+        return y[:, :, None, None]
+    size = scipy.fft.next_fast_len(len(x) + n_taps, real=True)
+    spectrum = jnp.fft.rfft(jnp.moveaxis(series, 0, -1).astype(jnp.float32), size)
+    full = jnp.fft.irfft(spectrum * jnp.fft.rfft(kernel[::-1, 0].T, size), size)
+    y = full[..., n_taps - 1 - margin : len(x) + margin]
+    return jnp.moveaxis(y, -1, 0)[:, :, None, None].astype(x.dtype)
+
+
+def _filtered_moments(windows: jax.Array, temporal: jax.Array, mask: jax.Array) -> Moments:
+    """Those of each filter's output, from the covariance of the samples under its taps."""
+    n_taps, weights = len(temporal), temporal[:, 0]
+    kept = (windows.astype(jnp.float32) * mask[:, None, None]).reshape(-1, windows.shape[-1])
+    series = jnp.pad(kept.T, ((n_taps // 2,) * 2, (0, 0)))
+    n_frames = len(series) - n_taps + 1
+    n_rest = n_frames % n_taps
+    parts = [(series[n_frames - n_rest :], n_rest)] if n_rest else []
+    if n_frames >= n_taps:
+        whole = overlapping_blocks(series[: len(series) - n_rest], n_taps, n_taps)
+        parts.append((whole.reshape(len(whole), -1), n_taps))
+
+    first = second = jnp.zeros(())
+    for blocks, n_outputs in parts:
+        taps = np.add.outer(np.arange(n_outputs), np.arange(n_taps))
+        gram = exact_einsum("in,jn->ij", blocks, blocks)
+        first += blocks.sum(1)[taps].sum(0)
+        second += jax.vmap(lambda s, g=gram: jax.lax.dynamic_slice(g, (s, s), (n_taps, n_taps)))(
+            taps[:, 0]
+        ).sum(0)
+    n_values = jnp.maximum(mask.sum(), 1) * windows.shape[1] * n_frames
+    mean = exact_einsum("t,tf->f", first / n_values, weights)
+    square = exact_einsum("sf,st,tf->f", weights, second / n_values, weights)
+    return Moments(mean, jnp.maximum(square - mean * mean, 0), n_values)

@@ -1,0 +1,84 @@
+"""Normalising and pooling frames, which are (time, batch, rows, columns, channels).
+
+These networks have as few as six channels, too few to fill a vector register. So each op works on
+a frame's cells and channels as one axis.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeeg.ops.matmul import mix_leading
+from jaxeeg.ops.norm import Affine, Moments
+
+
+def as_frames(windows: jax.Array) -> jax.Array:
+    """(batch, channels, time) as frames of one cell."""
+    return windows.transpose(2, 0, 1)[:, :, None, None]
+
+
+def flatten(x: jax.Array) -> jax.Array:
+    """(batch, features) in float32, ordered by time, row, column and channel."""
+    return x.swapaxes(0, 1).reshape(x.shape[1], -1).astype(jnp.float32)
+
+
+def frame_moments(x: jax.Array, mask: jax.Array) -> Moments:
+    """Each channel's statistics over the examples whose ``mask`` is 1."""
+    n_times, n_examples, n_rows, n_columns, n_channels = x.shape
+    values = x.astype(jnp.float32).reshape(n_times, -1)
+    n_values = jnp.maximum(mask.sum(), 1) * (n_times * n_rows * n_columns)
+
+    def mean(v: jax.Array) -> jax.Array:
+        by_example = v.sum(0).reshape(n_examples, -1, n_channels).sum(1)
+        return (by_example * mask[:, None]).sum(0) / n_values
+
+    first = mean(values)
+    return Moments(first, jnp.maximum(mean(values * values) - first * first, 0), n_values)
+
+
+def scale_and_shift(x: jax.Array, affine: Affine) -> jax.Array:
+    values = x.reshape(len(x), -1)
+    scale, shift = (jnp.tile(v, values.shape[1] // x.shape[-1]) for v in affine)
+    return (values * scale + shift).astype(x.dtype).reshape(x.shape)
+
+
+def _pools(x: jax.Array, size: int) -> jax.Array:
+    """(pools, size, all else). Frames beyond the last whole pool are left out."""
+    n_pools = len(x) // size
+    return x[: n_pools * size].reshape(n_pools, size, -1)
+
+
+def max_pool(x: jax.Array, size: int) -> jax.Array:
+    """The maximum of each ``size`` frames."""
+    return _maximum(_pools(x, size)).reshape(-1, *x.shape[1:])
+
+
+def average_pool(x: jax.Array, size: int, stride: int | None = None) -> jax.Array:
+    """The mean of each ``size`` frames. The ``stride`` defaults to ``size``."""
+    if stride is None:
+        pools = _pools(x, size)
+        total = sum((pools[:, i] for i in range(1, size)), pools[:, 0])
+        return (total / size).reshape(-1, *x.shape[1:])
+    offsets = np.arange(len(x)) - np.arange(0, len(x) - size + 1, stride)[:, None]
+    return mix_leading(((offsets >= 0) & (offsets < size)).astype(np.float32), x) / size
+
+
+@jax.custom_vjp
+def _maximum(pools: jax.Array) -> jax.Array:
+    return _maximum_forward(pools)[0]
+
+
+def _maximum_forward(pools: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """The winner's place is all that the gradient needs. The first of equals wins."""
+    out, winner = pools[:, 0], jnp.zeros_like(pools[:, 0], jnp.int8)
+    for i in range(1, pools.shape[1]):
+        out, winner = jnp.maximum(out, pools[:, i]), jnp.where(pools[:, i] > out, i, winner)
+    return out, (winner, jnp.arange(pools.shape[1], dtype=jnp.int8))
+
+
+def _maximum_backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array]:
+    winner, places = saved
+    return (jnp.where(winner[:, None] == places[:, None], g[:, None], 0),)
+
+
+_maximum.defvjp(_maximum_forward, _maximum_backward)

@@ -1,0 +1,46 @@
+"""Each model's size and time, as in Table 4 of Zhang et al."""
+
+from collections import defaultdict
+from functools import partial
+from statistics import mean
+
+import jax
+from rich import box
+from rich.table import Table
+
+from jaxeeg.evaluation.plan import n_samples
+from jaxeeg.models.base import Network
+from jaxeeg.report.finished import Finished
+
+
+def n_parameters(network: Network, n_channels: int, n_times: int) -> int:
+    """The trainable ones."""
+    init = partial(network.init, n_channels=n_channels, n_times=n_times)
+    shapes = jax.eval_shape(init, jax.random.key(0))
+    return sum(leaf.size for leaf in jax.tree.leaves(shapes["params"]))
+
+
+def costs(run: Finished) -> Table:
+    times = defaultdict(list)
+    for fold, record in run.results():
+        test_ms = 1000 * record["test_s"] / fold.partition.test.size
+        times[fold.model, fold.window_s, fold.split].append((record["train_s"], test_ms))
+
+    sizes = {}
+    for name, window_s in {key[:2] for key in times}:
+        if isinstance(model := run.models[name], Network):
+            shape = len(run.corpus.ch_names), n_samples(window_s, run.corpus.sfreq)
+            sizes[name, window_s] = str(n_parameters(model, *shape))
+    rows = []
+    for (name, window_s, split), measured in times.items():
+        means = (f"{mean(column):.2f}" for column in zip(*measured, strict=True))
+        rows.append([name, split, f"{window_s:g}", sizes.get((name, window_s), ""), *means])
+    header = "model", "split", "window_s", "parameters", "train_s_per_fold", "test_ms_per_window"
+    run.save_table("costs", header, rows)
+
+    table = Table(*header[:2], title=run.title("Size and time"), box=box.SIMPLE_HEAD)
+    for name in ("window\n(s)", "parameters", "training\n(s a fold)", "test (ms\na window)"):
+        table.add_column(name, justify="right")
+    for row in rows:
+        table.add_row(*row)
+    return table

@@ -1,0 +1,138 @@
+"""Band power by class and electrode, and the tests of Ahn and Lee on it (their Figure 5)."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+import scipy.signal
+from rich import box
+from rich.table import Table
+
+from jaxeeg.evaluation.statistics import paired_t_tests, two_way_anova
+from jaxeeg.files import safe_name
+from jaxeeg.report.finished import Finished, panels
+from jaxeeg.signal.cap import Point
+
+BANDS = {"alpha": (8, 13), "beta": (13, 30), "alpha+beta": (8, 30)}
+_MIN_SUBJECTS = 3
+_MAX_PAIRS = 6
+_SIGNIFICANT = 0.01
+_EFFECTS = ("class", "channel", "class x channel")
+
+
+class _Sample(NamedTuple):
+    """``power`` is (units, classes, bands, channels). With no ``subject``, the units are those."""
+
+    subject: str
+    power: np.ndarray
+
+    @property
+    def units(self) -> str:
+        return f"{len(self.power)} " + (f"trials of {self.subject}" if self.subject else "subjects")
+
+
+def band_power(signal: np.ndarray, sfreq: float) -> np.ndarray:
+    """(bands, channels) from (channels, time): the mean of Welch's density in 1 Hz bins, in dB."""
+    n_fft = round(sfreq)
+    freqs, density = scipy.signal.welch(
+        signal, sfreq, nperseg=min(n_fft, signal.shape[1]), nfft=n_fft
+    )
+    means = [density[:, (freqs >= low) & (freqs <= high)].mean(1) for low, high in BANDS.values()]
+    return 10 * np.log10(np.maximum(means, 1e-20, dtype=np.float64))
+
+
+def spectral_analysis(run: Finished) -> Table:
+    corpus, by_subject = run.corpus, _trial_powers(run)
+    means = {s: np.array([trials.mean(0) for trials in own]) for s, own in by_subject.items()}
+    cells = list(product(corpus.classes, BANDS, corpus.ch_names))
+    rows = (
+        [subject, *cell, f"{value:.3f}"]
+        for subject, power in means.items()
+        for cell, value in zip(cells, power.flat, strict=True)
+    )
+    run.save_table("band_power", ["subject", "class", "band", "channel", "power_db"], rows)
+
+    samples = [_Sample("", np.array(list(means.values())))]
+    if len(means) < _MIN_SUBJECTS:  # Then the k-th trials of the classes are paired.
+        samples = [
+            _Sample(s, np.array(list(zip(*own, strict=False)))) for s, own in by_subject.items()
+        ]
+    samples = [sample for sample in samples if len(sample.power) > 1]
+    header = "units", "band", "class", "against", "channel", "t", "p_bonferroni"
+    run.save_table("t_tests", header, [row for sample in samples for row in _t_tests(run, sample)])
+    return _anova(run, samples)
+
+
+def _trial_powers(run: Finished) -> dict[str, list[np.ndarray]]:
+    """For each subject and class, (trials, bands, channels) in dB of 1 uV^2/Hz."""
+    corpus, unit_uv = run.corpus, run.preparation.unit_uv or 1
+    powers: dict[str, list[list[np.ndarray]]] = {
+        subject: [[] for _ in corpus.classes] for subject in corpus.folders
+    }
+    # Trials too short for a window take no part in the decoding either.
+    used = np.unique(np.concatenate([part.trial for f in run.folds for part in f.partition]))
+    for index, signal in zip(used, corpus.signals(used.tolist()), strict=True):
+        trial = corpus.trials[index]
+        powers[trial.subject][trial.label].append(band_power(unit_uv * signal, corpus.sfreq))
+    return {subject: list(map(np.array, own)) for subject, own in powers.items()}
+
+
+def _anova(run: Finished, samples: Sequence[_Sample]) -> Table:
+    table = Table("over", "band", title=run.title("ANOVA of band power: p"), box=box.SIMPLE_HEAD)
+    for name in _EFFECTS:
+        table.add_column(name, justify="right")
+    rows: list[list[Any]] = []
+    for sample, (i, band) in product(samples, enumerate(BANDS)):
+        effects = two_way_anova(sample.power[:, :, i])
+        table.add_row(sample.units, band, *(f"{effect.p:.2g}" for effect in effects))
+        rows += [[sample.units, band, n, *e] for n, e in zip(_EFFECTS, effects, strict=True)]
+    header = "units", "band", "effect", "f", "df_effect", "df_error", "epsilon", "p"
+    run.save_table("anova", header, rows)
+    return table
+
+
+def _t_tests(run: Finished, sample: _Sample) -> Iterator[list[Any]]:
+    """The table's rows, for every pair of classes. The first pairs are drawn too."""
+    classes, cap = run.corpus.classes, run.corpus.cap
+    maps = {}
+    for (i, band), (b, a) in product(enumerate(BANDS), combinations(range(len(classes)), 2)):
+        t, p = paired_t_tests(sample.power[:, a, i], sample.power[:, b, i])
+        maps[band, classes[a], classes[b]] = t, p < _SIGNIFICANT
+        for test in zip(cap.names, t, p, strict=True):
+            yield [sample.units, band, classes[a], classes[b], *test]
+    if cap.points is not None and len(cap.points) > 2:
+        _draw(run, sample, maps, cap.points)
+
+
+def _draw(
+    run: Finished,
+    sample: _Sample,
+    maps: dict[tuple[str, str, str], tuple[np.ndarray, np.ndarray]],
+    points: Sequence[Point],
+) -> None:
+    pairs = list(dict.fromkeys(key[1:] for key in maps))[:_MAX_PAIRS]
+    limit = max(1, *(np.abs(t).max() for t, _ in maps.values()))
+    figure, axes = panels(len(BANDS), len(pairs), 2)
+    star = {"marker": "*", "markerfacecolor": "white", "markeredgewidth": 0.4, "markersize": 7}
+    for (band, (a, b)), ax in zip(product(BANDS, pairs), axes.flat, strict=True):
+        t, is_significant = maps[band, a, b]
+        image, _ = mne.viz.plot_topomap(
+            t,
+            np.array(points),
+            sphere=np.pi / 2,
+            mask=is_significant,
+            mask_params=star,
+            vlim=(-limit, limit),
+            cmap="RdBu_r",
+            contours=0,
+            axes=ax,
+            show=False,
+        )
+        ax.set_title(f"{a[:20]} - {b[:20]}\n{band}", fontsize=8)
+    figure.colorbar(image, ax=axes, shrink=0.5, label="t")
+    title = f"Paired t over {sample.units}; stars: p < {_SIGNIFICANT} after Bonferroni"
+    run.save_figure(
+        f"t_maps-{safe_name(sample.subject)}" if sample.subject else "t_maps", title, figure
+    )

@@ -1,0 +1,61 @@
+"""Where electrodes lie on the scalp."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import mne
+import numpy as np
+
+Point = tuple[float, float]
+"""Seen from above, nose up: the angle from the vertex in radians, to the right and to the front."""
+
+
+class Cap(NamedTuple):
+    """Electrodes, in the order of the data's channels.
+
+    Attributes:
+        points: None where the files give no positions and the names are not of the 10-05 system.
+        is_standard: The names are of the 10-05 system, so that they can be matched with a grid's.
+    """
+
+    names: tuple[str, ...]
+    points: tuple[Point, ...] | None
+    is_standard: bool
+
+    @classmethod
+    def standard(cls, names: Sequence[str]) -> "Cap":
+        return cls(tuple(names), tuple(standard_points()[name] for name in names), True)
+
+    @classmethod
+    def measured(cls, names: Sequence[str], xyz: np.ndarray) -> "Cap":
+        """From (electrodes, 3) head coordinates in metres, around the sphere that fits them."""
+        offset = xyz - _TYPICAL_CENTRE
+        design = np.column_stack([2 * offset, np.ones(len(xyz))])
+        # Where few electrodes leave the centre open, the least-norm solution is the typical one.
+        target = (offset**2).sum(1) - _TYPICAL_RADIUS**2
+        centre = np.linalg.lstsq(design, target, rcond=1e-3)[0][:3]
+        return cls(tuple(names), _project(offset - centre), False)
+
+
+_TYPICAL_CENTRE = np.array([0, 0, 0.04])
+_TYPICAL_RADIUS = 0.09
+
+
+@cache
+def standard_xyz() -> Mapping[str, np.ndarray]:
+    """The 10-05 system on a sphere, in metres from its centre."""
+    return mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
+
+
+@cache
+def standard_points() -> Mapping[str, Point]:
+    xyz = standard_xyz()
+    return dict(zip(xyz, _project(np.array(list(xyz.values()))), strict=True))
+
+
+def _project(xyz: np.ndarray) -> tuple[Point, ...]:
+    x, y, z = xyz.T
+    from_vertex, around = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+    points = np.column_stack([from_vertex * np.cos(around), from_vertex * np.sin(around)])
+    return tuple((right, front) for right, front in points.round(6).tolist())

@@ -1,0 +1,115 @@
+import mne
+import numpy as np
+import pytest
+
+from jaxeeg import InputError
+from jaxeeg.data.locate import locate
+from jaxeeg.data.manifest import open_manifest
+
+TEXT = "file,subject,label,start,stop\na.fif,Zoë,left,4.5,9\na.fif,Zoë,right,0,4\nb.fif,2,left,,\n"
+
+
+def save(path, names=("EEG Fp1-REF", "c3", "T4", "ECG"), montage=None):
+    signal = 1e-6 * np.random.default_rng(0).standard_normal((len(names), 1000))
+    raw = mne.io.RawArray(signal, mne.create_info(list(names), 100, "eeg"), verbose="error")
+    raw.set_montage(montage).save(path, overwrite=True, verbose="error")
+    return signal
+
+
+@pytest.fixture
+def manifest(tmp_path):
+    for name in ("a.fif", "b.fif"):
+        save(tmp_path / name)
+
+    def write(content=TEXT):
+        raw = content.encode() if isinstance(content, str) else content
+        (tmp_path / "manifest.csv").write_bytes(raw)
+        return open_manifest(tmp_path)
+
+    return write
+
+
+def recordings(dataset, root):
+    files = locate(dataset, root, [])
+    return [r for subject, paths in files.items() for r in dataset.read(subject, paths)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT,
+        TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
+        TEXT.replace(",", "\t").encode("utf-16"),
+        TEXT.replace(",", ";").replace("4.5", "4,5") + ";;;;\n",
+        TEXT.replace(",", " , ").replace("label", "Label").replace("\n", "\r"),
+    ],
+)
+def test_rows_become_trials_in_the_order_of_time_however_the_table_was_saved(manifest, content):
+    dataset, root = manifest(content)
+    assert (dataset.classes, dataset.cap.names) == (("left", "right"), ("Fp1", "C3", "T8"))
+    first, second = recordings(dataset, root)
+    trials = [(t.subject, t.label, t.start_s, t.duration_s) for t in first.trials + second.trials]
+    assert trials == [("Zoë", 1, 0, 4), ("Zoë", 0, 4.5, 4.5), ("2", 0, 0, 10)]
+    np.testing.assert_allclose(first.signal, 1e6 * save(root / "c.fif"), rtol=1e-5)
+
+
+def test_rows_of_one_trial_are_held_out_together(manifest):
+    text = "file,subject,label,trial\na.fif,A,left,run 1\nb.fif,A,right,run 1\n"
+    a, b = (recording.trials[0] for recording in recordings(*manifest(text)))
+    assert a.group == b.group == "run 1"
+    assert a.name != b.name
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "saying"),
+    [
+        ("label", "class", "lacks the column 'label'"),
+        ("stop", "start", "'start' twice"),
+        (",right,", ",,", "line 3, has no label"),
+        (",right,", ",left,", "at least two classes"),
+        ("4.5,9", "4.5,900", "line 2, reaches 900 s.*lasts 10 s.*not in samples"),
+        ("4.5,9", "4.5,2", "line 2, stops at 2 s"),
+        ("4.5,9", "soon,9", "line 2, has 'soon' as its start"),
+        ("4.5,9", "4,5,9", "line 2, has 6 cells for 5 columns"),
+        ("4.5,9", "3,9", "lines 3 and 2, overlap"),
+        ("b.fif", "missing.fif", "line 4, names .*missing.fif, which does not exist"),
+        ("b.fif", "manifest.csv", "can't be read as a continuous recording"),
+        ("b.fif", '"b.fif', "is not CSV"),
+    ],
+)
+def test_a_mistake_is_named(manifest, old, new, saying):
+    with pytest.raises(InputError, match=saying):
+        manifest(TEXT.replace(old, new))
+
+
+def test_a_legacy_encoding_is_refused_and_not_guessed(manifest):
+    with pytest.raises(InputError, match="not UTF-8"):
+        manifest(TEXT.encode("cp1252"))
+
+
+def test_a_file_that_lacks_an_electrode_of_the_first_is_named(manifest, tmp_path):
+    save(tmp_path / "b.fif", ["Fp1", "T8"])
+    with pytest.raises(InputError, match=r"b\.fif lacks the electrodes C3"):
+        manifest()
+
+
+@pytest.mark.parametrize("montage", ["biosemi128", None])
+def test_other_names_keep_every_channel_with_the_files_positions(manifest, tmp_path, montage):
+    names = mne.channels.make_standard_montage("biosemi128").ch_names
+    for name in ("a.fif", "b.fif"):
+        save(tmp_path / name, names, montage)
+    cap = manifest()[0].cap
+    assert (cap.names, cap.is_standard) == (tuple(names), False)
+    if montage:
+        assert cap.points[names.index("A1")] == pytest.approx((0, 0), abs=0.02)
+    else:
+        assert cap.points is None
+
+
+def test_real_files_in_other_formats(shared, manifest):
+    header = shared / "data/formats/test.vhdr"
+    dataset, root = manifest(f"file,subject,label,start,stop\n{header},A,x,0,2\n{header},A,y,2,4\n")
+    assert [name.rpartition(".")[2] for name in dataset.files["A"]] == ["csv", "vhdr", "eeg"]
+    picked, _ = recordings(dataset, root)[0].pick(dataset.cap.names)
+    expected = mne.io.read_raw(header, verbose="error").get_data(["Cz"], units="uV")[0]
+    np.testing.assert_allclose(picked.signal[picked.ch_names.index("Cz")], expected)

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+from mne.stats import f_mway_rm
+
+from jaxeeg.evaluation.statistics import paired_t_tests, two_way_anova
+
+
+def test_the_anova_is_mnes_with_boxs_epsilon():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((12, 3, 5)) * [1, 1, 1, 2, 4] + rng.normal(0, 0.5, (3, 5))
+    flat, effects = values.reshape(12, -1), two_way_anova(values)
+    f, _ = f_mway_rm(flat, [3, 5])
+    np.testing.assert_allclose([effect.f for effect in effects], f)
+    assert [effect[1:3] for effect in effects] == [(2, 22), (4, 44), (8, 88)]
+
+    contrasts = np.kron(scipy.linalg.helmert(3), scipy.linalg.helmert(5))
+    variances = np.linalg.eigvalsh(np.cov(contrasts @ flat.T))
+    epsilon = variances.sum() ** 2 / (8 * (variances**2).sum())
+    assert effects[2].epsilon == pytest.approx(epsilon)
+    assert effects[2].p == pytest.approx(scipy.stats.f.sf(f[2], 8 * epsilon, 88 * epsilon))
+
+
+def test_t_tests_by_hand_with_a_flat_channel():
+    differences = np.array([[1.0, 0], [2, 0], [3, 0]])
+    t, p = paired_t_tests(differences + 5, np.full((3, 2), 5.0))
+    assert t == pytest.approx([12**0.5, 0])
+    assert p == pytest.approx([2 * (1 - (12 / 14) ** 0.5), 1])
