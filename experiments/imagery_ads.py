@@ -21,7 +21,7 @@ _RECIPE = Recipe(
 
 def _short_recipe(model: str) -> Recipe:
     """Minutes on two cores."""
-    epochs = 8 if model.startswith(("cascade", "densenet", "ads")) else 20
+    epochs = 5 if model.startswith(("cascade", "densenet", "ads")) else 20
     return replace(_RECIPE, epochs=epochs, pretrain_epochs=1, adapt_epochs=3, batch_size=8)
 
 

@@ -17,6 +17,8 @@ from jaxeeg.training.step import Batch, State, evaluate_step, initial_state, tra
 
 log = logging.getLogger(__name__)
 
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
 
 class Programs:
     """Each program is compiled at its first call, and then takes only arguments of those shapes.
@@ -48,12 +50,16 @@ class Programs:
 
     def initial_variables(self, seed: int) -> Variables:
         args = (np.uint32(seed),)
-        init = self._compile("init", lambda: jax.jit(lambda s: self._init(jax.random.key(s))), args)
+        init = self._compile(
+            "init", lambda: jax.jit(lambda s: self._init(jax.random.key(s))), args, True
+        )
         return jax.device_get(init(*args))
 
     def initial_state(self, variables: Variables, seed: int) -> State:
         args = (variables, np.uint32(seed))
-        start = self._compile("start", lambda: jax.jit(partial(initial_state, self.stage)), args)
+        start = self._compile(
+            "start", lambda: jax.jit(partial(initial_state, self.stage)), args, True
+        )
         return jax.device_get(start(*args))
 
     def train(
@@ -78,11 +84,13 @@ class Programs:
         return self._compile("evaluate", lambda: self._placement.map(fn), args)(*args)
 
     def _compile(
-        self, name: str, make: Callable[[], Any], args: tuple[Any, ...]
+        self, name: str, make: Callable[[], Any], args: tuple[Any, ...], runs_rarely: bool = False
     ) -> jax.stages.Compiled:
         if name not in self._compiled:
+            # Optimising a random generator for each parameter takes longer than the whole step's.
+            options = _UNOPTIMISED if runs_rarely and self._placement.on_cpu else None
             with self._timers("compile"):
-                compiled = make().lower(*args).compile()
+                compiled = make().lower(*args).compile(options)
             self._placement.check_memory(compiled)
             self._compiled[name] = compiled
         return self._compiled[name]

@@ -9,6 +9,8 @@ import pytest
 
 from benchmarks.workloads import PAPERS, Workload
 from jaxeeg.training.devices import Placement
+from jaxeeg.training.profiling import Timers
+from jaxeeg.training.programs import Programs
 from jaxeeg.training.step import Batch, initial_state, train_step
 
 COLLECTIVES = re.compile(
@@ -66,7 +68,7 @@ def test_the_collective_pattern_finds_one():
 
 def test_padding_touches_neither_densenets_statistics_nor_its_loss():
     stage = Workload.named("densenet2d", 6).stage
-    variables = jax.jit(stage.network.init, static_argnums=(1, 2))(jax.random.key(0), 64, 1)
+    variables = Programs(stage, Placement(tuple(jax.devices())), 64, Timers()).initial_variables(0)
     x = np.random.default_rng(0).standard_normal((6, 64, 1), np.float32)
     x[4:] *= 100
     apply = jax.jit(partial(stage.network.apply, batch_statistics=True))
