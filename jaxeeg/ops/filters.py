@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
+from jaxeeg.ops.blocks import overlapping_blocks
 from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.frame_conv import UNPADDED, frame_conv, overlapping_blocks
+from jaxeeg.ops.frame_conv import UNPADDED, frame_conv
 from jaxeeg.ops.frames import as_frames, scale_and_shift
 from jaxeeg.ops.matmul import exact_einsum
 from jaxeeg.ops.norm import Affine, Moments, Norm
@@ -78,7 +79,7 @@ def _filtered_moments(windows: jax.Array, temporal: jax.Array, mask: jax.Array) 
     n_rest = n_frames % n_taps
     parts = [(series[n_frames - n_rest :], n_rest)] if n_rest else []
     if n_frames >= n_taps:
-        whole = overlapping_blocks(series[: len(series) - n_rest], n_taps, n_taps)
+        whole = overlapping_blocks(series[: len(series) - n_rest, None, None], n_taps, n_taps)
         parts.append((whole.reshape(len(whole), -1), n_taps))
 
     first = second = jnp.zeros(())

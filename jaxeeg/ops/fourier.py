@@ -36,10 +36,15 @@ def transforms(n_rows: int, n_columns: int) -> Transforms:
 
 
 @cache
-def block_transforms(n_out: int, n_taps: int) -> Transforms:
-    """For ``n_out`` outputs of an unpadded correlation along one axis. None of them wraps round."""
-    n_in = n_out + n_taps - 1
-    return _circular(np.array([n_in]), *(np.arange(n)[None] for n in (n_in, n_taps, n_out)))
+def block_transforms(
+    n_frames: int, n_taps: int, n_rows: int, row_taps: int, row_padding: tuple[int, int]
+) -> Transforms:
+    """For a (time, rows) block that gives ``n_frames`` outputs, zero-padded in rows alone."""
+    length, n_rows_out = n_frames + n_taps - 1, n_rows + sum(row_padding) - row_taps + 1
+    shapes = (length, n_rows), (n_taps, row_taps), (n_frames, n_rows_out)
+    inputs, taps, outputs = (np.indices(shape).reshape(2, -1) for shape in shapes)
+    taps[1] -= row_padding[0]
+    return _circular(np.array([length, n_rows + max(row_padding)]), inputs, taps, outputs)
 
 
 def _circular(

@@ -23,6 +23,7 @@ from jaxeeg.training.step import Batch
 
 CONTEXT = Context(Cap.standard(["Fz", "C3", "C4", "Pz", "Oz"]), EXPERIMENT.preparation, n_classes=3)
 NETWORKS = [name for name in MODELS if isinstance(MODELS[name](CONTEXT), Network)]
+SLOW_TO_COMPILE = ("densenet3d", "densenet3d_scratch", "ads3d", "cascade3d")
 
 
 def examples(n, n_times):
@@ -64,7 +65,9 @@ def fit_classical(model):
     return x, variables, logits
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW_TO_COMPILE)) for n in MODELS]
+)
 def test_fits_a_small_batch_and_predicts_the_same_from_its_checkpoint(name, tmp_path):
     model = MODELS[name](CONTEXT)
     x, variables, logits = fit_network(model) if name in NETWORKS else fit_classical(model)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxeeg.ops import filters, frame_conv, frames
+from jaxeeg.ops import blocks, filters, frame_conv, frames
 from jaxeeg.ops.dropout import drop
 from jaxeeg.ops.frame_conv import UNPADDED
 from jaxeeg.ops.norm import Affine
@@ -23,24 +23,27 @@ def plain_conv(x, kernel, stride=(1, 1, 1), padding=UNPADDED, groups=1):
 
 
 @pytest.mark.parametrize(
-    ("shape", "size", "stride", "padding", "in_blocks"),
+    ("shape", "size", "stride", "padding", "rows_in_blocks"),
     [
-        ((300, 2, 5, 4, 1), (125, 4, 4, 3), (1, 1, 1), UNPADDED, True),
-        ((101, 3, 4, 4, 16), (5, 3, 3, 16), (1, 1, 1), ((2, 2), (1, 1), (1, 1)), True),
-        ((50, 2, 4, 3, 16), (3, 2, 2, 16), (1, 1, 1), ((1, 1), (0, 1), (0, 1)), True),
-        ((30, 3, 6, 7, 2), (5, 3, 3, 4), (4, 2, 2), ((0, 0), (0, 1), (0, 0)), False),
-        ((9, 1, 1, 1, 5), (2, 1, 1, 3), (1, 1, 1), UNPADDED, False),
+        ((300, 2, 5, 4, 1), (125, 4, 4, 3), (1, 1, 1), UNPADDED, [1]),
+        ((101, 3, 4, 4, 16), (5, 3, 3, 16), (1, 1, 1), ((2, 2), (1, 1), (1, 1)), [4]),
+        ((50, 2, 4, 4, 16), (3, 2, 2, 16), (1, 1, 1), ((1, 1), (0, 1), (0, 1)), [4]),
+        ((30, 3, 6, 7, 2), (5, 3, 3, 4), (4, 2, 2), ((0, 0), (0, 1), (0, 0)), []),
+        ((20, 3, 4, 6, 2), (3, 2, 2, 4), (2, 2, 2), UNPADDED, []),
+        ((9, 1, 1, 1, 5), (2, 1, 1, 3), (1, 1, 1), UNPADDED, []),
     ],
 )
-def test_frame_conv(shape, size, stride, padding, in_blocks, monkeypatch):
-    calls, blocks = [], frame_conv._in_blocks
-    monkeypatch.setattr(frame_conv, "_in_blocks", lambda *a: calls.append(1) or blocks(*a))
+def test_frame_conv(shape, size, stride, padding, rows_in_blocks, monkeypatch):
+    calls, correlate = [], blocks.correlate
+    monkeypatch.setattr(
+        blocks, "correlate", lambda *a: calls.append(a[0].shape[2]) or correlate(*a)
+    )
     assert_same_with_gradients(
         lambda x, k: frame_conv.frame_conv(x, k, stride, padding, "cpu"),
         lambda x, k: plain_conv(x.swapaxes(0, 1), k, stride, padding).swapaxes(0, 1),
         normal(shape, (*size[:3], shape[-1], size[3])),
     )
-    assert bool(calls) == in_blocks
+    assert calls == rows_in_blocks
 
 
 @FORMS
