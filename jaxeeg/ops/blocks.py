@@ -40,7 +40,7 @@ def correlate(
     series: jax.Array, kernel: jax.Array, row_padding: tuple[int, int], block: int
 ) -> jax.Array:
     """(frames, batch, rows, out), unpadded in time."""
-    n_times, n_examples, n_rows, n_in = series.shape
+    n_times, _, n_rows, n_in = series.shape
     n_taps, row_taps, n_out, _ = kernel.shape
     tile = block_transforms(block, n_taps, n_rows, row_taps, row_padding)
     blocks = overlapping_blocks(series, block, n_taps)

@@ -92,7 +92,10 @@ def _dense(reads: np.ndarray, kernel: jax.Array) -> jax.Array:
 
 def _stacked(series: jax.Array, dense: jax.Array, stride: int) -> jax.Array:
     """(time, batch, in) and (taps, out, in) to (frames, batch, out)."""
-    span = (len(series) - len(dense)) // stride * stride + 1
-    taps = [jax.lax.slice_in_dim(series, t, t + span, stride) for t in range(len(dense))]
+    n_frames = (len(series) - len(dense)) // stride + 1
+    # The gradient of a strided slice is a loop that XLA can't vectorise; that of a phase is not.
+    padded = jnp.pad(series, ((0, -len(series) % stride), (0, 0), (0, 0)))
+    phases = padded.reshape(-1, stride, *series.shape[1:])
+    taps = [phases[t // stride :, t % stride][:n_frames] for t in range(len(dense))]
     weights = dense.swapaxes(1, 2).reshape(-1, dense.shape[1]).astype(series.dtype)
     return matmul(jnp.concatenate(taps, -1), weights)
