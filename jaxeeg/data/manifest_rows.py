@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import math
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,8 +30,9 @@ class Row(NamedTuple):
 
 def read_rows(path: Path) -> list[Row]:
     """Takes the separators, byte-order marks and blank rows that spreadsheets write."""
-    text = _text(path).lstrip(" \t\r\n")
-    n_skipped = len(_text(path).removesuffix(text).splitlines())
+    whole = _text(path)
+    text = whole.lstrip("\r\n")
+    n_skipped = len(whole.removesuffix(text).splitlines())
     first_line = text.splitlines()[0] if text else ""
     separator = max(_SEPARATORS, key=first_line.count)
     lines = io.StringIO(text, newline="")
@@ -101,6 +103,10 @@ def _row(where: str, line: int, cells: dict[str, str], separator: str) -> Row:
             f"{where} stops at {stop_s:g} s and starts at {start_s:g} s. Give both in seconds from "
             "the start of the file."
         )
-    file, subject, label = (cells[name] for name in _REQUIRED)
+    # A no-break space or a stray control character must not make a second class or subject.
+    subject, label, trial = (
+        re.sub(r"[\s\x00-\x1f]+", " ", cells.get(name, "")).strip()
+        for name in ("subject", "label", "trial")
+    )
     simulated = cells.get("simulated", "").lower() in ("1", "true", "yes")
-    return Row(line, file, subject, label, cells.get("trial", ""), start_s, stop_s, simulated)
+    return Row(line, cells["file"], subject, label, trial, start_s, stop_s, simulated)

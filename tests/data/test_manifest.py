@@ -38,6 +38,7 @@ def recordings(dataset, root):
     "content",
     [
         TEXT,
+        "\n" + TEXT.replace("left,4.5", "left\xa0\0,4.5"),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace(",", "\t").encode("utf-16"),
         TEXT.replace(",", ";").replace("4.5", "4,5") + ";;;;\n",
