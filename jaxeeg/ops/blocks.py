@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.ops.fourier import block_transforms
-from jaxeeg.ops.matmul import mix_leading, pointwise_matmul
+from jaxeeg.ops.matmul import mix_leading, spread_matmul
 
 MOVE = 50
 """What it costs to write and read a number, in multiplications."""
@@ -45,7 +45,7 @@ def correlate(
     tile = block_transforms(block, n_taps, n_rows, row_taps, row_padding)
     blocks = overlapping_blocks(series, block, n_taps)
     signal = mix_leading(tile.signal, blocks.reshape(len(blocks) * n_rows, -1, n_in))
-    products = pointwise_matmul(signal, mix_leading(tile.kernel, kernel.reshape(-1, n_out, n_in)))
+    products = spread_matmul(signal, mix_leading(tile.kernel, kernel.reshape(-1, n_out, n_in)))
     y = mix_leading(tile.output, products).reshape(block, -1, *blocks.shape[2:4], n_out)
     y = y.transpose(2, 0, 3, 1, 4)
     return y.reshape(-1, *y.shape[2:])[: n_times - n_taps + 1]

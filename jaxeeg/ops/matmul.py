@@ -13,6 +13,10 @@ import numpy as np
 # Transforms and variances sum terms that cancel, so an accelerator must not narrow their inputs.
 exact_einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
+_N_SPREAD = 12
+_LARGE = 10_000_000
+"""Multiplications in a product that XLA shares among threads."""
+
 
 def mix_leading(matrix: np.ndarray, x: jax.Array) -> jax.Array:
     """A constant (q, p) matrix times the leading axis of ``x``: (p, ...) to (q, ...)."""
@@ -44,6 +48,19 @@ def _backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Arr
 
 
 pointwise_matmul.defvjp(_forward, _backward)
+
+
+def spread_matmul(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """`pointwise_matmul` for many small products, on more than one of a CPU's cores.
+
+    XLA shares a product among threads only if it is large, and hands ops to another thread only
+    once more than eight are ready. So the points go as a dozen ops.
+    """
+    each = x.shape[1] * kernel[0].size
+    if each > _LARGE or each * len(x) < _N_SPREAD * _LARGE // 2:
+        return pointwise_matmul(x, kernel)
+    pairs = zip(*(jnp.array_split(v, min(_N_SPREAD, len(x))) for v in (x, kernel)), strict=True)
+    return jnp.concatenate([pointwise_matmul(*pair) for pair in pairs])
 
 
 def matmul(x: jax.Array, kernel: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ import pytest
 from jaxeeg.ops import blocks, filters, frame_conv, frames
 from jaxeeg.ops.dropout import drop
 from jaxeeg.ops.frame_conv import UNPADDED
+from jaxeeg.ops.matmul import spread_matmul
 from jaxeeg.ops.norm import Affine
 from jaxeeg.signal.grid import to_grid
 from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
@@ -44,6 +45,12 @@ def test_frame_conv(shape, size, stride, padding, rows_in_blocks, monkeypatch):
         normal(shape, (*size[:3], shape[-1], size[3])),
     )
     assert calls == rows_in_blocks
+
+
+def test_many_small_products_spread_over_ops_are_one_einsum():
+    args = normal((50, 300, 64), (50, 64, 64))
+    assert "concatenate" in str(jax.make_jaxpr(spread_matmul)(*args))
+    assert_same_with_gradients(spread_matmul, lambda x, k: jnp.einsum("qnc,qoc->qno", x, k), args)
 
 
 @FORMS
