@@ -68,12 +68,12 @@ def partitions(
     subjects = np.array([trial.subject for trial in trials])[windows.trial]
     scopes = subjects if split.per_subject else np.zeros(windows.size)
     groups = [_units(name, trials, windows, np.flatnonzero(scopes == s)) for s in np.unique(scopes)]
-    who = subjects[0] if len(set(subjects)) == 1 else "these subjects"
+    who = f"subject {subjects[0]}" if len(set(subjects)) == 1 else "these subjects"
 
     most = min(_most_folds(split, units.strata) for units in groups)
     if most < 2:
         raise InputError(
-            f"--split {name} finds too few {name}s in {who} to hold any out. Use more subjects, a "
+            f"--split {name} finds too few {name}s in {who} to hold any out. Use more of them, a "
             "shorter --window or another split."
         )
     if n_folds is None:

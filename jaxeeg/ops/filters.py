@@ -71,7 +71,10 @@ def depthwise_conv(x: jax.Array, kernel: jax.Array, form: Form) -> jax.Array:
 
 
 def _filtered_moments(windows: jax.Array, temporal: jax.Array, mask: jax.Array) -> Moments:
-    """Those of each filter's output, from the covariance of the samples under its taps."""
+    """Those of each filter's output, from the covariance of the samples under its taps.
+
+    That covariance is a sum of squares along the diagonal of the Gram matrix of short blocks.
+    """
     n_taps, weights = len(temporal), temporal[:, 0]
     kept = (windows.astype(jnp.float32) * mask[:, None, None]).reshape(-1, windows.shape[-1])
     series = jnp.pad(kept.T, ((n_taps // 2,) * 2, (0, 0)))
@@ -84,13 +87,15 @@ def _filtered_moments(windows: jax.Array, temporal: jax.Array, mask: jax.Array) 
 
     first = second = jnp.zeros(())
     for blocks, n_outputs in parts:
-        taps = np.add.outer(np.arange(n_outputs), np.arange(n_taps))
-        gram = exact_einsum("in,jn->ij", blocks, blocks)
-        first += blocks.sum(1)[taps].sum(0)
-        second += jax.vmap(lambda s, g=gram: jax.lax.dynamic_slice(g, (s, s), (n_taps, n_taps)))(
-            taps[:, 0]
-        ).sum(0)
+        corners = np.arange(n_outputs)
+        first += blocks.sum(1)[np.add.outer(corners, np.arange(n_taps))].sum(0)
+        along_diagonal = jax.vmap(_square, (None, 0, None))
+        second += along_diagonal(exact_einsum("in,jn->ij", blocks, blocks), corners, n_taps).sum(0)
     n_values = jnp.maximum(mask.sum(), 1) * windows.shape[1] * n_frames
     mean = exact_einsum("t,tf->f", first / n_values, weights)
     square = exact_einsum("sf,st,tf->f", weights, second / n_values, weights)
     return Moments(mean, jnp.maximum(square - mean * mean, 0), n_values)
+
+
+def _square(matrix: jax.Array, corner: jax.Array, size: int) -> jax.Array:
+    return jax.lax.dynamic_slice(matrix, (corner, corner), (size, size))
