@@ -2,12 +2,11 @@
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 
 from jaxeeg.models.layers import ConvNorm, batch_norm, dense
 from jaxeeg.ops.form import Form
 from jaxeeg.ops.frame_conv import Triple
-from jaxeeg.ops.frames import as_frames, flatten
+from jaxeeg.ops.frames import as_frames, flatten, join
 from jaxeeg.signal.grid import Cells
 
 MIN_TIMES = 29
@@ -52,7 +51,7 @@ class Block(nn.Module):
                 )
                 y = nn.relu(layer(y, mask))
             branches.append(y)
-        return jnp.concatenate(branches, -1)
+        return join(branches)
 
 
 class Cascade3D(nn.Module):

@@ -1,17 +1,23 @@
-"""A correlation along time, in overlapping blocks in the Fourier domain.
+"""A correlation along time, in overlapping blocks that are transformed.
 
 A series is (time, batch, rows, in) and a kernel (taps, row taps, out, in). However many taps there
-are, it takes about one and a half matrix products for each of the input's frames and rows.
+are, each of a block's frames and rows takes one matrix product if the block is short (Toom-Cook),
+and one and a half if it is long (Fourier).
 """
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxeeg.ops.fourier import block_transforms
+from jaxeeg.ops import fourier, toom_cook
 from jaxeeg.ops.matmul import mix_leading, spread_matmul
+from jaxeeg.ops.moves import fence, take
+
+Margins = tuple[int, int]
+"""Zeros before and after."""
 
 MOVE = 50
 """What it costs to write and read a number, in multiplications."""
@@ -19,44 +25,58 @@ PER_WEIGHT = 3 * MOVE / 32
 """What a weight costs each example. A fixed batch size keeps the choices apart from padding."""
 
 
-@cache
-def best_block(
-    n_frames: int, n_rows: int, kernel: tuple[int, ...], row_padding: tuple[int, int]
-) -> tuple[float, int]:
-    """The least cost of an example, in multiplications, and the frames in a block that give it."""
-    n_taps, row_taps, n_out, n_in = kernel
-    n_rows_out = n_rows + sum(row_padding) - row_taps + 1
+class Plan(NamedTuple):
+    """How to cut a series into blocks, and what an example then costs in multiplications."""
 
-    def cost(block: int) -> float:
+    cost: float
+    block: int
+    is_fourier: bool
+
+
+@cache
+def best_plan(n_frames: int, n_rows: int, kernel: tuple[int, ...], row_padding: Margins) -> Plan:
+    n_taps, row_taps, n_out, n_in = kernel
+    n_padded_rows = n_rows + sum(row_padding)
+    n_rows_out = n_padded_rows - row_taps + 1
+
+    def plan(block: int) -> Plan:
         n_blocks, length = math.ceil(n_frames / block), block + n_taps - 1
+        is_fourier = length > toom_cook.MAX_TIMES or n_padded_rows > toom_cook.MAX_ROWS
+        n_points = length * (1.5 * (n_rows + max(row_padding)) if is_fourier else n_padded_rows)
         transforms = n_in * (length * n_rows + 2 * MOVE) + n_out * (block * n_rows_out + 2 * MOVE)
         per_point = n_blocks * (transforms + n_in * n_out) + n_in * n_out * PER_WEIGHT
-        return 1.5 * length * (n_rows + max(row_padding)) * per_point
+        return Plan(n_points * per_point, block, is_fourier)
 
-    return min((cost(b), b) for b in {math.ceil(n_frames / n) for n in range(1, n_frames + 1)})
+    return min(map(plan, {math.ceil(n_frames / n) for n in range(1, n_frames + 1)}))
 
 
 def correlate(
-    series: jax.Array, kernel: jax.Array, row_padding: tuple[int, int], block: int
+    series: jax.Array, kernel: jax.Array, padding: tuple[Margins, Margins], plan: Plan
 ) -> jax.Array:
-    """(frames, batch, rows, out), unpadded in time."""
-    n_times, _, n_rows, n_in = series.shape
+    """(frames, batch, rows, out), with zeros as ``padding`` in time and in rows."""
+    n_times, n_examples, n_rows, n_in = series.shape
     n_taps, row_taps, n_out, _ = kernel.shape
-    tile = block_transforms(block, n_taps, n_rows, row_taps, row_padding)
-    blocks = overlapping_blocks(series, block, n_taps)
+    block, method = plan.block, fourier if plan.is_fourier else toom_cook
+    tile = method.block_transforms(block, n_taps, n_rows, row_taps, padding[1])
+    blocks = overlapping_blocks(series, block, n_taps, padding[0])
     signal = mix_leading(tile.signal, blocks.reshape(len(blocks) * n_rows, -1, n_in))
     products = spread_matmul(signal, mix_leading(tile.kernel, kernel.reshape(-1, n_out, n_in)))
-    y = mix_leading(tile.output, products).reshape(block, -1, *blocks.shape[2:4], n_out)
-    y = y.transpose(2, 0, 3, 1, 4)
-    return y.reshape(-1, *y.shape[2:])[: n_times - n_taps + 1]
+    y = mix_leading(tile.output, products).reshape(-1, n_examples, n_out)
+
+    n_frames, n_blocks = n_times + sum(padding[0]) - n_taps + 1, blocks.shape[2]
+    places = np.arange(len(y)).reshape(block, -1, n_blocks).transpose(2, 0, 1)
+    y = take(fence(y), places.reshape(n_blocks * block, -1)[:n_frames].ravel())
+    return fence(y.reshape(n_frames, -1, n_examples, n_out).swapaxes(1, 2))
 
 
-def overlapping_blocks(series: jax.Array, block: int, n_taps: int) -> jax.Array:
+def overlapping_blocks(
+    series: jax.Array, block: int, n_taps: int, padding: Margins = (0, 0)
+) -> jax.Array:
     """(block + taps - 1, rows, blocks, batch, in): what each ``block`` outputs read."""
-    length, n_blocks = block + n_taps - 1, math.ceil((len(series) - n_taps + 1) / block)
-    n_parts = math.ceil(length / block)
-    n_zeros = (n_blocks + n_parts - 1) * block - len(series)
-    padded = jnp.pad(series, ((0, n_zeros), (0, 0), (0, 0), (0, 0)))
-    whole = padded.reshape(-1, block, *series.shape[1:]).transpose(1, 3, 0, 2, 4)
-    parts = [whole[: length - i * block, :, i : i + n_blocks] for i in range(n_parts)]
-    return jnp.concatenate(parts)
+    n_times, n_examples, n_rows, n_in = series.shape
+    shape = block + n_taps - 1, n_rows, math.ceil((n_times + sum(padding) - n_taps + 1) / block)
+    offsets, rows, blocks = np.indices(shape).reshape(3, -1)
+    times = blocks * block + offsets - padding[0]
+    index = np.where((times >= 0) & (times < n_times), times * n_rows + rows, -1)
+    by_row = fence(series).swapaxes(1, 2).reshape(-1, n_examples, n_in)
+    return fence(take(by_row, index)).reshape(*shape, n_examples, n_in)

@@ -2,7 +2,7 @@
 
 On a CPU, the spatial part is one dense matrix from a frame's cells and channels to the next
 layer's: on grids this small, a wide matmul with zeros in it beats many narrow ones. Along time it
-multiplies stacked frames, or works in the Fourier domain, where the rows may join in. The cheapest
+multiplies stacked frames, or works on transformed blocks, where the rows may join in. The cheapest
 of the three is taken.
 """
 
@@ -15,6 +15,7 @@ import numpy as np
 from jaxeeg.ops import blocks
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import exact_einsum, matmul
+from jaxeeg.ops.moves import fence, take
 
 Triple = tuple[int, int, int]
 Padding = tuple[tuple[int, int], ...]
@@ -48,8 +49,7 @@ def frame_conv(
     n_taps, *size, _, n_out = kernel.shape
     sides = x.shape[2:4] if layout is None else layout.shape[:2]
     rows, columns = map(_reads, sides, size, stride[1:], padding[1:])
-    x = jnp.pad(x, (padding[0], *[(0, 0)] * 4))
-    n_frames = (len(x) - n_taps) // stride[0] + 1
+    n_frames = (len(x) + sum(padding[0]) - n_taps) // stride[0] + 1
     shape = n_frames, x.shape[1], rows.shape[1], columns.shape[1], n_out
 
     if layout is None and np.array_equal(
@@ -71,11 +71,13 @@ def frame_conv(
         if layout is None and stride[1] == 1 and rows.shape[1] > 1:
             options.append((x.reshape(*x.shape[:3], -1), _dense(columns, kernel), padding[1]))
         for values, weights, row_padding in options:
-            cost, block = blocks.best_block(n_frames, values.shape[2], weights.shape, row_padding)
-            if cost < least:
-                least, best = cost, (values, weights, row_padding, block)
-    y = blocks.correlate(*best) if best else _stacked(series[:, :, 0], whole[:, 0], stride[0])
-    return y.reshape(shape)
+            plan = blocks.best_plan(n_frames, values.shape[2], weights.shape, row_padding)
+            if plan.cost < least:
+                least, best = plan.cost, (values, weights, (padding[0], row_padding), plan)
+    if best:
+        return blocks.correlate(*best).reshape(shape)
+    starts = np.arange(n_frames) * stride[0] - padding[0][0]
+    return _stacked(series[:, :, 0], whole[:, 0], starts).reshape(shape)
 
 
 def _reads(n_in: int, size: int, stride: int, padding: tuple[int, int]) -> np.ndarray:
@@ -90,12 +92,10 @@ def _dense(reads: np.ndarray, kernel: jax.Array) -> jax.Array:
     return dense.reshape(*kernel.shape[:2], reads.shape[1] * kernel.shape[-1], -1)
 
 
-def _stacked(series: jax.Array, dense: jax.Array, stride: int) -> jax.Array:
-    """(time, batch, in) and (taps, out, in) to (frames, batch, out)."""
-    n_frames = (len(series) - len(dense)) // stride + 1
-    # The gradient of a strided slice is a loop that XLA can't vectorise; that of a phase is not.
-    padded = jnp.pad(series, ((0, -len(series) % stride), (0, 0), (0, 0)))
-    phases = padded.reshape(-1, stride, *series.shape[1:])
-    taps = [phases[t // stride :, t % stride][:n_frames] for t in range(len(dense))]
+def _stacked(series: jax.Array, dense: jax.Array, starts: np.ndarray) -> jax.Array:
+    """(time, batch, in) and (taps, out, in) to (frames, batch, out), from each frame's start."""
+    times = np.add.outer(starts, np.arange(len(dense)))
+    taps = take(fence(series), np.where(times < len(series), times, -1).ravel())
+    stacked = fence(taps.reshape(*times.shape, *series.shape[1:]).swapaxes(1, 2))
     weights = dense.swapaxes(1, 2).reshape(-1, dense.shape[1]).astype(series.dtype)
-    return matmul(jnp.concatenate(taps, -1), weights)
+    return matmul(stacked.reshape(*stacked.shape[:2], -1), weights)

@@ -4,22 +4,30 @@ These networks have as few as six channels, too few to fill a vector register. S
 a frame's cells and channels as one axis.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.ops.matmul import mix_leading
+from jaxeeg.ops.moves import fence
 from jaxeeg.ops.norm import Affine, Moments
 
 
 def as_frames(windows: jax.Array) -> jax.Array:
     """(batch, channels, time) as frames of one cell."""
-    return windows.transpose(2, 0, 1)[:, :, None, None]
+    return fence(windows.transpose(2, 0, 1))[:, :, None, None]
 
 
 def flatten(x: jax.Array) -> jax.Array:
     """(batch, features) in float32, ordered by time, row, column and channel."""
     return x.swapaxes(0, 1).reshape(x.shape[1], -1).astype(jnp.float32)
+
+
+def join(parts: Sequence[jax.Array]) -> jax.Array:
+    """Concatenated along channels."""
+    return jnp.concatenate([fence(part) for part in parts], -1)
 
 
 def frame_moments(x: jax.Array, mask: jax.Array) -> Moments:

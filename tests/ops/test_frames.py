@@ -10,6 +10,7 @@ from jaxeeg.ops import blocks, filters, frame_conv, frames
 from jaxeeg.ops.dropout import drop
 from jaxeeg.ops.frame_conv import UNPADDED
 from jaxeeg.ops.matmul import spread_matmul
+from jaxeeg.ops.moves import take
 from jaxeeg.ops.norm import Affine
 from jaxeeg.signal.grid import to_grid
 from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
@@ -24,27 +25,39 @@ def plain_conv(x, kernel, stride=(1, 1, 1), padding=UNPADDED, groups=1):
 
 
 @pytest.mark.parametrize(
-    ("shape", "size", "stride", "padding", "rows_in_blocks"),
+    ("shape", "size", "stride", "padding", "in_blocks"),
     [
-        ((300, 2, 5, 4, 1), (125, 4, 4, 3), (1, 1, 1), UNPADDED, [1]),
-        ((101, 3, 4, 4, 16), (5, 3, 3, 16), (1, 1, 1), ((2, 2), (1, 1), (1, 1)), [4]),
-        ((50, 2, 4, 4, 16), (3, 2, 2, 16), (1, 1, 1), ((1, 1), (0, 1), (0, 1)), [4]),
+        ((300, 2, 5, 4, 1), (125, 4, 4, 3), (1, 1, 1), UNPADDED, [(1, "fourier")]),
+        ((101, 3, 4, 4, 16), (5, 3, 3, 16), (1, 1, 1), ((2, 2), (1, 1), (1, 1)), [(4, "toom")]),
+        ((90, 2, 5, 4, 16), (16, 3, 3, 16), (1, 1, 1), ((3, 0), (1, 1), (0, 0)), [(5, "fourier")]),
+        ((41, 2, 1, 1, 200), (4, 1, 1, 200), (1, 1, 1), UNPADDED, [(1, "toom")]),
+        ((50, 2, 4, 4, 16), (3, 2, 2, 16), (1, 1, 1), ((1, 1), (0, 1), (0, 1)), [(4, "toom")]),
         ((30, 3, 6, 7, 2), (5, 3, 3, 4), (4, 2, 2), ((0, 0), (0, 1), (0, 0)), []),
         ((20, 3, 4, 6, 2), (3, 2, 2, 4), (2, 2, 2), UNPADDED, []),
-        ((9, 1, 1, 1, 5), (2, 1, 1, 3), (1, 1, 1), UNPADDED, []),
+        ((9, 3, 3, 3, 2), (3, 2, 2, 4), (2, 1, 1), ((2, 3), (0, 0), (1, 0)), []),
+        ((9, 1, 1, 1, 2), (2, 1, 1, 30), (1, 1, 1), UNPADDED, []),
     ],
 )
-def test_frame_conv(shape, size, stride, padding, rows_in_blocks, monkeypatch):
+def test_frame_conv(shape, size, stride, padding, in_blocks, monkeypatch):
     calls, correlate = [], blocks.correlate
-    monkeypatch.setattr(
-        blocks, "correlate", lambda *a: calls.append(a[0].shape[2]) or correlate(*a)
-    )
+
+    def noted(series, kernel, padding, plan):
+        calls.append((series.shape[2], "fourier" if plan.is_fourier else "toom"))
+        return correlate(series, kernel, padding, plan)
+
+    monkeypatch.setattr(blocks, "correlate", noted)
     assert_same_with_gradients(
         lambda x, k: frame_conv.frame_conv(x, k, stride, padding, "cpu"),
         lambda x, k: plain_conv(x.swapaxes(0, 1), k, stride, padding).swapaxes(0, 1),
         normal(shape, (*size[:3], shape[-1], size[3])),
     )
-    assert calls == rows_in_blocks
+    assert calls == in_blocks
+
+
+def test_take_repeats_drops_and_pads_as_a_matrix_of_ones_does():
+    index = np.array([3, -1, 0, 3, 3, -2, 1])
+    ones = np.equal.outer(index, np.arange(5)).astype(np.float32)
+    assert_same_with_gradients(lambda x: take(x, index), lambda x: ones @ x, normal((5, 4)))
 
 
 def test_many_small_products_spread_over_ops_are_one_einsum():

@@ -1,0 +1,36 @@
+"""A short correlation as one product for each input, by interpolating polynomials (Toom-Cook).
+
+That is two thirds of the Fourier transform's products, but rounding errors grow with the length.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from jaxeeg.ops.fourier import Transforms
+
+_POINTS = np.array([(0, 1), (1, 0), (1, 1), (-1, 1), (0.5, 1), (-1, 0.5), (1, 0.5), (-0.5, 1)])
+"""As ratios, so that infinity is one of them. The best conditioned come first."""
+MAX_TIMES, MAX_ROWS = len(_POINTS), 6
+"""The largest block, padding included. Its relative error is 2e-6 in float32."""
+
+
+@cache
+def block_transforms(
+    n_frames: int, n_taps: int, n_rows: int, row_taps: int, row_padding: tuple[int, int]
+) -> Transforms:
+    """For a (time, rows) block that gives ``n_frames`` outputs, zero-padded in rows alone."""
+    rows = _along_axis(n_rows + sum(row_padding) - row_taps + 1, row_taps)
+    rows = rows._replace(signal=rows.signal[:, row_padding[0] :][:, :n_rows])
+    pairs = zip(_along_axis(n_frames, n_taps), rows, strict=True)
+    return Transforms(*(np.kron(*pair).astype(np.float32) for pair in pairs))
+
+
+def _along_axis(n_outputs: int, n_taps: int) -> Transforms:
+    length = n_outputs + n_taps - 1
+    above, below = _POINTS[:length].T
+
+    def powers(n: int) -> np.ndarray:
+        return np.vander(above, n, increasing=True) * np.vander(below, n)
+
+    return Transforms(np.linalg.inv(powers(length)).T, powers(n_taps), powers(n_outputs).T)
