@@ -38,8 +38,8 @@ _PUBLISHED = {
 
 
 def _short_recipe(model: str) -> Recipe:
-    """Minutes on two cores."""
-    epochs = 4 if model.startswith(("cascade", "densenet", "ads")) else 10
+    """Minutes on two cores. One subject's running statistics take ten epochs to settle."""
+    epochs = 4 if model.startswith(("densenet", "ads")) else 10
     return replace(_RECIPE, epochs=epochs, pretrain_epochs=1, adapt_epochs=3)
 
 
