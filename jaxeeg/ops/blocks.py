@@ -10,10 +10,11 @@ from functools import cache
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.ops import fourier, toom_cook
-from jaxeeg.ops.matmul import mix_leading, spread_matmul
+from jaxeeg.ops.matmul import mix_leading, pointwise_matmul, spread_matmul
 from jaxeeg.ops.moves import fence, take
 
 Margins = tuple[int, int]
@@ -23,6 +24,7 @@ MOVE = 50
 """What it costs to write and read a number, in multiplications."""
 PER_WEIGHT = 3 * MOVE / 32
 """What a weight costs each example. A fixed batch size keeps the choices apart from padding."""
+_N_PARTS = 4
 
 
 class Plan(NamedTuple):
@@ -59,14 +61,28 @@ def correlate(
     block, method = plan.block, fourier if plan.is_fourier else toom_cook
     tile = method.block_transforms(block, n_taps, n_rows, row_taps, padding[1])
     blocks = overlapping_blocks(series, block, n_taps, padding[0])
-    signal = mix_leading(tile.signal, blocks.reshape(len(blocks) * n_rows, -1, n_in))
-    products = spread_matmul(signal, mix_leading(tile.kernel, kernel.reshape(-1, n_out, n_in)))
-    y = mix_leading(tile.output, products).reshape(-1, n_examples, n_out)
+    signal = blocks.reshape(len(blocks) * n_rows, -1, n_in)
+    y = _multiply(tile, signal, kernel.reshape(-1, n_out, n_in)).reshape(-1, n_examples, n_out)
 
     n_frames, n_blocks = n_times + sum(padding[0]) - n_taps + 1, blocks.shape[2]
     places = np.arange(len(y)).reshape(block, -1, n_blocks).transpose(2, 0, 1)
     y = take(fence(y), places.reshape(n_blocks * block, -1)[:n_frames].ravel())
     return fence(y.reshape(n_frames, -1, n_examples, n_out).swapaxes(1, 2))
+
+
+def _multiply(tile: fourier.Transforms, signal: jax.Array, kernel: jax.Array) -> jax.Array:
+    """(inputs, n, in) and (taps, out, in) to (outputs, n, out).
+
+    Where the signal far outweighs the kernel, its parts each go all the way on their own. The
+    cores then seldom wait for each other, and the transformed arrays are never cut or joined.
+    """
+    weights = mix_leading(tile.kernel, kernel)
+    if signal.shape[1] < 2 * _N_PARTS * max(kernel.shape[1:]):
+        return mix_leading(tile.output, spread_matmul(mix_leading(tile.signal, signal), weights))
+    parts = (mix_leading(tile.signal, part) for part in jnp.array_split(signal, _N_PARTS, 1))
+    return jnp.concatenate(
+        [mix_leading(tile.output, pointwise_matmul(p, weights)) for p in parts], 1
+    )
 
 
 def overlapping_blocks(
