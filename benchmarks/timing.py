@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -15,6 +16,9 @@ _MIN_STEPS = 3
 
 def peak_mb(usage: resource.struct_rusage | None = None) -> float:
     """A finished child's peak resident memory, or this process's."""
+    if usage is None and sys.platform == "linux":
+        # There ru_maxrss starts from the parent's, which is more than a small network needs.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     peak = (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
