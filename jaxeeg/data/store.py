@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
@@ -18,6 +19,9 @@ from jaxeeg.files import atomic_folder
 # TFDS would otherwise ask Google Cloud Storage for a ready-made copy. It has no public switch.
 tfds.core.utils.gcs_utils._is_gcs_disabled = True
 
+_MAX_RECORDS = 100
+"""Beyond this many, the Parquet writer of TFDS 4.9.10 skips records without a word."""
+
 
 class Prepared(NamedTuple):
     """One subject's trials, their (channels, time) signals, and what was odd about the files."""
@@ -28,7 +32,7 @@ class Prepared(NamedTuple):
 
 
 class PreparedTrials(tfds.core.GeneratorBasedBuilder):
-    """One record per trial."""
+    """Each record has one trial or a few, with their signals end to end."""
 
     VERSION = tfds.core.Version("1.0.0")
 
@@ -38,7 +42,7 @@ class PreparedTrials(tfds.core.GeneratorBasedBuilder):
 
     def _info(self) -> tfds.core.DatasetInfo:
         features = {
-            "trial": tfds.features.Text(),
+            "trials": tfds.features.Text(),
             "signal": tfds.features.Tensor(shape=(None, None), dtype=np.float32, encoding="bytes"),
             "crc32": np.int64,
         }
@@ -54,9 +58,14 @@ class PreparedTrials(tfds.core.GeneratorBasedBuilder):
 
     def _generate_examples(self) -> Iterator[tuple[int, dict[str, Any]]]:
         assert self._content is not None
-        for i, (trial, signal) in enumerate(zip(*self._content[:2], strict=True)):
-            text = json.dumps(asdict(trial)).encode()
-            yield i, {"trial": text, "signal": signal, "crc32": _checksum(text, signal)}
+        trials, signals, _ = self._content
+        size = math.ceil(len(trials) / _MAX_RECORDS)
+        for first in range(0, len(trials), size):
+            own = slice(first, first + size)
+            lengths = [signal.shape[1] for signal in signals[own]]
+            text = json.dumps([list(map(asdict, trials[own])), lengths]).encode()
+            signal = np.hstack(signals[own])
+            yield first, {"trials": text, "signal": signal, "crc32": _checksum(text, signal)}
 
 
 def write(folder: Path, content: Prepared) -> None:
@@ -74,13 +83,15 @@ def read(folder: Path) -> Prepared:
     """What `write` stored. Raises if it has been damaged since."""
     builder = PreparedTrials(folder)
     source = builder.as_data_source(split="trials")
-    trials, signals = [], []
+    trials: list[Trial] = []
+    signals: list[np.ndarray] = []
     for i in range(len(source)):
         record = source[i]
-        if _checksum(record["trial"], record["signal"]) != record["crc32"]:
+        if _checksum(record["trials"], record["signal"]) != record["crc32"]:
             raise ValueError(f"record {i} does not match its checksum")
-        trials.append(Trial(**json.loads(record["trial"])))
-        signals.append(record["signal"])
+        fields, lengths = json.loads(record["trials"])
+        trials += [Trial(**own) for own in fields]
+        signals += np.split(record["signal"], np.cumsum(lengths)[:-1], axis=1)
     return Prepared(trials, signals, builder.info.metadata["notes"])
 
 

@@ -11,6 +11,7 @@ from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data import store
 from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.kul import KUL
+from jaxeeg.data.recording import Trial
 from tests.helpers import edit_kul
 
 PREPARATION = EXPERIMENT.preparation
@@ -34,6 +35,17 @@ def test_the_store_holds_the_prepared_signals_without_tensorflow(kul, tmp_path):
     np.testing.assert_array_equal(signals(corpus), expected)
     assert list(corpus.folders["S1"].rglob("dataset_info.json"))
     assert "tensorflow" not in sys.modules
+
+
+@pytest.mark.parametrize("n_trials", [1, 100, 101, 1234])
+def test_the_store_keeps_every_trial(tmp_path, n_trials):
+    rng = np.random.default_rng(0)
+    trials = [Trial("S1", str(i), i % 2, str(i), "", i, 1) for i in range(n_trials)]
+    expected = [rng.standard_normal((2, n), np.float32) for n in rng.integers(1, 9, n_trials)]
+    store.write(tmp_path / "S1", store.Prepared(trials, expected, []))
+    stored = store.read(tmp_path / "S1")
+    assert stored.trials == trials
+    assert all(np.array_equal(a, b) for a, b in zip(stored.signals, expected, strict=True))
 
 
 def test_the_key_is_the_content_and_the_settings(kul, tmp_path):
