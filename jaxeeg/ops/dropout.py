@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def drop(x: jax.Array, rate: float, key: jax.Array) -> jax.Array:
-    """Zero a share ``rate`` of frames' values, and scale the rest up to keep the mean."""
+def drop(x: jax.Array, rate: float, key: jax.Array, rows: jax.Array | None = None) -> jax.Array:
+    """Zero a share ``rate`` of frames' values, and scale the rest up to keep the mean.
+
+    Where the examples are part of a batch, ``rows`` are their places in the whole.
+    """
     n_times, n_examples, n_features = *x.shape[:2], prod(x.shape[2:])
     first, second = jax.random.key_data(key)[:2]
     in_frame = jnp.arange(n_features, dtype=jnp.uint32)
-    examples = jnp.arange(n_examples, dtype=jnp.uint32)[:, None] * (n_times * n_features)
+    rows = jnp.arange(n_examples) if rows is None else rows
+    examples = rows.astype(jnp.uint32)[:, None] * (n_times * n_features)
     times = jnp.arange(n_times, dtype=jnp.uint32)[:, None] * n_features
     bits = (times + (examples + in_frame).ravel()) ^ first
     bits = bits * np.uint32(0x9E3779B1) + second

@@ -29,6 +29,15 @@ def temporal_then_spatial(
     return y + exact_einsum("f,cfo->o", bias, spatial).astype(y.dtype)
 
 
+def spatial_filters(windows: jax.Array, kernel: jax.Array, bias: jax.Array) -> jax.Array:
+    """(batch, channels, time) to frames, by a (channels, out) kernel.
+
+    Filtering first leaves far less to transpose.
+    """
+    mixed = jnp.broadcast_to(kernel.T.astype(windows.dtype), (len(windows), *kernel.T.shape))
+    return as_frames(mixed @ windows + bias[:, None].astype(windows.dtype))
+
+
 def temporal_norm_depthwise(
     windows: jax.Array,
     temporal: jax.Array,

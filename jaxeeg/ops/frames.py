@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.ops.matmul import mix_leading
+from jaxeeg.ops.maxima import maximum
 from jaxeeg.ops.moves import fence
 from jaxeeg.ops.norm import Affine, Moments
 
@@ -58,7 +59,7 @@ def _pools(x: jax.Array, size: int) -> jax.Array:
 
 def max_pool(x: jax.Array, size: int) -> jax.Array:
     """The maximum of each ``size`` frames."""
-    return _maximum(_pools(x, size)).reshape(-1, *x.shape[1:])
+    return maximum(fence(_pools(x, size))).reshape(-1, *x.shape[1:])
 
 
 def average_pool(x: jax.Array, size: int, stride: int | None = None) -> jax.Array:
@@ -69,24 +70,3 @@ def average_pool(x: jax.Array, size: int, stride: int | None = None) -> jax.Arra
         return (total / size).reshape(-1, *x.shape[1:])
     offsets = np.arange(len(x)) - np.arange(0, len(x) - size + 1, stride)[:, None]
     return mix_leading(((offsets >= 0) & (offsets < size)).astype(np.float32), x) / size
-
-
-@jax.custom_vjp
-def _maximum(pools: jax.Array) -> jax.Array:
-    return _maximum_forward(pools)[0]
-
-
-def _maximum_forward(pools: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-    """The winner's place is all that the gradient needs. The first of equals wins."""
-    out, winner = pools[:, 0], jnp.zeros_like(pools[:, 0], jnp.int8)
-    for i in range(1, pools.shape[1]):
-        out, winner = jnp.maximum(out, pools[:, i]), jnp.where(pools[:, i] > out, i, winner)
-    return out, (winner, jnp.arange(pools.shape[1], dtype=jnp.int8))
-
-
-def _maximum_backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array]:
-    winner, places = saved
-    return (jnp.where(winner[:, None] == places[:, None], g[:, None], 0),)
-
-
-_maximum.defvjp(_maximum_forward, _maximum_backward)

@@ -35,11 +35,11 @@ def take(x: jax.Array, index: np.ndarray) -> jax.Array:
 
     The gradient gathers as well, where JAX's own would scatter.
     """
-    readers: list[list[int]] = [[] for _ in range(len(x))]
-    for reader in np.flatnonzero(index >= 0):
-        readers[index[reader]].append(reader)
-    n_most = max(map(len, readers))
-    inverses = np.array([some + [-1] * (n_most - len(some)) for some in readers]).T
+    readers = np.argsort(index, kind="stable")[(index < 0).sum() :]
+    read = index[readers]
+    turns = np.arange(len(read)) - np.searchsorted(read, read)
+    inverses = np.full((turns.max(initial=-1) + 1, len(x)), -1)
+    inverses[turns, read] = readers
 
     @jax.custom_vjp
     def taken(v: jax.Array) -> jax.Array:

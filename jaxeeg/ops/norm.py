@@ -18,6 +18,11 @@ class Moments(NamedTuple):
     var: jax.Array
     n_values: jax.Array
 
+    def over_channels(self) -> "Moments":
+        """Those of all channels taken as one."""
+        var = (self.var.mean() + self.mean.var())[None]
+        return Moments(self.mean.mean(keepdims=True), var, self.n_values * len(self.mean))
+
 
 class Affine(NamedTuple):
     """A per-channel scale and shift."""

@@ -37,6 +37,15 @@ class Cap(NamedTuple):
         centre = np.linalg.lstsq(design, target, rcond=1e-3)[0][:3]
         return cls(tuple(names), _project(offset - centre), False)
 
+    def xyz(self) -> np.ndarray:
+        """(electrodes, 3) in metres, on a sphere around the origin."""
+        right, front = np.array(self.points).T
+        from_vertex = np.hypot(right, front)
+        outwards = np.sinc(from_vertex / np.pi)
+        return _TYPICAL_RADIUS * np.column_stack(
+            [outwards * right, outwards * front, np.cos(from_vertex)]
+        )
+
 
 _TYPICAL_CENTRE = np.array([0, 0, 0.04])
 _TYPICAL_RADIUS = 0.09

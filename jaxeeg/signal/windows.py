@@ -1,9 +1,13 @@
 """Windows as positions in trials. Their samples are copied only when a batch is made."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
+
+WHOLE = 0
+"""As a window's length: that of its trial, whatever it is."""
 
 
 class Windows(NamedTuple):
@@ -19,6 +23,9 @@ class Windows(NamedTuple):
 
     def take(self, which: np.ndarray | slice) -> "Windows":
         return Windows(*(column[which] for column in self))
+
+    def in_parts(self, size: int) -> Iterator["Windows"]:
+        return (self.take(slice(first, first + size)) for first in range(0, self.size, size))
 
     def split(self, n_times: int, n_part: int) -> "Windows":
         """Each window of ``n_times`` samples as consecutive windows of ``n_part``."""
@@ -37,6 +44,13 @@ def cut(lengths: np.ndarray, targets: np.ndarray, n_times: int, hop: int | None 
     counts = np.maximum((lengths - n_times) // hop + 1, 0)
     trial = np.repeat(np.arange(len(lengths)), counts)
     start = hop * (np.arange(len(trial)) - (counts.cumsum() - counts)[trial])
+    return Windows(*(column.astype(np.int32) for column in (trial, start, targets[trial])))
+
+
+def centre(lengths: np.ndarray, targets: np.ndarray, n_times: int) -> Windows:
+    """One window in the middle of each trial that is long enough."""
+    trial = np.flatnonzero(lengths >= n_times)
+    start = (lengths[trial] - (n_times or lengths[trial])) // 2
     return Windows(*(column.astype(np.int32) for column in (trial, start, targets[trial])))
 
 

@@ -1,0 +1,93 @@
+"""Convolution and pooling of square images of unequal size, padded into one feature map.
+
+Every op leaves zeros beyond each image's own side. Those are the zeros that the next convolution
+would have padded it with, so an image comes out as it would alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxeeg.ops.conv import conv
+from jaxeeg.ops.fields import Fields, conv_fields
+from jaxeeg.ops.form import Form, is_native
+from jaxeeg.ops.maxima import maximum, winners
+from jaxeeg.ops.moves import fence
+from jaxeeg.ops.tiles import conv_tiles, untile
+
+
+class Images(NamedTuple):
+    """``values`` is (rows, columns, batch, depth, channels). ``sides`` has each image's."""
+
+    values: jax.Array
+    sides: jax.Array
+
+    @classmethod
+    def cropped(cls, values: jax.Array, sides: jax.Array) -> "Images":
+        is_inside = jnp.arange(len(values))[:, None] < sides
+        return cls(jnp.where((is_inside[:, None] & is_inside)[..., None, None], values, 0), sides)
+
+    def relu(self) -> "Images":
+        return self._replace(values=jax.nn.relu(self.values))
+
+
+class Places(NamedTuple):
+    """Where a pool found its maxima, the padded side of its input, and each image's own."""
+
+    winners: jax.Array
+    side: int
+    sides: jax.Array
+
+
+def conv_pool(
+    x: Images | Fields, kernel: jax.Array, bias: jax.Array, pool: int, form: Form
+) -> tuple[Images, Places]:
+    """A size-keeping convolution, then the maximum of each ``pool`` x ``pool`` cells.
+
+    ``kernel`` is (depth, rows, columns, in, out), with odd sizes and as many rows as columns.
+    """
+    is_factored = isinstance(x, Fields) and not is_native(form)
+    values = x.feature_map() if isinstance(x, Fields) else x.values
+    n, rest = len(values) // pool, (*values.shape[2:4], len(bias))
+    if is_factored:
+        assert isinstance(x, Fields)
+        pools = conv_fields(x, kernel, pool)
+
+        def arrange(v: jax.Array) -> jax.Array:
+            return fence(fence(v).reshape(-1, n * n, len(bias)).swapaxes(0, 1))
+    elif not is_native(form) and values.dtype == jnp.float32:
+        pools = conv_tiles(values, kernel, pool)
+
+        def arrange(v: jax.Array) -> jax.Array:
+            return untile(v, n, pool)
+    else:
+        margin = kernel.shape[1] // 2
+        y = conv(values, kernel, (len(kernel) // 2, margin, margin), form)[: n * pool, : n * pool]
+        pools = y.reshape(n, pool, n, pool, -1).swapaxes(1, 2).reshape(n * n, pool**2, -1)
+
+        def arrange(v: jax.Array) -> jax.Array:
+            return v
+
+    largest = pools[:, 0] if pool == 1 else maximum(pools)
+    pooled, places = (arrange(v).reshape(n, n, *rest) for v in (largest, winners(pools)))
+    images = Images.cropped(pooled + bias.astype(pooled.dtype), x.sides // pool)
+    return images, Places(places, len(values), x.sides)
+
+
+def unpool(x: Images, places: Places, pool: int) -> Images:
+    """Each value back where `conv_pool` found its maximum, with zeros between."""
+    n, _, *rest = x.values.shape
+    values, winner = (v.reshape(n, n, -1) for v in (x.values, places.winners))
+    cells = [jnp.where(winner == place, values, 0) for place in range(pool**2)]
+    spread = fence(jnp.stack(cells)).reshape(pool, pool, n, n, -1).transpose(2, 0, 3, 1, 4)
+    margin = (0, places.side - n * pool)
+    padded = jnp.pad(fence(spread).reshape(n * pool, n * pool, -1), (margin, margin, (0, 0)))
+    return Images(padded.reshape(places.side, places.side, *rest), places.sides)
+
+
+def mean_distance(x: Images, fields: Fields) -> jax.Array:
+    """Each image's mean absolute difference from its field, in float32."""
+    distances = jnp.abs(x.values - fields.feature_map()).astype(jnp.float32)
+    n_values = jnp.maximum(x.sides, 1).astype(jnp.float32) ** 2 * distances[0, 0, 0].size
+    return distances.sum(0).sum((0, 2, 3)) / n_values

@@ -1,0 +1,34 @@
+"""Maxima of (items, pool, all else) arrays. The first of equals wins, as in PyTorch."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxeeg.ops.moves import fence
+
+
+@jax.custom_vjp
+def maximum(pools: jax.Array) -> jax.Array:
+    return _forward(pools)[0]
+
+
+def winners(pools: jax.Array) -> jax.Array:
+    """Each maximum's place in its pool."""
+    return _forward(jax.lax.stop_gradient(pools))[1][0]
+
+
+def _forward(pools: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """The winner's place is all that the gradient needs."""
+    out, winner = pools[:, 0], jnp.zeros_like(pools[:, 0], jnp.int8)
+    for i in range(1, pools.shape[1]):
+        out, winner = jnp.maximum(out, pools[:, i]), jnp.where(pools[:, i] > out, i, winner)
+    return out, (winner, jnp.arange(pools.shape[1], dtype=jnp.int8))
+
+
+def _backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array]:
+    winner, places = saved
+    # Fused with what comes before or after, this choice is not vectorised.
+    winner, g = fence(winner), fence(g)
+    return (fence(jnp.where(winner[:, None] == places[:, None], g[:, None], 0)),)
+
+
+maximum.defvjp(_forward, _backward)

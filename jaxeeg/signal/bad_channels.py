@@ -1,0 +1,32 @@
+"""Finding bad channels, and replacing them from their neighbours."""
+
+import mne
+import numpy as np
+
+from jaxeeg.signal.cap import Cap
+
+_MIN_GOOD = 3
+
+
+def find_bad(signal: np.ndarray, limit: float) -> np.ndarray:
+    """Channels that are flat, or whose deviation is over ``limit`` deviations from the mean one."""
+    deviations = signal.std(1)
+    is_flat = deviations <= 1e-6 * np.median(deviations)
+    return is_flat | (np.abs(deviations - deviations.mean()) > limit * deviations.std())
+
+
+def can_interpolate(cap: Cap, is_bad: np.ndarray) -> bool:
+    return cap.points is not None and (~is_bad).sum() >= _MIN_GOOD
+
+
+def interpolate(signal: np.ndarray, cap: Cap, is_bad: np.ndarray) -> np.ndarray:
+    """By spherical splines (Perrin et al. 1989), from the good channels."""
+    info = mne.create_info(list(cap.names), 1, "eeg")
+    xyz = dict(zip(cap.names, cap.xyz(), strict=True))
+    info.set_montage(mne.channels.make_dig_montage(xyz, coord_frame="head"))
+    info["bads"] = [name for name, bad in zip(cap.names, is_bad, strict=True) if bad]
+    identity = mne.EvokedArray(np.eye(len(signal)), info, verbose="error")
+    weights = identity.interpolate_bads(origin=(0.0, 0.0, 0.0), verbose="error").data
+    repaired = signal.copy()
+    repaired[is_bad] = weights[is_bad] @ signal
+    return repaired
