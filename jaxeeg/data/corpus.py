@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from itertools import groupby
 from pathlib import Path
 
@@ -13,12 +14,13 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.recording import Trial
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
+from jaxeeg.signal.bad_channels import can_interpolate, find_bad, interpolate
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation
 
 log = logging.getLogger(__name__)
 
-_REVISION = 1
+_REVISION = 2
 """Part of every cache key. Raise it when a reader or the preparation gives different numbers."""
 
 
@@ -29,6 +31,8 @@ class Corpus:
     Attributes:
         checksums: The SHA-256 of each input file, by name.
         folders: Where each subject's signals are stored.
+        names: The dataset's facts, with the names of their values.
+        notes: What was odd about the files or left out of them, and for which subjects.
     """
 
     trials: tuple[Trial, ...]
@@ -38,6 +42,16 @@ class Corpus:
     classes: tuple[str, ...]
     checksums: Mapping[str, str]
     folders: Mapping[str, Path]
+    names: Mapping[str, tuple[str, ...]]
+    notes: Mapping[str, Sequence[str]]
+
+    @cached_property
+    def facts(self) -> dict[str, np.ndarray]:
+        """Each trial's."""
+        return {
+            fact: np.array([getattr(t, fact) for t in self.trials], "i4" if names else "f4")
+            for fact, names in self.names.items()
+        }
 
     @property
     def simulated(self) -> bool:
@@ -69,7 +83,7 @@ def open_corpus(
     noted: dict[str, list[str]] = {}
     for subject, paths in files.items():
         inputs = dict(zip(dataset.files[subject], map(file_sha256, paths), strict=True))
-        key = digest(_REVISION, subject, inputs, dataset.cap.names, asdict(preparation))
+        key = digest(_REVISION, subject, inputs, dataset.cap, dataset.facts, asdict(preparation))
         folder = cache / "prepared" / f"{dataset.name}-{safe_name(subject)}-{key}"
         with lock_for(folder):
             prepared = _cached(folder)
@@ -93,6 +107,8 @@ def open_corpus(
         dataset.classes,
         checksums,
         folders,
+        dataset.facts,
+        noted,
     )
 
 
@@ -121,11 +137,30 @@ def _prepare(
         recording, dropped = raw.pick(dataset.cap.names)
         if dropped:
             notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
-        notes += recording.check()
-        signal = preparation.apply(recording.signal, recording.sfreq)
+        notes += [*recording.notes, *recording.check()]
+        signal = preparation.filter(recording.signal, recording.sfreq)
+        if preparation.bad_channel_limit:
+            signal = _repaired(signal, dataset.cap, preparation.bad_channel_limit, notes)
+        signal = preparation.scale(signal)
         for trial in recording.trials:
             start = round(trial.start_s * preparation.sfreq)
             stop = start + round(trial.duration_s * preparation.sfreq)
             trials.append(trial)
             signals.append(signal[:, start:stop].copy())
+    if not trials:
+        raise InputError(
+            f"{subject} has no usable trial{''.join(f'; {note}' for note in notes)}. Leave the "
+            "subject out with --subjects."
+        )
     return store.Prepared(trials, signals, list(dict.fromkeys(notes)))
+
+
+def _repaired(signal: np.ndarray, cap: Cap, limit: float, notes: list[str]) -> np.ndarray:
+    if not (is_bad := find_bad(signal, limit)).any():
+        return signal
+    names = ", ".join(np.array(cap.names)[is_bad])
+    if not can_interpolate(cap, is_bad):
+        notes.append(f"kept bad channels, for want of positions or of good neighbours: {names}")
+        return signal
+    notes.append(f"interpolated bad channels: {names}")
+    return interpolate(signal, cap, is_bad)

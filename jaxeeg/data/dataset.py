@@ -38,6 +38,13 @@ class Zipped(NamedTuple):
     archive: str
 
 
+class Archived(NamedTuple):
+    """Files that are served in small archives below ``host``, and may be read from those."""
+
+    host: str
+    archive_of: Mapping[str, str]
+
+
 @dataclass(frozen=True)
 class Dataset:
     """Recordings of several subjects.
@@ -48,6 +55,10 @@ class Dataset:
         sniff: Refuses a wrong or truncated file from its header, before any long work.
         read: One subject's recordings in the order of time, given their id and files.
         origin: Where the files are published. None for a user's own.
+        conditions: Those of the stimulus, if it has any: its locations from left to right, or its
+            levels of noise.
+        relative_classes: Where the stimulus can be relative to attention, from near to far.
+        scored: Its trials' scores are what is decoded. Classes then only balance the folds.
     """
 
     name: str
@@ -57,7 +68,17 @@ class Dataset:
     max_trial_s: float
     sniff: Callable[[Path], None]
     read: Callable[[str, Sequence[Path]], Iterator[Recording]]
-    origin: Listed | Zipped | None
+    origin: Listed | Zipped | Archived | None
+    conditions: tuple[str, ...] = ()
+    relative_classes: tuple[str, ...] = ()
+    scored: bool = False
+
+    @property
+    def facts(self) -> dict[str, tuple[str, ...]]:
+        """What is known of each trial, and the names of its values. A score has none."""
+        optional = {"condition": self.conditions, "relative": self.relative_classes}
+        own = {"score": ()} if self.scored else {"label": self.classes}
+        return own | {fact: names for fact, names in optional.items() if names}
 
     def subject_ids(self, given: Sequence[str]) -> tuple[str, ...]:
         """The dataset's ids, in its order, for ids or plain numbers."""

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 import pooch
 
-from jaxeeg.data.dataset import Dataset, Listed, Zipped, damaged_file, wrong_file
+from jaxeeg.data.dataset import Archived, Dataset, Listed, Zipped, damaged_file, wrong_file
 from jaxeeg.data.locate import find_files
 from jaxeeg.errors import InputError
 from jaxeeg.files import atomic_path, lock_for
@@ -35,6 +35,10 @@ def download(dataset: Dataset, root: Path, subjects: Sequence[str], mirror: str 
             # The archive is large, so every subject is unpacked while it is here.
             lacking = [n for own in dataset.files.values() for n in own if n not in found]
             _fetch_zipped(origin, root, names, lacking)
+        elif isinstance(origin, Archived):
+            # No checksum is published. Reading an archive checks the CRC-32 that it holds.
+            for archive in dict.fromkeys(origin.archive_of[name] for name in names):
+                dataset.sniff(_fetch(f"{origin.host}/{archive}", root, archive, None, True))
 
 
 def _fetch_listed(origin: Listed, root: Path, names: Sequence[str]) -> None:

@@ -5,15 +5,27 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
-from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.dataset import Archived, Dataset
 from jaxeeg.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
 def find_files(dataset: Dataset, root: Path) -> dict[str, Path]:
-    """Those of the dataset's files that lie in ``root``, as published or in any folder below."""
-    wanted = [PurePosixPath(name) for names in dataset.files.values() for name in names]
+    """Those of the dataset's files that lie in ``root``, as published or in any folder below.
+
+    For a file that is there only within its archive, this gives the archive.
+    """
+    found = _find([name for names in dataset.files.values() for name in names], root)
+    if not isinstance(dataset.origin, Archived):
+        return found
+    packed = {n: archive for n, archive in dataset.origin.archive_of.items() if n not in found}
+    archives = _find(list(dict.fromkeys(packed.values())), root)
+    return found | {name: archives[a] for name, a in packed.items() if a in archives}
+
+
+def _find(names: Sequence[str], root: Path) -> dict[str, Path]:
+    wanted = list(map(PurePosixPath, names))
     by_name: dict[str, list[Path]] = {}
     for suffix in {name.suffix for name in wanted}:
         for path in sorted(root.rglob(f"*{suffix}")):

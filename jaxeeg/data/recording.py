@@ -1,11 +1,15 @@
 """What a reader gives: continuous signals and the labelled trials within them."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from jaxeeg.data.channels import match_channels
 from jaxeeg.errors import InputError
+
+EPOCH_S = 2.4
+"""The length of an epoch around an event, which is at its middle."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,9 @@ class Trial:
         label: An index into the dataset's classes.
         group: What the ``trial`` split holds out whole: the trial itself, or its run.
         story: The same for all trials that play the same audio; empty where there is none.
+        score: From 0 to 100, in a dataset that is scored.
+        condition: An index into the dataset's conditions of the stimulus.
+        relative: An index into its classes of relative location.
     """
 
     subject: str
@@ -27,17 +34,32 @@ class Trial:
     start_s: float
     duration_s: float
     simulated: bool = False
+    score: float = 0
+    condition: int = 0
+    relative: int = 0
 
 
 @dataclass(frozen=True)
 class Recording:
-    """A (channels, time) signal in microvolts. ``source`` names it in messages."""
+    """A (channels, time) signal in microvolts. ``source`` names it in messages.
+
+    ``notes`` tell the user what the reader has left out.
+    """
 
     source: str
     signal: np.ndarray
     sfreq: float
     ch_names: tuple[str, ...]
     trials: tuple[Trial, ...]
+    notes: tuple[str, ...] = ()
+
+    def whole_epochs(self) -> "Recording":
+        """Without the trials that reach beyond the signal."""
+        end_s = self.signal.shape[1] / self.sfreq + 1e-6
+        kept = tuple(t for t in self.trials if -1e-6 <= t.start_s <= end_s - t.duration_s)
+        n_cut, name = len(self.trials) - len(kept), Path(self.source).name
+        note = f"dropped {n_cut} of {len(self.trials)} epochs that reach beyond {name}"
+        return replace(self, trials=kept, notes=(*self.notes, note)) if n_cut else self
 
     def pick(self, ch_names: tuple[str, ...]) -> tuple["Recording", list[str]]:
         """The recording with just these electrodes, in this order, and the channels left out."""

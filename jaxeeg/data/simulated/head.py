@@ -7,7 +7,9 @@
 """
 
 from functools import cache
+from pathlib import Path
 
+import edfio
 import mne
 import numpy as np
 import scipy.fft
@@ -24,6 +26,9 @@ class Head:
     Args:
         places: (rhythms, 3), in metres to the right of, ahead of and above the head's centre.
         fingerprint: The strength of each trial's own rhythms.
+
+    Attributes:
+        maps: (channels, sources), with those at ``places`` first.
     """
 
     def __init__(
@@ -39,12 +44,12 @@ class Head:
         own_places = places + rng.normal(0, 0.004, places.shape)
         others = _random_positions(rng, _N_BACKGROUND + n_trials * _N_FINGERPRINT)
         maps = _scalp_maps(ch_names, np.concatenate([own_places, others]), rng)
-        self._shared, fingerprints = np.split(maps, [len(places) + _N_BACKGROUND], axis=1)
+        self.maps, fingerprints = np.split(maps, [len(places) + _N_BACKGROUND], axis=1)
         self._fingerprints = iter(np.split(fingerprints, n_trials, axis=1))
 
     def next_trial(self, gains: np.ndarray, n_times: int) -> np.ndarray:
         """(channels, time) in microvolts, with each rhythm scaled by its gain."""
-        eeg = np.hstack([self._shared, next(self._fingerprints)]) @ self._sources(gains, n_times)
+        eeg = np.hstack([self.maps, next(self._fingerprints)]) @ self._sources(gains, n_times)
         return eeg + 0.5 * self._rng.standard_normal(eeg.shape, np.float32)
 
     def _sources(self, gains: np.ndarray, n_times: int) -> np.ndarray:
@@ -63,6 +68,14 @@ class Head:
         own = peak(self._rng.uniform(15, 30, (_N_FINGERPRINT, 1)), 2)
         strengths = 5 * gains.astype(np.float32)[:, None]
         return np.vstack([strengths * noise(rhythms), noise(pink), self._fingerprint * noise(own)])
+
+
+def write_edf(path: Path, eeg: np.ndarray, sfreq: int, ch_names: tuple[str, ...]) -> None:
+    signals = [
+        edfio.EdfSignal(row.astype(float), sfreq, label=name, physical_dimension="uV")
+        for name, row in zip(ch_names, eeg, strict=True)
+    ]
+    edfio.Edf(signals, patient=edfio.Patient(name="simulated")).write(path)
 
 
 def _random_positions(rng: np.random.Generator, n: int) -> np.ndarray:

@@ -3,11 +3,10 @@
 import math
 from pathlib import Path
 
-import edfio
 import numpy as np
 
 from jaxeeg.data import manifest
-from jaxeeg.data.simulated.head import Head
+from jaxeeg.data.simulated.head import Head, write_edf
 from jaxeeg.data.simulated.settings import Simulation, check
 from jaxeeg.files import write_csv
 from jaxeeg.signal.grid import ADS_GRID
@@ -37,11 +36,7 @@ def simulate_imagery(folder: Path, simulation: Simulation) -> None:
         head = Head(ch_names, _SFREQ, places, len(labels), simulation.fingerprint, rng)
         order = rng.permutation(labels)
         eeg = np.hstack([head.next_trial(gains[label], period_s * _SFREQ) for label in order])
-        signals = [
-            edfio.EdfSignal(row.astype(float), _SFREQ, label=name, physical_dimension="uV")
-            for name, row in zip(ch_names, eeg, strict=True)
-        ]
-        edfio.Edf(signals, patient=edfio.Patient(name="simulated")).write(folder / f"{subject}.edf")
+        write_edf(folder / f"{subject}.edf", eeg, _SFREQ, ch_names)
         for i, label in enumerate(order):
             span = i * period_s + _PAUSE_S, (i + 1) * period_s
             rows.append((f"{subject}.edf", subject, classes[label], f"simulated-{i + 1}", *span, 1))

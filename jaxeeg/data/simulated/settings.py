@@ -18,7 +18,8 @@ class Simulation:
     subjects: int = 1
     """How many subjects, at most as many as the paper has."""
     seconds: float = 6.0
-    """For KUL, the length of each of the 8 main trials. Otherwise, a subject's time per class."""
+    """For KUL, the length of each of the 8 main trials. Otherwise, a subject's time per class,
+    or for PhyAAt in all."""
     attention: float = 0.7
     """From 0 (the label leaves no trace) to 1 (a class's rhythms are silent in the others)."""
     fingerprint: float = 1.0
