@@ -1,7 +1,7 @@
 """The two kinds of model: networks, which the training loop fits, and classical pipelines."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import flax.linen as nn
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeeg.models.heads import Facts, Head, by_head
 from jaxeeg.signal.grid import Grid, to_grid
 
 Variables = dict[str, Any]
@@ -20,13 +21,18 @@ class Network:
     """A Flax module as pure functions of (batch, channels, time) windows.
 
     Attributes:
-        module: Called with its input and a mask that is 0 for the examples that pad a batch. Its
-            last layer is a `Dense` named ``classifier``.
+        module: Called with its input, a mask that is 0 for the examples that pad a batch, and the
+            facts that it ``reads``. The last layer of its own task is a `Dense` named
+            ``classifier``.
         grid: The grid that the module reads, if it reads one.
         precision: That of the activations. Parameters and statistics are always float32.
         twin: A network to train first, on single samples.
         from_twin: Turns the trained twin's variables into this network's starting point.
         makes_own_grid: The module takes channels, and lays them on the grid itself.
+        penalty: Of the parameters, added to the loss in training.
+        example_bytes: What training takes for one example of so many channels and samples. With
+            it, a batch is taken in parts, so the network must have no batch statistics.
+        regressor: For an autoencoder, what is then fitted to its codes.
     """
 
     module: nn.Module
@@ -36,10 +42,19 @@ class Network:
     twin: "Network | None" = None
     from_twin: Callable[[Variables], Variables] | None = None
     makes_own_grid: bool = False
+    heads: tuple[Head, ...] = (Head(),)
+    reads: tuple[str, ...] = ()
+    penalty: Callable[[Any], jax.Array] | None = None
+    example_bytes: Callable[[int, int], int] | None = None
+    regressor: "Classical | None" = None
+
+    @property
+    def predicts(self) -> tuple[Head, ...]:
+        return (self.regressor or self).heads
 
     def init(self, key: jax.Array, n_channels: int, n_times: int) -> Variables:
-        x = self._input(jnp.zeros((1, n_channels, n_times)))
-        return dict(self.module.init(key, x, jnp.ones(1)))
+        x, told = jnp.zeros((1, n_channels, n_times)), {"condition": jnp.zeros(1, int)}
+        return dict(self.module.init(key, self._input(x), jnp.ones(1), **self._told(x, told)))
 
     def apply(
         self,
@@ -48,22 +63,35 @@ class Network:
         mask: jax.Array,
         batch_statistics: bool,
         dropout_key: jax.Array | None = None,
+        facts: Facts | None = None,
     ) -> tuple[jax.Array, Variables]:
-        """Logits, and the variables. Using the batch's statistics updates the running ones."""
-        logits, updated = self.module.apply(
+        """Outputs, and the variables. Using the batch's statistics updates the running ones."""
+        outputs, updated = self.module.apply(
             variables,
             self._input(windows),
             mask,
             mutable=["batch_stats"] if batch_statistics else [],
             rngs=None if dropout_key is None else {"dropout": dropout_key},
+            **self._told(windows, facts or {}),
         )
-        return logits, {**variables, **updated}
+        return outputs, {**variables, **updated}
 
-    def features(self, variables: Variables, windows: jax.Array) -> jax.Array:
+    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
+        """Each example's, as the weighted sum over the heads."""
+        each = [head.weight * head.losses(own, facts) for head, own in by_head(self.heads, outputs)]
+        return sum(each[1:], each[0])
+
+    def features(self, variables: Variables, windows: jax.Array, facts: Facts) -> jax.Array:
         """(batch, features): what the last layer is given."""
         x, mask = self._input(windows), jnp.ones(len(windows))
-        _, kept = self.module.apply(variables, x, mask, mutable=["intermediates"])
+        told = self._told(windows, facts)
+        _, kept = self.module.apply(variables, x, mask, mutable=["intermediates"], **told)
         return kept["intermediates"]["classifier"]["input"][0]
+
+    def _told(self, windows: jax.Array, facts: Facts) -> dict[str, Any]:
+        n_examples, _, n_times = windows.shape
+        known = {"length": jnp.full(n_examples, n_times), "row": jnp.arange(n_examples), **facts}
+        return {name: known[name] for name in self.reads}
 
     def _input(self, windows: jax.Array) -> jax.Array:
         windows = windows.astype(self.precision)
@@ -77,13 +105,21 @@ class Classical:
     """A pipeline that is fitted on the host, in one go.
 
     Attributes:
-        describe: (windows, channels, time) to each window's description. It fits nothing.
-        fit: Descriptions and labels to variables.
-        logits: Variables and descriptions to (windows, classes).
+        describe: (windows, channels, time), and the facts that it ``reads``, to each window's
+            description. It fits nothing.
+        fit: Descriptions, targets and one setting from ``grid``, to variables.
+        logits: Variables and descriptions to (windows, outputs).
     """
 
-    describe: Callable[[np.ndarray], np.ndarray]
-    fit: Callable[[np.ndarray, np.ndarray], Variables]
+    describe: Callable[..., np.ndarray]
+    fit: Callable[..., Variables]
     logits: Callable[[Variables, np.ndarray], np.ndarray]
     min_times: int = 3
     min_channels: int = 1
+    heads: tuple[Head, ...] = (Head(),)
+    reads: tuple[str, ...] = ()
+    grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+    @property
+    def predicts(self) -> tuple[Head, ...]:
+        return self.heads

@@ -134,9 +134,11 @@ class ConvNorm(nn.Module):
         return scale_and_shift(y, Affine(scale, shift + bias * scale))
 
 
-def dropout(module: nn.Module, x: jax.Array, rate: float) -> jax.Array:
+def dropout(
+    module: nn.Module, x: jax.Array, rate: float, rows: jax.Array | None = None
+) -> jax.Array:
     """Of frames or (batch, features), whenever ``module`` has been given a key for it."""
     if not module.has_rng("dropout"):
         return x
     key = module.make_rng("dropout")
-    return drop(x[None], rate, key)[0] if x.ndim == 2 else drop(x, rate, key)
+    return drop(x[None], rate, key, rows)[0] if x.ndim == 2 else drop(x, rate, key, rows)

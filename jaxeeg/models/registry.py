@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import flax.linen as nn
 
@@ -14,12 +15,18 @@ from jaxeeg.models import (
     deepnet,
     densenet,
     eegnet,
+    erp_nets,
+    gadf_nets,
     shallownet,
+    trees,
+    trivial,
 )
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.cnn3d import CNN3D
 from jaxeeg.models.cnn_baseline import CNNBaseline
 from jaxeeg.models.fbcsp import fbcsp
+from jaxeeg.models.heads import Head, Reconstruction, Score, Sigmoids
+from jaxeeg.models.svm import svm
 from jaxeeg.ops.form import Form
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID, ASAD_GRID, SHIN_GRID, Grid, place
@@ -28,7 +35,12 @@ from jaxeeg.signal.preparation import Preparation
 
 @dataclass(frozen=True)
 class Context:
-    """What a model is built for. With no ``grid_shape``, each has its own paper's grid."""
+    """What a model is built for. With no ``grid_shape``, each has its own paper's grid.
+
+    Attributes:
+        n_relative: The classes of relative location; 0 where the data has none.
+        n_conditions: Those of the stimulus, such as its locations.
+    """
 
     cap: Cap
     preparation: Preparation
@@ -38,6 +50,10 @@ class Context:
     bottleneck: bool = False
     cnn3d_kernel: int = 3
     grid_shape: tuple[int, int] | None = None
+    n_relative: int = 0
+    n_conditions: int = 1
+    downsample: int = 1
+    filter_norm: bool = False
 
     def grid(self, layout: str, min_side: int = 1) -> Grid:
         grid = place(layout, self.cap, self.grid_shape)
@@ -74,6 +90,40 @@ def _ads3d(c: Context) -> Network:
     return replace(c.network(module, ads3d.MIN_TIMES, grid), makes_own_grid=True)
 
 
+def _on_fields(c: Context, kind: Any, regressor: Classical | None = None) -> Network:
+    def example_bytes(n_channels: int, n_times: int) -> int:
+        return 4 * kind.floats_per_cell(n_channels) * (-(-n_times // c.downsample)) ** 2
+
+    # The module lowers the precision itself, once it has scaled the series.
+    return Network(
+        kind(c.downsample, c.form, c.precision),
+        min_times=(kind.MIN_SIDE - 1) * c.downsample + 1,
+        heads=(Reconstruction() if regressor else Score(),),
+        reads=("length", "row"),
+        example_bytes=example_bytes,
+        regressor=regressor,
+    )
+
+
+def _erp(c: Context, kind: Any, n_classes: int, *heads: Head, **sizes: int) -> Network:
+    module = kind(n_classes, c.n_conditions, c.filter_norm, c.form, **sizes)
+    reads = ("condition",) * isinstance(heads[0], Sigmoids)
+    network = c.network(module, kind.MIN_TIMES)
+    return replace(network, heads=heads, reads=reads, penalty=erp_nets.penalty)
+
+
+def _erp_relative(c: Context) -> Network:
+    """Where the data has no relative locations, it is a plain classifier."""
+    head = Head("relative" if c.n_relative else "label")
+    return _erp(c, erp_nets.ERPRelative, c.n_relative or c.n_classes, head)
+
+
+def _erp_multitask(c: Context) -> Network:
+    attended = Sigmoids("label", c.n_classes, erp_nets.TASK_WEIGHTS["attended"])
+    relative = Head("relative", weight=erp_nets.TASK_WEIGHTS["relative"])
+    return _erp(c, erp_nets.ERPMultitask, c.n_classes, attended, relative, n_relative=c.n_relative)
+
+
 MODELS: dict[str, Callable[[Context], Network | Classical]] = {
     "densenet3d": _bootstrapped_densenet,
     "densenet3d_scratch": _densenet,
@@ -89,7 +139,20 @@ MODELS: dict[str, Callable[[Context], Network | Classical]] = {
     ),
     "deepnet": lambda c: c.network(deepnet.DeepNet(c.n_classes, c.form), deepnet.MIN_TIMES),
     "deepcnn": lambda c: c.network(deepcnn.DeepCNN(c.n_classes, c.form), deepcnn.MIN_TIMES),
+    "gadf_cnn2d": lambda c: _on_fields(c, gadf_nets.GADFCNN2D),
+    "gadf_cnn3d": lambda c: _on_fields(c, gadf_nets.GADFCNN3D),
+    "gadf_ae_forest": lambda c: _on_fields(c, gadf_nets.GADFAutoencoder, trees.FOREST),
+    "gadf_ae_xgboost": lambda c: _on_fields(
+        c, gadf_nets.GADFAutoencoder, trees.xgboost_regressor()
+    ),
+    "erp_relative": _erp_relative,
+    "erp_attended": lambda c: _erp(c, erp_nets.ERPAttended, c.n_classes, Sigmoids()),
+    "erp_multitask": _erp_multitask,
     "csp": lambda _: covariance.CSP_LDA,
     "fbcsp": lambda c: fbcsp(c.preparation.sfreq, c.preparation.band),
     "riemann": lambda _: covariance.RIEMANN,
+    "svm": lambda c: svm(c.preparation.sfreq),
+    "constant": lambda _: trivial.CONSTANT,
+    "stimulus": lambda c: trivial.stimulus(c.n_conditions),
+    "location": lambda c: trivial.location(c.n_conditions, c.n_classes),
 }

@@ -17,14 +17,20 @@ import psutil
 from jaxeeg.errors import OutOfMemory
 
 _AXIS = "device"
+_CPU_PART_BYTES = 40_000_000
 
 
 @dataclass(frozen=True)
 class Placement:
-    """The local devices that a group of folds trains on, and how many folds each takes."""
+    """The local devices that a group of folds trains on, and how many folds each takes.
+
+    Attributes:
+        can_downsample: ``--downsample`` would save memory, and a smaller batch would not.
+    """
 
     devices: tuple[Any, ...]
     folds_per_device: int = 1
+    can_downsample: bool = False
 
     @property
     def n_slots(self) -> int:
@@ -43,6 +49,12 @@ class Placement:
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
         return limit or psutil.virtual_memory().total // len(self.devices)
 
+    def part_bytes(self) -> int:
+        """For the activations of a batch's part. A CPU gains from parts that stay in its cache."""
+        if self.on_cpu:
+            return _CPU_PART_BYTES
+        return self.memory_per_device() // (4 * self.folds_per_device)
+
     def map(self, fn: Callable[..., Any], donate: bool = False) -> Any:
         """``fn(per_fold, signal, per_fold)`` in every slot, perhaps donating its first argument."""
 
@@ -59,9 +71,14 @@ class Placement:
 
     def put(self, trees: Sequence[Any]) -> Any:
         """One pytree per slot, from the host."""
+        return self.put_stacked(jax.tree.map(lambda *xs: np.stack(xs), *trees))
+
+    def put_stacked(self, tree: Any) -> Any:
+        """A pytree of host arrays that lead with the slots."""
         shape = (len(self.devices), self.folds_per_device)
-        stacked = jax.tree.map(lambda *xs: np.stack(xs).reshape(shape + np.shape(xs[0])), *trees)
-        return jax.tree.map(lambda x: self.put_per_device(iter(x)), stacked)
+        return jax.tree.map(
+            lambda x: self.put_per_device(iter(x.reshape(shape + x.shape[1:]))), tree
+        )
 
     def put_per_device(self, arrays: Iterator[np.ndarray]) -> jax.Array:
         """One array per device. The host needs to hold only one of them at a time."""
@@ -104,7 +121,8 @@ class Placement:
             remedies.append(f"lower --devices (now {len(self.devices)})")
         if not self.on_cpu:
             remedies.append("add --stream to keep the data on the host")
-        remedies.append("lower --batch-size, which is part of the recipe and so needs a new --out")
+        last = "raise --downsample" if self.can_downsample else "lower --batch-size"
+        remedies.append(f"{last}, which is part of the recipe and so needs a new --out")
         return OutOfMemory(f"Out of memory: {detail}. To go on, {', or '.join(remedies)}.")
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import jax
 import numpy as np
 
+from jaxeeg.models.heads import Facts
 from jaxeeg.signal.windows import Windows
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.step import Batch
@@ -21,7 +22,21 @@ class Source(Protocol):
     @property
     def ch_names(self) -> tuple[str, ...]: ...
 
+    @property
+    def facts(self) -> Facts: ...
+
     def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]: ...
+
+
+def facts_of(source: Source, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
+    """Those of windows that hold ``n_times`` samples, or all that is left of their trial."""
+    lengths = np.minimum(source.lengths[windows.trial] - windows.start, n_times)
+    of_trial = {name: values[windows.trial] for name, values in source.facts.items()}
+    return {
+        **of_trial,
+        "label": windows.target.astype(np.int32),
+        "length": lengths.astype(np.int32),
+    }
 
 
 class Joined:
@@ -46,16 +61,8 @@ class Joined:
         return self._offsets[windows.trial] + windows.start
 
     def copy_out(self, signal: np.ndarray, windows: Windows, n_times: int) -> np.ndarray:
-        """(channels, windows, n_times) from what `load` gave."""
-        return signal[:, self.starts(windows)[:, None] + np.arange(n_times)]
-
-    def in_parts(
-        self, signal: np.ndarray, windows: Windows, n_times: int, size: int
-    ) -> Iterator[np.ndarray]:
-        """(windows, channels, n_times), for at most ``size`` windows at a time."""
-        for first in range(0, windows.size, size):
-            some = windows.take(slice(first, first + size))
-            yield self.copy_out(signal, some, n_times).swapaxes(0, 1)
+        """(channels, windows, n_times) from what `load` gave. Short ones run on into the next."""
+        return signal.take(self.starts(windows)[:, None] + np.arange(n_times), 1, mode="clip")
 
 
 def _per_device(
@@ -82,7 +89,7 @@ class Feed:
         trials: Sequence[Iterable[int]],
         capacity: int | None,
     ) -> None:
-        self._placement = placement
+        self._source, self._placement = source, placement
         self._resident: jax.Array | None = None
         if capacity is None:
             self._joined = [Joined(source, (trial for slot in trials for trial in slot))]
@@ -91,16 +98,19 @@ class Feed:
             self._joined = _per_device(source, placement, trials)
             self._resident = placement.put_per_device(j.load(capacity) for j in self._joined)
 
+    def facts(self, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
+        return facts_of(self._source, windows, n_times)
+
     def batches(
-        self, steps: Iterable[Sequence[Windows]], batch_size: int, n_times: int
+        self, steps: Iterable[tuple[Sequence[Windows], int]], batch_size: int
     ) -> Iterator[tuple[jax.Array, Batch]]:
-        """For each step: the slots' windows, at most ``batch_size`` each, padded and placed."""
+        """For each step's slots' windows and their padded length: those, padded and placed."""
         if self._resident is not None:
-            yield from (self._make(slots, batch_size, n_times) for slots in steps)
+            yield from (self._make(slots, batch_size, n_times) for slots, n_times in steps)
             return
         with ThreadPoolExecutor(1) as pool:
             ahead = None
-            for slots in steps:
+            for slots, n_times in steps:
                 ready, ahead = ahead, pool.submit(self._make, slots, batch_size, n_times)
                 if ready is not None:
                     yield ready.result()
@@ -109,17 +119,18 @@ class Feed:
 
     def _make(self, slots: Sequence[Windows], size: int, n_times: int) -> tuple[jax.Array, Batch]:
         n_slots, per = self._placement.n_slots, self._placement.folds_per_device
-        starts, targets = np.zeros((2, n_slots, size), np.int32)
-        mask = np.zeros((n_slots, size), np.float32)
+        starts, mask = np.zeros((n_slots, size), np.int32), np.zeros((n_slots, size), np.float32)
+        facts: dict[str, np.ndarray] = {}
         for slot, windows in enumerate(slots):
-            targets[slot, : windows.size], mask[slot, : windows.size] = windows.target, 1
+            mask[slot, : windows.size] = 1
+            for name, values in self.facts(windows, n_times).items():
+                column = facts.setdefault(name, np.zeros((n_slots, size), values.dtype))
+                column[slot, : windows.size] = values
             if self._resident is not None:
                 starts[slot, : windows.size] = self._joined[slot // per].starts(windows)
             else:
                 starts[slot] = (slot % per * size + np.arange(size)) * n_times
-        batch = self._placement.put(
-            [Batch(*row) for row in zip(starts, targets, mask, strict=True)]
-        )
+        batch = self._placement.put_stacked(Batch(starts, facts, mask))
         if self._resident is not None:
             return self._resident, batch
 

@@ -14,11 +14,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import log_softmax
 
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Variables
 from jaxeeg.signal.windows import Windows
+from jaxeeg.training.buckets import Bucket, Turn, deal
 from jaxeeg.training.checkpoints import BackgroundWriter
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
@@ -26,10 +26,9 @@ from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.job import Fitted, Job, Position, Progress
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Programs
-from jaxeeg.training.step import State
-
-_HOPELESS = 100
-"""A selected model's loss this many times that of guessing means that training blew up."""
+from jaxeeg.training.recipe import Stage
+from jaxeeg.training.selection import diverged, has_stalled, result, validation_figures
+from jaxeeg.training.step import Batch, State
 
 
 @dataclass
@@ -86,10 +85,10 @@ class _Group:
         best = {slot: self.progress[slot].best for slot in done}
         tests = {slot: self.jobs[slot].test for slot in done}
         save = partial(self._save_if_due, len(self.stages), None)
-        logits = self._logits(self.stages[-1], self._put(best), tests, save)
-        test_s = self._lap()
+        tested = self._evaluate(self.stages[-1], self._put(best), tests, save)
+        test_s, network = self._lap(), self.stages[-1].stage.network
         return [
-            self.failures.get(slot) or _result(self.progress[slot], logits[slot], test_s)
+            self.failures.get(slot) or result(network, self.progress[slot], tested[slot][0], test_s)
             for slot in range(len(self.jobs))
         ]
 
@@ -139,43 +138,50 @@ class _Group:
         self, index: int, epoch: int, state: State, train: dict[int, Windows]
     ) -> State:
         programs, stage = self.stages[index], self.stages[index].stage
-        size = stage.recipe.batch_size
-        slots = self._slots_in(index, epoch)
         orders, todo = {}, {}
-        for slot in slots:
+        all_turns: set[Turn] = set()
+        for slot in self._slots_in(index, epoch):
             rng = np.random.default_rng([self.jobs[slot].seed, index, epoch])
             orders[slot] = train[slot].take(rng.permutation(train[slot].size))
-            todo[slot] = range(
-                self.progress[slot].position.step, math.ceil(train[slot].size / size)
-            )
-        steps = range(min(r.start for r in todo.values()), max(r.stop for r in todo.values()))
-        batches = self.feed.batches(self._deal(orders, size, steps, todo), size, stage.n_times)
+            own = self._deal(stage, orders[slot])
+            todo[slot] = dict(list(own.items())[self.progress[slot].position.step :])
+            all_turns |= own.keys()
+        steps = {turn: step for step, turn in enumerate(sorted(all_turns))}
 
         batch_statistics = stage.recipe.uses_batch_statistics(epoch)
         loss = None
         with self.services.timers("steps"):
-            for step, (signal, batch) in zip(steps, batches, strict=True):
+            for turn, signal, batch in self._batches(stage, orders, todo):
                 previous = loss
-                state, loss = programs.train(batch_statistics, state, signal, batch)
+                state, loss = programs.train(batch_statistics, state, signal, batch, turn.n_times)
                 # Staying one step ahead keeps the device busy, and the bars and the clock honest.
                 jax.block_until_ready(previous)
-                for slot in (slot for slot in slots if step in todo[slot]):
-                    self.progress[slot].position = Position(index, epoch, step + 1)
-                total = stage.recipe.epochs * steps.stop
-                self.services.on_step(stage.name, epoch * steps.stop + step + 1, total)
+                for progress in (self.progress[slot] for slot in todo if turn in todo[slot]):
+                    progress.position = Position(index, epoch, progress.position.step + 1)
+                total = stage.recipe.epochs * len(steps)
+                self.services.on_step(stage.name, epoch * len(steps) + steps[turn] + 1, total)
                 self._save_if_due(index, state)
             jax.block_until_ready(loss)
         return state
 
-    def _deal(
-        self, windows: dict[int, Windows], size: int, steps: range, todo: dict[int, range]
-    ) -> Iterator[list[Windows]]:
-        """For each step, each slot's share of its ``windows``."""
-        nothing = next(iter(windows.values())).take(slice(0))
-        for step in steps:
-            share = slice(step * size, (step + 1) * size)
-            slots = range(len(self.jobs))
-            yield [windows[s].take(share) if step in todo.get(s, ()) else nothing for s in slots]
+    def _deal(self, stage: Stage, windows: Windows) -> dict[Turn, np.ndarray]:
+        lengths = self.feed.facts(windows, stage.n_times)["length"]
+        return deal(lengths, stage.buckets or [Bucket(stage.n_times)], stage.recipe.batch_size)
+
+    def _batches(
+        self, stage: Stage, windows: dict[int, Windows], todo: dict[int, dict[Turn, np.ndarray]]
+    ) -> Iterator[tuple[Turn, jax.Array, Batch]]:
+        """For each turn that any slot has ``todo``, each slot's share of its ``windows``."""
+        turns = sorted({turn for own in todo.values() for turn in own})
+
+        def share(slot: int, turn: Turn) -> Windows:
+            if turn in todo.get(slot, ()):
+                return windows[slot].take(todo[slot][turn])
+            return self.jobs[slot].train.take(slice(0))
+
+        steps = (([share(s, turn) for s in range(len(self.jobs))], turn.n_times) for turn in turns)
+        for turn, fed in zip(turns, self.feed.batches(steps, stage.recipe.batch_size), strict=True):
+            yield turn, *fed
 
     def _end_epoch(self, index: int, epoch: int, state: State, train: dict[int, Windows]) -> State:
         """Validate, select, and set the state for the next epoch."""
@@ -184,7 +190,7 @@ class _Group:
         examples = {slot: self._examples(index, self.jobs[slot].validation) for slot in slots}
         examples = {slot: windows for slot, windows in examples.items() if windows.size}
         save = partial(self._save_if_due, index, state)
-        logits = self._logits(programs, state.variables, examples, save) if examples else {}
+        validated = self._evaluate(programs, state.variables, examples, save)
         loss_sums, rates = map(self.placement.get, (state.loss_sum, state.learning_rate))
         seconds = self._lap()
         variables: list[Variables] = []
@@ -192,12 +198,13 @@ class _Group:
             progress, figures = self.progress[slot], {}
             figures["train_loss"] = float(loss_sums[slot]) / train[slot].size
             if slot in examples:
-                figures |= _validation_figures(logits[slot], examples[slot].target)
+                facts = self.feed.facts(examples[slot], stage.n_times)
+                figures |= validation_figures(stage.network.heads, *validated[slot], facts)
             loss_sums[slot] = np.float32(0)
             rates[slot] = np.float32(stage.recipe.learning_rate_in(epoch + 1))
             if not all(map(math.isfinite, figures.values())):
                 symptom = f"its loss is not finite in {stage.name} epoch {epoch + 1}"
-                self.failures[slot] = _diverged(symptom)
+                self.failures[slot] = diverged(symptom)
                 continue
             loss = figures.get("validation_loss", figures["train_loss"])
             is_best = progress.best_loss is None or loss < progress.best_loss
@@ -205,32 +212,35 @@ class _Group:
                 variables = variables or self.placement.get(state.variables)
                 progress.best, progress.best_loss = variables[slot], loss
             progress.history.append({"stage": stage.name, "epoch": epoch + 1, **figures})
-            progress.position = Position(index, epoch + 1)
+            is_over = has_stalled(progress.history, stage.name, stage.recipe.patience)
+            progress.position = Position(index, stage.recipe.epochs if is_over else epoch + 1)
             progress.train_s += seconds
         put = self.placement.put
         return state._replace(loss_sum=put(loss_sums), learning_rate=put(rates))
 
-    def _logits(
+    def _evaluate(
         self,
         programs: Programs,
         variables: Variables,
         windows: dict[int, Windows],
         between_steps: Callable[[], None],
-    ) -> dict[int, np.ndarray]:
-        size, n_times = programs.stage.recipe.batch_size, programs.stage.n_times
-        todo = {slot: range(math.ceil(part.size / size)) for slot, part in windows.items()}
-        steps = range(max(map(len, todo.values())))
-        outputs = []
+    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Each slot's outputs and losses, in the order of its ``windows``."""
+        todo = {slot: self._deal(programs.stage, own) for slot, own in windows.items()}
+        results, previous = {}, None
         with self.services.timers("steps"):
-            for signal, batch in self.feed.batches(
-                self._deal(windows, size, steps, todo), size, n_times
-            ):
-                outputs.append(programs.evaluate(variables, signal, batch))
-                jax.block_until_ready(outputs[-2:-1])
+            for turn, signal, batch in self._batches(programs.stage, windows, todo):
+                results[turn] = programs.evaluate(variables, signal, batch, turn.n_times)
+                jax.block_until_ready(previous)
+                previous = results[turn]
                 between_steps()
-            joined = np.concatenate([np.asarray(output) for output in outputs], axis=2)
-        by_slot = joined.reshape(self.placement.n_slots, -1, joined.shape[-1])
-        return {slot: by_slot[slot, : part.size] for slot, part in windows.items()}
+            by_slot = {turn: self.placement.get(both) for turn, both in results.items()}
+
+        def in_order(slot: int, which: int) -> np.ndarray:
+            parts = [by_slot[turn][slot][which][: len(rows)] for turn, rows in todo[slot].items()]
+            return np.concatenate(parts)[np.concatenate(list(todo[slot].values())).argsort()]
+
+        return {slot: (in_order(slot, 0), in_order(slot, 1)) for slot in windows}
 
     def _save_if_due(self, index: int, state: State | None) -> None:
         """``state`` is that of stage ``index``; None once training is over."""
@@ -252,28 +262,3 @@ class _Group:
             if must_stop:
                 services.writer.wait()
                 services.interrupts.check()
-
-
-def _validation_figures(logits: np.ndarray, targets: np.ndarray) -> dict[str, float]:
-    if not np.isfinite(logits).all():
-        return {"validation_loss": math.nan}
-    log_p = log_softmax(logits.astype(np.float64), axis=1)
-    return {
-        "validation_loss": float(-log_p[np.arange(len(targets)), targets].mean()),
-        "validation_accuracy": float((log_p.argmax(1) == targets).mean()),
-    }
-
-
-def _result(progress: Progress, logits: np.ndarray, test_s: float) -> Fitted | FoldFailed:
-    assert progress.best is not None and progress.best_loss is not None
-    if not np.isfinite(logits).all():
-        return _diverged("its test scores are not finite")
-    if progress.best_loss > _HOPELESS * math.log(logits.shape[1]):
-        return _diverged(f"its selected model's loss is {progress.best_loss:.3g}")
-    if len(logits) > 2 and not np.ptp(logits, axis=0).any():
-        return _diverged("the network gives every window the same scores")
-    return Fitted(progress.best, logits, progress.history, progress.train_s, test_s)
-
-
-def _diverged(symptom: str) -> FoldFailed:
-    return FoldFailed(f"training diverged: {symptom}. Try a lower --learning-rate.")

@@ -35,7 +35,7 @@ class Job:
 
 
 class Fitted(NamedTuple):
-    """The selected model, its logits for the test windows, and one record per epoch.
+    """The selected model, its outputs for the test windows, and one record per epoch.
 
     The times leave out compilation. Folds that run in step each count the whole group's.
     """

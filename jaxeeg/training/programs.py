@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 class Programs:
     """Each program is compiled at its first call, and then takes only arguments of those shapes.
 
+    There is one training and one evaluation program for each bucket, named by its ``n_times``.
+
     Args:
         trace_to: A folder for a trace of the training step, taken before its first real call.
     """
@@ -40,7 +43,9 @@ class Programs:
         self._timers = timers
         self._trace_to = trace_to
         self._compiled: dict[str, jax.stages.Compiled] = {}
-        self._init = partial(stage.network.init, n_channels=n_channels, n_times=stage.n_times)
+        self._n_channels = n_channels
+        shortest = stage.buckets[0].n_times if stage.buckets else stage.n_times
+        self._init = partial(stage.network.init, n_channels=n_channels, n_times=shortest)
 
     @cached_property
     def shapes(self) -> State:
@@ -63,14 +68,16 @@ class Programs:
         return jax.device_get(start(*args))
 
     def train(
-        self, batch_statistics: bool, state: State, signal: jax.Array, batch: Batch
+        self, batch_statistics: bool, state: State, signal: jax.Array, batch: Batch, n_times: int
     ) -> tuple[State, jax.Array]:
         """One step in every slot. ``state`` is donated."""
         # Without batch norm both settings are one program.
         batch_statistics &= "batch_stats" in state.variables
         step = self._compile(
-            f"train-{batch_statistics}",
-            lambda: self._placement.map(partial(train_step, self.stage, batch_statistics), True),
+            f"train-{batch_statistics}-{n_times}",
+            lambda: self._placement.map(
+                partial(train_step, self._at(n_times), batch_statistics), True
+            ),
             (state, signal, batch),
         )
         if self._trace_to is not None:
@@ -78,10 +85,29 @@ class Programs:
             state = self._trace(step, folder, state, signal, batch)
         return step(state, signal, batch)
 
-    def evaluate(self, variables: Variables, signal: jax.Array, batch: Batch) -> jax.Array:
+    def evaluate(
+        self, variables: Variables, signal: jax.Array, batch: Batch, n_times: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """Every example's outputs and loss."""
         args = (variables, signal, batch)
-        fn = partial(evaluate_step, self.stage)
-        return self._compile("evaluate", lambda: self._placement.map(fn), args)(*args)
+        return self._compile(
+            f"evaluate-{n_times}",
+            lambda: self._placement.map(partial(evaluate_step, self._at(n_times))),
+            args,
+        )(*args)
+
+    def _at(self, n_times: int) -> Stage:
+        """The stage for one bucket, with the largest parts that divide a batch and fit."""
+        stage = replace(self.stage, n_times=n_times, buckets=())
+        if stage.network.example_bytes is None:
+            return stage
+        most = self._placement.part_bytes() // stage.network.example_bytes(
+            self._n_channels, n_times
+        )
+        size = stage.recipe.batch_size
+        if most >= size:
+            return stage
+        return replace(stage, at_once=next(n for n in range(max(most, 1), 0, -1) if size % n == 0))
 
     def _compile(
         self, name: str, make: Callable[[], Any], args: tuple[Any, ...], runs_rarely: bool = False

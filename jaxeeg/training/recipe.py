@@ -6,16 +6,20 @@ import jax
 import optax
 
 from jaxeeg.models.base import Network
+from jaxeeg.training.buckets import Bucket
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """AdamW on cross-entropy.
+    """AdamW on the network's own loss.
 
     Attributes:
         pretrain_epochs: For a network's twin, if it has one. With 0 it starts from scratch.
         freeze_statistics: Use and track batch statistics in each stage's first epoch only.
         decay: What the learning rate is multiplied by, every ``decay_every`` epochs.
+        time_decay: The learning rate is also divided by 1 plus this, times the epochs done.
+        patience: Stop after this many epochs with no lower validation loss.
+        n_buckets: The most lengths that whole trials are padded to. Each costs a compilation.
         adapt_epochs: For fine-tuning a fitted model on a new subject.
     """
 
@@ -28,6 +32,9 @@ class Recipe:
     freeze_statistics: bool = False
     decay: float = 1.0
     decay_every: int = 10
+    time_decay: float = 0
+    patience: int | None = None
+    n_buckets: int | None = None
     adapt_epochs: int = 100
 
     def optimiser(self, learning_rate: jax.Array | float) -> optax.GradientTransformation:
@@ -35,14 +42,13 @@ class Recipe:
         return optax.flatten(optax.adamw(learning_rate, weight_decay=self.weight_decay))
 
     def learning_rate_in(self, epoch: int) -> float:
-        return self.learning_rate * self.decay ** (epoch // self.decay_every)
+        stepped = self.learning_rate * self.decay ** (epoch // self.decay_every)
+        return stepped / (1 + self.time_decay * epoch)
 
     def adapting(self) -> "Recipe":
         """Fine-tuning as in Zhang et al.: at a tenth of the first learning rate, with no decay."""
-        rate = self.learning_rate / 10
-        return replace(
-            self, epochs=self.adapt_epochs, learning_rate=rate, pretrain_epochs=0, decay=1.0
-        )
+        steady = replace(self, learning_rate=self.learning_rate / 10, decay=1.0, time_decay=0)
+        return replace(steady, epochs=self.adapt_epochs, pretrain_epochs=0)
 
     def uses_batch_statistics(self, epoch: int) -> bool:
         return epoch == 0 or not self.freeze_statistics
@@ -50,12 +56,19 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Stage:
-    """One network trained on examples of one length."""
+    """One network trained on examples of at most ``n_times`` samples.
+
+    Attributes:
+        buckets: For examples of unequal length. Without them, all have ``n_times``.
+        at_once: The examples in each part of a batch, if it is taken in parts.
+    """
 
     name: str
     network: Network
     n_times: int
     recipe: Recipe
+    buckets: tuple[Bucket, ...] = ()
+    at_once: int | None = None
 
 
 def stages_of(network: Network, n_times: int, recipe: Recipe) -> tuple[Stage, ...]:

@@ -1,5 +1,6 @@
 """One fold's training and evaluation steps, as pure functions."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +8,16 @@ import jax.numpy as jnp
 import optax
 
 from jaxeeg.models.base import Variables
+from jaxeeg.models.heads import Facts
 from jaxeeg.signal.windows import gather
 from jaxeeg.training.recipe import Stage
 
 
 class Batch(NamedTuple):
-    """Where each example starts in the signal, its label, and a mask that is 0 for padding."""
+    """Where each example starts in the signal, and its facts. Padding has a mask and facts of 0."""
 
     starts: Any
-    targets: Any
+    facts: Facts
     mask: Any
 
 
@@ -25,7 +27,7 @@ class State(NamedTuple):
     Attributes:
         key: The data of the random key for dropout. It moves on with each real step.
         learning_rate: The epoch's.
-        loss_sum: The examples' training losses since the epoch began.
+        loss_sum: The examples' training losses since the epoch began, without the penalty.
     """
 
     variables: Variables
@@ -46,24 +48,36 @@ def train_step(
     stage: Stage, batch_statistics: bool, state: State, signal: jax.Array, batch: Batch
 ) -> tuple[State, jax.Array]:
     """The next state and the batch's mean loss. A batch of nothing but padding changes nothing."""
-    windows = gather(signal, batch.starts, stage.n_times)
-    n_examples = batch.mask.sum()
+    network, params, n_examples = stage.network, state.variables["params"], batch.mask.sum()
     key, next_key = jax.random.split(jax.random.wrap_key_data(state.key))
 
-    def mean_loss(params: Any) -> tuple[jax.Array, Variables]:
-        variables = {**state.variables, "params": params}
-        logits, variables = stage.network.apply(
-            variables, windows, batch.mask, batch_statistics, key
+    def share_of_loss(params: Any, part: Batch) -> tuple[jax.Array, Variables]:
+        windows = gather(signal, part.starts, stage.n_times)
+        outputs, variables = network.apply(
+            {**state.variables, "params": params},
+            windows,
+            part.mask,
+            batch_statistics,
+            key,
+            part.facts,
         )
-        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch.targets)
-        return (losses * batch.mask).sum() / jnp.maximum(n_examples, 1), variables
+        losses = network.losses(outputs, part.facts)
+        statistics = {name: tree for name, tree in variables.items() if name != "params"}
+        return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), statistics
 
-    params = state.variables["params"]
-    (loss, variables), gradients = jax.value_and_grad(mean_loss, has_aux=True)(params)
+    def gradient(part: Batch) -> Any:
+        return jax.value_and_grad(share_of_loss, has_aux=True)(params, part)
+
+    if stage.at_once is None:
+        (loss, statistics), gradients = gradient(batch)
+    else:
+        (loss, statistics), gradients = _sum_over_parts(gradient, batch, stage.at_once)
+    if network.penalty is not None:
+        gradients = optax.tree.add(gradients, jax.grad(network.penalty)(params))
     update = stage.recipe.optimiser(state.learning_rate).update
     updates, optimiser = update(gradients, state.optimiser, params)
     stepped = state._replace(
-        variables={**variables, "params": optax.apply_updates(params, updates)},
+        variables={**statistics, "params": optax.apply_updates(params, updates)},
         optimiser=optimiser,
         key=jax.random.key_data(next_key),
         loss_sum=state.loss_sum + loss * n_examples,
@@ -71,7 +85,46 @@ def train_step(
     return jax.tree.map(lambda new, old: jnp.where(n_examples > 0, new, old), stepped, state), loss
 
 
-def evaluate_step(stage: Stage, variables: Variables, signal: jax.Array, batch: Batch) -> jax.Array:
-    """Logits, with the running statistics and no dropout."""
-    windows = gather(signal, batch.starts, stage.n_times)
-    return stage.network.apply(variables, windows, batch.mask, False)[0]
+def evaluate_step(
+    stage: Stage, variables: Variables, signal: jax.Array, batch: Batch
+) -> tuple[jax.Array, jax.Array]:
+    """Each example's outputs and loss, with the running statistics and no dropout."""
+
+    def evaluate(part: Batch) -> tuple[jax.Array, jax.Array]:
+        windows = gather(signal, part.starts, stage.n_times)
+        outputs, _ = stage.network.apply(variables, windows, part.mask, False, None, part.facts)
+        return outputs, stage.network.losses(outputs, part.facts)
+
+    if stage.at_once is None:
+        return evaluate(batch)
+    traced, parts, nothing = _in_parts(evaluate, batch, stage.at_once)
+    results = jax.lax.map(
+        lambda part: jax.lax.cond(_is_real(part), traced, lambda _: nothing, part), parts
+    )
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), results)
+
+
+def _sum_over_parts(fn: Callable[[Batch], Any], batch: Batch, size: int) -> Any:
+    """Only one part's activations are alive at a time, and parts of padding cost nothing."""
+    fn, parts, nothing = _in_parts(fn, batch, size)
+
+    def add(total: Any, part: Batch) -> tuple[Any, None]:
+        more = jax.lax.cond(_is_real(part), lambda: optax.tree.add(total, fn(part)), lambda: total)
+        return more, None
+
+    return jax.lax.scan(add, nothing, parts)[0]
+
+
+def _in_parts(
+    fn: Callable[[Batch], Any], batch: Batch, size: int
+) -> tuple[Callable[[Batch], Any], Batch, Any]:
+    """``fn``, traced only once; the batch as parts of ``size``; and zeros like a part's result."""
+    batch = batch._replace(facts={**batch.facts, "row": jnp.arange(len(batch.mask))})
+    parts, fn = jax.tree.map(lambda x: x.reshape(-1, size), batch), jax.jit(fn)
+    result = jax.eval_shape(fn, jax.tree.map(lambda x: x[0], parts))
+    return fn, parts, jax.tree.map(jnp.zeros_like, result)
+
+
+def _is_real(part: Batch) -> jax.Array:
+    """Not by the mask: a profile masks a real batch, and must see its work."""
+    return part.facts["length"].any()

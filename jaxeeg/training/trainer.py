@@ -1,20 +1,18 @@
 """Fitting many folds of one model and one shape, a group at a time."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
 from jaxeeg.errors import FoldFailed
-from jaxeeg.models.base import Classical, Network
-from jaxeeg.signal.windows import Windows, join
+from jaxeeg.models.base import Network
+from jaxeeg.signal.windows import WHOLE, join
+from jaxeeg.training.buckets import choose_buckets
+from jaxeeg.training.classical import fit_classical
 from jaxeeg.training.devices import Placement
-from jaxeeg.training.feed import Feed, Joined, Source
+from jaxeeg.training.feed import Feed, Joined, Source, facts_of
 from jaxeeg.training.fit import Services, fit
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.programs import Programs
@@ -22,7 +20,6 @@ from jaxeeg.training.recipe import Recipe, stages_of
 
 _DATA_SHARE = 0.25
 """Of a device's memory. More data than this is streamed, to leave room for the step."""
-_DESCRIBE_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,10 @@ class Trainer(Protocol):
 
 
 class NetworkTrainer:
-    """Fixes every array's shape from all of ``jobs``, so that no group needs a new program."""
+    """Fixes every array's shape from all of ``jobs``, so that no group needs a new program.
+
+    With `WHOLE` as ``n_times``, each window is its trial.
+    """
 
     can_resume = True
 
@@ -59,10 +59,13 @@ class NetworkTrainer:
         services: Services,
         trace_to: Path | None = None,
     ) -> None:
-        self._source, self._services = source, services
+        self._network, self._source, self._services = network, source, services
+        buckets = choose_buckets(source.lengths, recipe.n_buckets or 1) if n_times == WHOLE else ()
+        self._n_times = n_times = buckets[-1].n_times if buckets else n_times
         devices = hardware.devices[: len(jobs)]
         n_per_device = min(hardware.folds_per_device, math.ceil(len(jobs) / len(devices)))
-        self._placement = Placement(devices[: math.ceil(len(jobs) / n_per_device)], n_per_device)
+        devices = devices[: math.ceil(len(jobs) / n_per_device)]
+        self._placement = Placement(devices, n_per_device, network.example_bytes is not None)
         self.group_size = self._placement.n_slots
 
         n_channels, n_windows = len(source.ch_names), max(job.train.size for job in jobs)
@@ -70,20 +73,61 @@ class NetworkTrainer:
         for stage in stages_of(network, n_times, recipe):
             # A batch larger than any training set would be all padding beyond it.
             size = min(stage.recipe.batch_size, n_windows * (n_times // stage.n_times))
-            stage = replace(stage, recipe=replace(stage.recipe, batch_size=size))
+            stage = replace(stage, recipe=replace(stage.recipe, batch_size=size), buckets=buckets)
             folder = trace_to and trace_to / stage.name
             self._stages.append(
                 Programs(stage, self._placement, n_channels, services.timers, folder)
             )
 
-        capacity = _capacity(jobs, source, n_per_device)
+        # The last trial, padded to its bucket, must not run off the signal.
+        capacity = _capacity(jobs, source, n_per_device) + n_times * bool(buckets)
         fits = 4 * n_channels * capacity <= _DATA_SHARE * self._placement.memory_per_device()
         self._capacity = capacity if fits and not hardware.stream else None
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
+        if self._network.regressor is None:
+            return self._fit_network(jobs)
+        encoded = self._fit_network([_encoding_all(job) for job in jobs])
+        return [
+            self._fit_regressor(job, codes) if isinstance(codes, Fitted) else codes
+            for job, codes in zip(jobs, encoded, strict=True)
+        ]
+
+    def _fit_regressor(self, job: Job, encoded: Fitted) -> Fitted | FoldFailed:
+        assert self._network.regressor is not None
+        known, codes = (
+            join(job.train, job.validation),
+            self._network.heads[0].scores(encoded.logits),
+        )
+        fitted = fit_classical(
+            self._network.regressor,
+            lambda: codes[: known.size],
+            facts_of(self._source, known, self._n_times),
+            job.train.size,
+            lambda: codes[known.size :],
+            self._services.interrupts.check,
+        )
+        if isinstance(fitted, FoldFailed):
+            return fitted
+        encoding_s = encoded.test_s * job.test.size / len(codes)
+        return Fitted(
+            {**encoded.variables, "regressor": fitted.variables},
+            fitted.logits,
+            encoded.history + fitted.history,
+            encoded.train_s + encoded.test_s - encoding_s + fitted.train_s,
+            encoding_s + fitted.test_s,
+        )
+
+    def _fit_network(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         with self._placement.naming_the_setting():
             feed = Feed(self._source, self._placement, [job.trials for job in jobs], self._capacity)
             return fit(self._stages, jobs, self._placement, feed, self._services)
+
+
+def _encoding_all(job: Job) -> Job:
+    """An autoencoder's job: it is "tested" on every window, which gives their codes."""
+    start = job.start and {"params": job.start["params"]}
+    return replace(job, test=join(job.train, job.validation, job.test), start=start)
 
 
 def _capacity(jobs: Sequence[Job], source: Source, n_per_device: int) -> int:
@@ -92,34 +136,3 @@ def _capacity(jobs: Sequence[Job], source: Source, n_per_device: int) -> int:
     sizes = sorted((Joined(source, trials).n_times for trials in distinct), reverse=True)
     everything = Joined(source, (trial for trials in distinct for trial in trials)).n_times
     return min(sum(sizes[:n_per_device]), everything)
-
-
-class ClassicalTrainer:
-    """There is no epoch to select, so the validation windows join the training windows."""
-
-    group_size = 1
-    can_resume = False
-
-    def __init__(self, model: Classical, n_times: int, source: Source) -> None:
-        self._model, self._n_times, self._source = model, n_times, source
-
-    def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
-        # The matrices are so small that BLAS threads would spend their time waiting on each other.
-        with threadpool_limits(1):
-            return [self._fit_one(job) for job in jobs]
-
-    def _fit_one(self, job: Job) -> Fitted | FoldFailed:
-        joined = Joined(self._source, job.trials)
-        signal = joined.load()
-
-        def describe(windows: Windows) -> np.ndarray:
-            parts = joined.in_parts(signal, windows, self._n_times, _DESCRIBE_AT_ONCE)
-            return np.concatenate([self._model.describe(part) for part in parts])
-
-        train, start = join(job.train, job.validation), time.perf_counter()
-        variables = self._model.fit(describe(train), train.target)
-        fitted_at = time.perf_counter()
-        logits = self._model.logits(variables, describe(job.test))
-        if not np.isfinite(logits).all():
-            return FoldFailed("its test scores are not finite.")
-        return Fitted(variables, logits, [], fitted_at - start, time.perf_counter() - fitted_at)

@@ -1,0 +1,111 @@
+"""What a model's outputs stand for, and what they cost. Tasks lie side by side in one array."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy.special import log_expit, softmax
+
+SCORE_RANGE = 100
+"""Scores run from 0 to this."""
+
+Facts = Mapping[str, Any]
+"""Arrays with one value for each example, by name:
+
+- ``label``, ``relative`` and ``score``, which a model may be asked for;
+- ``length`` in samples, the stimulus's ``condition`` and ``row`` in the batch, which it may read.
+"""
+
+
+@dataclass(frozen=True)
+class Head:
+    """Logits of the fact ``target``, under softmax cross-entropy.
+
+    Attributes:
+        n_outputs: None for all that the heads before it leave.
+        weight: In the sum of a model's losses.
+    """
+
+    target: str = "label"
+    n_outputs: int | None = None
+    weight: float = 1
+
+    def losses(self, outputs: Any, facts: Facts) -> jax.Array:
+        return optax.softmax_cross_entropy_with_integer_labels(outputs, facts[self.target])
+
+    def guessing_loss(self, n_outputs: int) -> float:
+        return math.log(n_outputs)
+
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        """(examples, classes) probabilities, or (examples, 1) values."""
+        return softmax(outputs.astype(np.float64), axis=1)
+
+    def figures(self, outputs: np.ndarray, facts: Facts) -> dict[str, float]:
+        """For the learning curves."""
+        return {"accuracy": float((outputs.argmax(1) == facts[self.target]).mean())}
+
+
+class Sigmoids(Head):
+    """A sigmoid for each class, under the mean of their binary cross-entropies."""
+
+    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
+        is_class = jax.nn.one_hot(facts[self.target], outputs.shape[1])
+        return optax.sigmoid_binary_cross_entropy(outputs, is_class).mean(1)
+
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        return super().scores(log_expit(outputs))
+
+
+@dataclass(frozen=True)
+class Score(Head):
+    """One number, under its squared error."""
+
+    target: str = "score"
+
+    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
+        return jnp.square(outputs[:, 0] - facts[self.target])
+
+    def guessing_loss(self, n_outputs: int) -> float:
+        return (SCORE_RANGE / 2) ** 2
+
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs.astype(np.float64)
+
+    def figures(self, outputs: np.ndarray, facts: Facts) -> dict[str, float]:
+        return {"mae": float(np.abs(outputs[:, 0] - facts[self.target]).mean())}
+
+
+@dataclass(frozen=True)
+class Reconstruction(Head):
+    """An autoencoder's own error, and then its code. It sees no target."""
+
+    target: str = ""
+
+    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
+        return outputs[:, 0]
+
+    def guessing_loss(self, n_outputs: int) -> float:
+        return 1
+
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs[:, 1:]
+
+    def figures(self, outputs: np.ndarray, facts: Facts) -> dict[str, float]:
+        return {}
+
+
+def by_head(heads: Sequence[Head], outputs: Any) -> Iterator[tuple[Head, Any]]:
+    """Each head with its columns of (examples, outputs)."""
+    for head in heads:
+        yield head, outputs[:, : head.n_outputs]
+        outputs = outputs[:, head.n_outputs :]
+
+
+def prefix(heads: Sequence[Head], head: Head) -> str:
+    """What the names of a head's figures start with. The first is the model's own task."""
+    return "" if head == heads[0] else f"{head.target}_"

@@ -1,0 +1,52 @@
+"""Baselines that never look at the EEG. A decoder that can't beat them has decoded nothing."""
+
+from functools import partial
+
+import numpy as np
+from sklearn.linear_model import QuantileRegressor
+
+from jaxeeg.models.base import Classical, Variables
+from jaxeeg.models.heads import Score
+
+
+def _linear(fitted: Variables, x: np.ndarray) -> np.ndarray:
+    return x @ fitted["kernel"]
+
+
+CONSTANT = Classical(
+    lambda windows, length: np.ones((len(length), 1)),
+    lambda x, y: {"kernel": np.median(y).reshape(1, 1)},
+    _linear,
+    min_times=1,
+    heads=(Score(),),
+    reads=("length",),
+)
+"""The training scores' median, which is the constant with the least mean absolute error."""
+
+
+def stimulus(n_conditions: int) -> Classical:
+    """Median regression of the score on the stimulus's condition and the log of its length."""
+
+    def describe(_: np.ndarray, condition: np.ndarray, length: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(length)), np.log(length), rows[condition]])
+
+    def fit(x: np.ndarray, y: np.ndarray) -> Variables:
+        # The slight penalty leaves a condition that was never seen at the overall level.
+        line = QuantileRegressor(alpha=1e-6).fit(x[:, 1:], y)
+        return {"kernel": np.r_[line.intercept_, line.coef_][:, None]}
+
+    rows = np.eye(n_conditions)
+    return Classical(describe, fit, _linear, 1, heads=(Score(),), reads=("condition", "length"))
+
+
+def location(n_locations: int, n_classes: int) -> Classical:
+    """How often each class went with the stimulus's location in training."""
+
+    def fit(x: np.ndarray, labels: np.ndarray) -> Variables:
+        return {"kernel": np.log(1 + x.T @ np.eye(n_classes)[labels])}
+
+    return Classical(partial(_one_hot, n_locations), fit, _linear, 1, reads=("condition",))
+
+
+def _one_hot(n_conditions: int, _: np.ndarray, condition: np.ndarray) -> np.ndarray:
+    return np.eye(n_conditions)[condition]

@@ -1,0 +1,82 @@
+"""Fitting a classical model on the host, with a grid search inside the training fold."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import ParameterGrid
+from threadpoolctl import threadpool_limits
+
+from jaxeeg.errors import FoldFailed
+from jaxeeg.models.base import Classical
+from jaxeeg.models.heads import Facts
+from jaxeeg.signal.windows import Windows, join
+from jaxeeg.training.feed import Joined, Source, facts_of
+from jaxeeg.training.job import Fitted, Job
+
+_DESCRIBE_AT_ONCE = 256
+
+
+class ClassicalTrainer:
+    """One fold at a time. ``n_times`` is the most that a window holds."""
+
+    group_size = 1
+    can_resume = False
+
+    def __init__(self, model: Classical, n_times: int, source: Source) -> None:
+        self._model, self._n_times, self._source = model, n_times, source
+
+    def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
+        # The matrices are so small that BLAS threads would spend their time waiting on each other.
+        with threadpool_limits(1):
+            return [self._fit_one(job) for job in jobs]
+
+    def _fit_one(self, job: Job) -> Fitted | FoldFailed:
+        model, joined = self._model, Joined(self._source, job.trials)
+        signal = joined.load()
+
+        def describe(windows: Windows) -> np.ndarray:
+            parts = []
+            for some in windows.in_parts(_DESCRIBE_AT_ONCE):
+                facts = facts_of(self._source, some, self._n_times)
+                x = joined.copy_out(signal, some, self._n_times).swapaxes(0, 1)
+                parts.append(model.describe(x, **{name: facts[name] for name in model.reads}))
+            return np.concatenate(parts)
+
+        known = join(job.train, job.validation)
+        facts = facts_of(self._source, known, self._n_times)
+        return fit_classical(
+            model, lambda: describe(known), facts, job.train.size, lambda: describe(job.test)
+        )
+
+
+def fit_classical(
+    model: Classical,
+    describe_known: Callable[[], np.ndarray],
+    facts: Facts,
+    n_train: int,
+    describe_test: Callable[[], np.ndarray],
+    between_fits: Callable[[], None] = lambda: None,
+) -> Fitted | FoldFailed:
+    """The known windows are ``n_train`` to train on and then those to validate on.
+
+    Validation picks among the model's settings. The model is then fitted on both kinds.
+    """
+    start, (head,) = time.perf_counter(), model.heads
+    x, y = describe_known(), facts[head.target]
+    settings = list(ParameterGrid(dict(model.grid)))
+    history: list[dict[str, Any]] = []
+    if len(settings) > 1 and n_train < len(y):
+        for setting in settings:
+            outputs = model.logits(model.fit(x[:n_train], y[:n_train], **setting), x[n_train:])
+            loss = float(np.mean(head.losses(outputs, {head.target: y[n_train:]})))
+            history.append({"stage": "search", "setting": setting, "validation_loss": loss})
+            between_fits()
+        settings = [min(history, key=lambda tried: tried["validation_loss"])["setting"]]
+    variables = model.fit(x, y, **settings[0])
+    fitted_at = time.perf_counter()
+    logits = model.logits(variables, describe_test())
+    if not np.isfinite(logits).all():
+        return FoldFailed("its test scores are not finite.")
+    return Fitted(variables, logits, history, fitted_at - start, time.perf_counter() - fitted_at)
