@@ -47,7 +47,7 @@ EXPERIMENT = Experiment(
     paper=Paper(
         citation="Xu et al. 2024 (arXiv:2309.07690)",
         n_folds=5,
-        accuracies={
+        figures={
             ("cnn_baseline", 1, "window", False): 84.8,
             ("cnn3d", 1, "window", False): 88.6,
             ("densenet3d_scratch", 1, "window", False): 91.8,

@@ -60,7 +60,7 @@ EXPERIMENT = Experiment(
     simulated_recipe=_short_recipe,
     paper=Paper(
         citation="Zhang et al., Neural Networks 2021",
-        accuracies={
+        figures={
             (model, 2, split, False): figure
             for model, figures in _PUBLISHED.items()
             for split, figure in zip(_SPLITS, figures, strict=False)

@@ -1,7 +1,15 @@
-"""Scores of one subject in one fold."""
+"""Metrics of one subject in one fold."""
 
 import numpy as np
 from sklearn import metrics
+
+
+def regression_metrics(targets: np.ndarray, scores: np.ndarray) -> dict[str, float]:
+    """From scores and their (windows, 1) predictions."""
+    return {
+        "mae": float(metrics.mean_absolute_error(targets, scores[:, 0])),
+        "rmse": float(metrics.root_mean_squared_error(targets, scores[:, 0])),
+    }
 
 
 def classification_metrics(targets: np.ndarray, scores: np.ndarray) -> dict[str, float]:

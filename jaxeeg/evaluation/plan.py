@@ -11,7 +11,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.evaluation.splits import DEALT, Partition, partitions
 from jaxeeg.evaluation.time_splits import IN_TIME, partitions_in_time
 from jaxeeg.files import safe_name, seed_of
-from jaxeeg.signal.windows import Windows, cut
+from jaxeeg.signal.windows import WHOLE, Windows, centre, cut
 
 SPLITS = (*DEALT, *IN_TIME)
 
@@ -52,7 +52,8 @@ class Design:
     Attributes:
         seeds: Each model's, by its name.
         splits: ``adaptive`` must come after ``subject``.
-        n_folds: With None, each split has its default.
+        n_folds: With None, ``usual_folds``, or one for each story or subject.
+        centred: Take one window from each trial, around its middle.
         overlap: The share of a window that the next one starts with.
         validate: Set windows aside to select an epoch. Otherwise the last epoch is tested.
     """
@@ -64,6 +65,8 @@ class Design:
     n_folds: int | None = None
     overlap: float = 0
     validate: bool = True
+    usual_folds: int = 5
+    centred: bool = False
 
 
 def n_samples(window_s: float, sfreq: float) -> int:
@@ -90,7 +93,7 @@ def plan(design: Design, corpus: Corpus) -> list[Fold]:
 def _partitions(
     design: Design, corpus: Corpus, subjects: np.ndarray, window_s: float
 ) -> Iterator[tuple[str, int, str | None, int, Partition, bool]]:
-    windows = _cut(corpus, subjects, window_s, design.overlap)
+    windows = _cut(design, corpus, subjects, window_s)
     seeds = dict.fromkeys(seed for own in design.seeds.values() for seed in own)
     _, groups = np.unique([(t.subject, t.group) for t in corpus.trials], False, True, axis=0)
     for split in design.splits:
@@ -104,7 +107,13 @@ def _partitions(
             else:
                 dealing = seed_of(split, scope or "pooled", seed)
                 parts = partitions(
-                    split, corpus.trials, own, design.n_folds, dealing, design.validate
+                    split,
+                    corpus.trials,
+                    own,
+                    design.n_folds,
+                    dealing,
+                    design.validate,
+                    design.usual_folds,
                 )
             for index, part in enumerate(parts):
                 yield split, seed, scope, index, part, split == "window" or _leaks(part, groups)
@@ -116,7 +125,7 @@ def _leaks(partition: Partition, groups: np.ndarray) -> bool:
     return bool(np.isin(test, np.union1d(train, validation)).mean() > 0.5)
 
 
-def _cut(corpus: Corpus, subjects: np.ndarray, window_s: float, overlap: float) -> Windows:
+def _cut(design: Design, corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
     n_times = n_samples(window_s, corpus.sfreq)
     labels = np.array([trial.label for trial in corpus.trials])
     for subject in corpus.folders:
@@ -133,4 +142,6 @@ def _cut(corpus: Corpus, subjects: np.ndarray, window_s: float, overlap: float) 
                 f"{subject} has no {window_s:g} s window of the class {absent[0]!r}, so there is "
                 "nothing to tell apart. Leave the subject out with --subjects."
             )
-    return cut(corpus.lengths, labels, n_times, max(round(n_times * (1 - overlap)), 1))
+    if design.centred or window_s == WHOLE:
+        return centre(corpus.lengths, labels, n_times)
+    return cut(corpus.lengths, labels, n_times, max(round(n_times * (1 - design.overlap)), 1))

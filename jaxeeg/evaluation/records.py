@@ -1,20 +1,22 @@
 """What a finished fold leaves behind, and the two CSV tables that are built from it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from scipy.special import softmax
-
 from jaxeeg.data.corpus import Corpus
-from jaxeeg.evaluation.metrics import classification_metrics
+from jaxeeg.evaluation.metrics import classification_metrics, regression_metrics
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.files import write_csv
+from jaxeeg.models.heads import Head, by_head, prefix
 from jaxeeg.training.job import Fitted
 
 Record = dict[str, Any]
-"""A fold's identity and either its ``error`` or its ``history``, times and ``subjects``."""
+"""A fold's identity and either its ``error`` or its ``history``, times, ``tasks`` and ``subjects``.
+
+A subject has the ``target`` and ``scores`` of the first task, the model's own. Those of any other,
+like its metrics, have its name in front.
+"""
 
 _KEY_COLUMNS = ["model", "split", "window_s", "subject", "fold", "seed"]
 
@@ -33,30 +35,47 @@ def failure(fold: Fold, message: str) -> Record:
     return {**_identity(fold), "error": message}
 
 
-def success(fold: Fold, fitted: Fitted, corpus: Corpus) -> Record:
+def success(fold: Fold, fitted: Fitted, heads: Sequence[Head], corpus: Corpus) -> Record:
     """Metrics and predictions for each subject that the fold tested."""
     test = fold.partition.test
-    scores = softmax(fitted.logits.astype(np.float64), axis=1)
     trials = [corpus.trials[i] for i in test.trial]
     subjects = {}
     for subject in dict.fromkeys(trial.subject for trial in trials):
         rows = [row for row, trial in enumerate(trials) if trial.subject == subject]
-        subjects[subject] = {
-            "metrics": classification_metrics(test.target[rows], scores[rows]),
+        tested: dict[str, Any] = {
+            "metrics": {},
             "trial": [trials[row].name for row in rows],
             "start_s": (test.start[rows] / corpus.sfreq).tolist(),
-            "target": test.target[rows].tolist(),
-            "scores": scores[rows].tolist(),
         }
-    times = {"train_s": fitted.train_s, "test_s": fitted.test_s}
-    return {**_identity(fold), "history": fitted.history, **times, "subjects": subjects}
+        for head, outputs in by_head(heads, fitted.logits[rows]):
+            targets, scores = corpus.facts[head.target][test.trial[rows]], head.scores(outputs)
+            measure = classification_metrics if corpus.names[head.target] else regression_metrics
+            own = prefix(heads, head)
+            tested["metrics"] |= {own + k: v for k, v in measure(targets, scores).items()}
+            tested |= {f"{own}target": targets.tolist(), f"{own}scores": scores.tolist()}
+        subjects[subject] = tested
+    return {
+        **_identity(fold),
+        "history": fitted.history,
+        "train_s": fitted.train_s,
+        "test_s": fitted.test_s,
+        "tasks": [head.target for head in heads],
+        "subjects": subjects,
+    }
 
 
-def _tested(records: Iterable[Record]) -> Iterator[tuple[list[Any], dict[str, Any]]]:
+def tasks_of(record: Record) -> dict[str, str]:
+    """Each task, and what the names of its entries start with."""
+    first, *others = record.get("tasks", ["label"])
+    return {first: "", **{task: f"{task}_" for task in others}}
+
+
+def _tested(records: Iterable[Record]) -> Iterator[tuple[list[Any], Record, dict[str, Any]]]:
     for r in records:
         for subject, tested in r.get("subjects", {}).items():
             yield (
                 [r["model"], r["split"], f"{r['window_s']:g}", subject, r["fold"], r["seed"]],
+                r,
                 tested,
             )
 
@@ -64,19 +83,38 @@ def _tested(records: Iterable[Record]) -> Iterator[tuple[list[Any], dict[str, An
 def write_results(path: Path, records: Iterable[Record], dataset: str) -> None:
     rows = (
         [dataset, *key, len(tested["target"]), *item]
-        for key, tested in _tested(records)
+        for key, _, tested in _tested(records)
         for item in tested["metrics"].items()
     )
     write_csv(path, ["dataset", *_KEY_COLUMNS, "n_test", "metric", "value"], rows)
 
 
-def write_predictions(path: Path, records: Iterable[Record], classes: Sequence[str]) -> None:
-    def rows() -> Iterator[list[Any]]:
-        for key, tested in _tested(records):
-            columns = (tested[name] for name in ("trial", "start_s", "target", "scores"))
-            for trial, start_s, target, scores in zip(*columns, strict=True):
-                labels = classes[target], classes[scores.index(max(scores))]
-                yield [*key, trial, start_s, *labels, *(f"{s:.6f}" for s in scores)]
+def write_predictions(
+    path: Path, records: Iterable[Record], classes: Mapping[str, Sequence[str]]
+) -> None:
+    """``classes`` has those of the tasks ``label`` and ``relative``, where the data has them."""
+    header = [*_KEY_COLUMNS, "trial", "start_s", "target", "prediction"]
+    header += [f"score_{name}" for name in classes["label"]]
+    if classes["relative"]:
+        header += [f"relative_score_{name}" for name in classes["relative"]]
+        header += ["relative_target", "relative_prediction"]
 
-    window = "trial", "start_s", "target", "prediction"
-    write_csv(path, [*_KEY_COLUMNS, *window, *(f"score_{name}" for name in classes)], rows())
+    def cells(task: str, target: Any, scores: list[float]) -> dict[str, Any]:
+        if task == "score":
+            return {"target": round(target, 4), "prediction": round(scores[0], 4)}
+        names, own = classes[task], "" if task == "label" else f"{task}_"
+        outcome = {"target": names[target], "prediction": names[scores.index(max(scores))]}
+        by_class = {f"score_{name}": f"{s:.6f}" for name, s in zip(names, scores, strict=True)}
+        return outcome | {own + name: cell for name, cell in (outcome | by_class).items()}
+
+    def rows() -> Iterator[list[Any]]:
+        for key, record, tested in _tested(records):
+            # Last comes the model's own task, so that it is the one under target and prediction.
+            tasks = list(tasks_of(record).items())[::-1]
+            for i, window in enumerate(zip(tested["trial"], tested["start_s"], strict=True)):
+                row = dict(zip(header, [*key, *window], strict=False))
+                for task, own in tasks:
+                    row |= cells(task, tested[f"{own}target"][i], tested[f"{own}scores"][i])
+                yield [row.get(name, "") for name in header]
+
+    write_csv(path, header, rows())

@@ -104,9 +104,8 @@ class RunFolder:
             records.write_results(
                 self.path / "results.csv", self._read_all(keys), header["dataset"]
             )
-            records.write_predictions(
-                self.path / "predictions.csv", self._read_all(keys), header["classes"]
-            )
+            classes = {"label": header["classes"], "relative": header.get("relative_classes", [])}
+            records.write_predictions(self.path / "predictions.csv", self._read_all(keys), classes)
 
     def _read_all(self, keys: Iterable[str]) -> Iterator[Record]:
         return filter(None, map(self.read, keys))
@@ -131,9 +130,13 @@ class RunFolder:
 
 
 def _differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """The innermost name and both values, wherever two nested dicts disagree."""
+    """The innermost name and both values, wherever two nested dicts disagree.
+
+    A setting that ``old`` was written without counts as off.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
         for key in {**new, **old}:
-            yield from _differences(old.get(key), new.get(key), f"{name}.{key}".lstrip("."))
+            if key in old or new[key]:
+                yield from _differences(old.get(key), new.get(key), f"{name}.{key}".lstrip("."))
     elif old != new:
         yield name, old, new

@@ -18,22 +18,22 @@ class Split(NamedTuple):
 
     Attributes:
         unit: Names what a trial is held out with. None holds out single windows.
-        n_folds: The default, where there are enough units. None holds out one unit at a time.
+        one_by_one: By default, each fold holds out one unit.
         per_subject: Each subject's units are dealt separately, so all appear in every fold.
         balanced: Every fold tests every class.
     """
 
     unit: Callable[[Trial], str] | None
-    n_folds: int | None
+    one_by_one: bool
     per_subject: bool
     balanced: bool
 
 
 DEALT = {
-    "trial": Split(lambda trial: trial.group, 5, per_subject=True, balanced=True),
-    "window": Split(None, 5, per_subject=True, balanced=True),
-    "story": Split(lambda trial: trial.story, None, per_subject=False, balanced=False),
-    "subject": Split(lambda trial: trial.subject, None, per_subject=False, balanced=False),
+    "trial": Split(lambda trial: trial.group, False, per_subject=True, balanced=True),
+    "window": Split(None, False, per_subject=True, balanced=True),
+    "story": Split(lambda trial: trial.story, True, per_subject=False, balanced=False),
+    "subject": Split(lambda trial: trial.subject, True, per_subject=False, balanced=False),
 }
 
 
@@ -62,8 +62,12 @@ def partitions(
     n_folds: int | None,
     seed: int,
     validate: bool = True,
+    usual_folds: int = 5,
 ) -> list[Partition]:
-    """Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule."""
+    """Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule.
+
+    With no ``n_folds``, there are as many of the ``usual_folds`` as the units allow.
+    """
     split = DEALT[name]
     subjects = np.array([trial.subject for trial in trials])[windows.trial]
     scopes = subjects if split.per_subject else np.zeros(windows.size)
@@ -77,7 +81,7 @@ def partitions(
             "shorter --window or another split."
         )
     if n_folds is None:
-        n_folds = min(split.n_folds or most, most)
+        n_folds = most if split.one_by_one else min(usual_folds, most)
     elif n_folds > most:
         each = " with every class in each" if split.balanced else ""
         raise InputError(

@@ -1,7 +1,7 @@
 """Mean scores, as the run's last words."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import mean, stdev
 
@@ -10,25 +10,32 @@ from rich.table import Table
 
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.signal.windows import WHOLE
 
 Published = Callable[[str, float, str], float | None]
-"""A paper's figure in per cent, if it has one for this model, window and split."""
+"""A paper's figure, if it has one for this model, window and split."""
 
 
 @dataclass
 class _Cell:
     n_folds: int = 0
-    n_finished: int = 0
-    by_subject: dict[str, list[dict[str, float]]] = field(default_factory=lambda: defaultdict(list))
+    finished: list[dict[str, dict[str, float]]] = field(default_factory=list)
+    """For each fold, each subject's metrics."""
 
     def text(self, metric: str) -> str:
-        values = ([m[metric] for m in folds if metric in m] for folds in self.by_subject.values())
-        means = [100 * mean(own) for own in values if own]
+        """A share is in per cent, and varies over subjects. An error varies over folds."""
+        is_error = metric == "mae"
+        by_unit = defaultdict(list)
+        for index, fold in enumerate(self.finished):
+            for subject, metrics in fold.items():
+                if metric in metrics:
+                    by_unit[index if is_error else subject].append(metrics[metric])
+        means = [mean(own) * (1 if is_error else 100) for own in by_unit.values()]
         text = f"{mean(means):.1f}" if means else "-"
         if len(means) > 1:
             text += f" +/- {stdev(means):.1f}"
-        if self.n_finished < self.n_folds:
-            text += f" ({self.n_finished} of {self.n_folds} folds)"
+        if len(self.finished) < self.n_folds:
+            text += f" ({len(self.finished)} of {self.n_folds} folds)"
         return text
 
 
@@ -54,21 +61,24 @@ class Summary:
             record = folder.read(fold.key) or {}
             cell = self._cells[fold.model, fold.window_s][fold.split]
             cell.n_folds += 1
-            cell.n_finished += "subjects" in record
             self.n_unfinished += not record
             if "error" in record:
                 self.failures[fold.key] = record["error"]
-            for subject, tested in record.get("subjects", {}).items():
-                cell.by_subject[subject].append(tested["metrics"])
+            if "subjects" in record:
+                cell.finished.append({s: own["metrics"] for s, own in record["subjects"].items()})
 
-    def table(self, title: str, metric: str, published: Published | None = None) -> Table:
-        """In per cent, over folds and then subjects; beside it any ``published`` figure."""
-        columns = {"model": [model for model, _ in self._cells]}
-        columns["window"] = [f"{window_s:g} s" for _, window_s in self._cells]
+    def table(
+        self, title: str, metrics: Mapping[str, str], published: Published | None = None
+    ) -> Table:
+        """The named models, each with its metric; beside it any ``published`` figure."""
+        rows = [row for row in self._cells if row[0] in metrics]
+        columns = {"model": [model for model, _ in rows]}
+        columns["window"] = ["whole" if s == WHOLE else f"{s:g} s" for _, s in rows]
         for split in next(iter(self._cells.values())):
             mark = " (leaks)" * (split in self._leaky)
-            columns[f"{split} split{mark}"] = [c[split].text(metric) for c in self._cells.values()]
-            figures = [published(*row, split) for row in self._cells] if published else []
+            texts = [self._cells[row][split].text(metrics[row[0]]) for row in rows]
+            columns[f"{split} split{mark}"] = texts
+            figures = [published(*row, split) for row in rows] if published else []
             if any(figures):
                 columns[f"paper, {split}{mark}"] = [f"{f:.1f}" if f else "-" for f in figures]
         table = Table(title=title, box=box.SIMPLE_HEAD, min_width=len(title))

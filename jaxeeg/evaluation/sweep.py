@@ -16,10 +16,12 @@ from jaxeeg.files import seed_of
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.windows import join
 from jaxeeg.training.checkpoints import Damaged
+from jaxeeg.training.classical import ClassicalTrainer
 from jaxeeg.training.fit import Services
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.recipe import Recipe
-from jaxeeg.training.trainer import ClassicalTrainer, Hardware, NetworkTrainer, Trainer
+from jaxeeg.training.selection import is_constant
+from jaxeeg.training.trainer import Hardware, NetworkTrainer, Trainer
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +79,7 @@ class Sweep:
         first = folds[0]
         model, n_times = self.models[first.model], n_samples(first.window_s, self.corpus.sfreq)
         if isinstance(model, Classical):
-            return ClassicalTrainer(model, n_times, self.corpus)
+            return ClassicalTrainer(model, n_times or int(self.corpus.lengths.max()), self.corpus)
         trace_to = self.folder.path / "profile" / f"{first.model}-{first.window_s:g}s"
         recipe = self.recipes[first.model]
         return NetworkTrainer(
@@ -128,7 +130,15 @@ class Sweep:
             if isinstance(outcome, FoldFailed):
                 record = records.failure(fold, str(outcome))
             else:
-                record = records.success(fold, outcome, self.corpus)
+                model = self.models[fold.model]
+                record = records.success(fold, outcome, model.predicts, self.corpus)
+                is_penalised = isinstance(model, Network) and model.penalty
+                if is_penalised and is_constant(model.heads, outcome.logits, tolerance=1e-5):
+                    log.warning(
+                        "%s gives every window the same scores: it found nothing in the EEG that "
+                        "outweighs its L1-L2 penalty.",
+                        fold.key,
+                    )
                 checkpoints.save_best(outcome.variables, {"fold": fold.key})
             self.folder.write(fold.key, record)
             if isinstance(outcome, Fitted):

@@ -1,7 +1,7 @@
 """An experiment's declaration: one paper on the common path."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from jaxeeg.data.dataset import Dataset
@@ -14,14 +14,14 @@ from jaxeeg.training.recipe import Recipe
 
 @dataclass(frozen=True)
 class Paper:
-    """Published accuracies in per cent, by (model, window in seconds, split, pooled).
+    """The experiment's first metric as published, by (model, window in seconds, split, pooled).
 
     Attributes:
         n_folds: The value of ``--folds`` that is the paper's, besides the default.
     """
 
     citation: str
-    accuracies: Mapping[tuple[str, float, str, bool], float]
+    figures: Mapping[tuple[str, float, str, bool], float]
     n_folds: int | None = None
 
 
@@ -32,10 +32,15 @@ class Experiment:
     Attributes:
         datasets: By name. The first is the paper's, and the one that is simulated. A function
             makes the dataset from ``--data``, and also returns its folder.
+        baselines: Models that are added wherever they predict what a chosen one does.
+        splits_by_dataset: For the datasets that ``splits`` don't suit.
+        n_folds: Where there are enough trials.
+        centred: Take one window from each trial, around its middle.
         overlap: The share of a window that the next one starts with.
         n_repeats: The seeds that each network gets with ``--data``.
         validate: Select the epoch on validation data. Otherwise the last one is tested.
         recipe: The paper's, used with ``--data``.
+        recipe_by_model: For the models that the paper trains otherwise.
         simulated_recipe: A short one for the named model, used without.
         metrics: Those that the summary shows.
         analyses: Run once every fold is settled.
@@ -48,13 +53,20 @@ class Experiment:
     simulation: Simulation
     preparation: Preparation
     model: str
+    baselines: tuple[str, ...] = ()
     splits: tuple[str, ...]
+    splits_by_dataset: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    n_folds: int = 5
+    pooled: bool = False
     window_s: float
+    centred: bool = False
     overlap: float = 0
     n_repeats: int = 1
     validate: bool = True
     recipe: Recipe
+    recipe_by_model: Mapping[str, Recipe] = field(default_factory=dict)
     simulated_recipe: Callable[[str], Recipe]
+    simulated_downsample: int = 1
     paper: Paper | None = None
     metrics: Sequence[str] = ("accuracy",)
     analyses: Sequence[Analysis] = ()
@@ -63,11 +75,14 @@ class Experiment:
     def own_dataset(self) -> str:
         return next(iter(self.datasets))
 
+    def published_recipe(self, model: str) -> Recipe:
+        return self.recipe_by_model.get(model, self.recipe)
+
     def defaults(self) -> Options:
         return Options(
             dataset=self.own_dataset,
             model=(self.model,),
-            split=self.splits,
-            window=(self.window_s,),
+            pooled=self.pooled,
+            window=(float(self.window_s),),
             simulation=self.simulation,
         )

@@ -25,7 +25,11 @@ def launch(experiment: Experiment, args: Sequence[str] | None = None) -> int:
     plus the signal's number after SIGTERM or Ctrl-C.
     """
     screen = Screen()
-    choices = f"Datasets: {', '.join(experiment.datasets)}. Models: {', '.join(MODELS)}."
+    splits = "".join(f"; for {d}, {' '.join(s)}" for d, s in experiment.splits_by_dataset.items())
+    choices = (
+        f"Datasets: {', '.join(experiment.datasets)}. Models: {', '.join(MODELS)}. "
+        f"Default splits: {' '.join(experiment.splits)}{splits}."
+    )
     try:
         with screen.showing_log(), Interrupts().installed() as interrupts:
             options = tyro.cli(
@@ -34,7 +38,6 @@ def launch(experiment: Experiment, args: Sequence[str] | None = None) -> int:
                 default=experiment.defaults(),
                 prog=f"python -m experiments.{experiment.name}",
                 description=f"{experiment.description}\n\n{choices}",
-                config=(tyro.conf.FlagCreatePairsOff,),
             )
             return run(Setup(experiment, options), screen, interrupts)
     except Interrupted as stop:

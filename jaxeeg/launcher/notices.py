@@ -9,9 +9,16 @@ from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.summary import Summary, leaky_splits
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.launcher.setup import Setup
+from jaxeeg.models.heads import prefix
 from jaxeeg.training.trainer import Hardware
 
-_METRIC_TITLES = {"accuracy": "Accuracy", "f1": "Macro F1"}
+_METRIC_TITLES = {
+    "accuracy": "Accuracy (%)",
+    "balanced_accuracy": "Balanced accuracy (%)",
+    "f1": "Macro F1 (%)",
+    "auc": "AUC (%)",
+    "mae": "Mean absolute error",
+}
 
 
 def introduce(
@@ -50,16 +57,22 @@ def conclude(
     n_subjects, paper = len(corpus.folders), setup.experiment.paper
     published = None if corpus.simulated else partial(setup.published, n_subjects)
     data = "SIMULATED " * corpus.simulated + setup.dataset.name + ", pooled" * setup.design.pooled
-    for metric in setup.experiment.metrics:
-        title = f"{_METRIC_TITLES[metric]} (%) on {data}"
-        beside = published if metric == "accuracy" else None
-        screen.console.print(summary.table(title, metric, beside))
-    spread = f" Mean +/- deviation over {n_subjects} subjects." * (n_subjects > 1)
-    screen.say(f"Chance is {100 / len(corpus.classes):.0f}%.{spread}")
+    by_task: dict[str, dict[str, str]] = {}
+    for name, model in setup.models.items():
+        for head in model.predicts:
+            by_task.setdefault(head.target, {})[name] = prefix(model.predicts, head)
+    for task, prefixes in by_task.items():
+        for metric in setup.experiment.metrics:
+            of = " of relative location" * (task == "relative")
+            names = {model: own + metric for model, own in prefixes.items()}
+            beside = published if metric == setup.experiment.metrics[0] else None
+            table = summary.table(f"{_METRIC_TITLES[metric]}{of} on {data}", names, beside)
+            screen.console.print(table)
+        screen.say(_key_to_tables(setup, corpus, task))
     for split in leaky_splits(folds):
         screen.say(
             f"The {split} split leaks: it tests on parts of the trials or runs that it trains on, "
-            "so a model can recognise those instead of the class. Report a split that holds "
+            "so a model can recognise those instead of the label. Report a split that holds "
             "them out."
         )
     if paper and published and any(published(f.model, f.window_s, f.split) for f in folds):
@@ -77,12 +90,27 @@ def conclude(
             screen.say(f"  {key}: {message}", "red")
 
 
+def _key_to_tables(setup: Setup, corpus: Corpus, task: str) -> str:
+    if task == "score":
+        return (
+            "Scores run from 0 to 100, and constant predicts the training median. "
+            "Mean +/- deviation over folds."
+        )
+    text = f"Chance is {100 / len(corpus.names[task]):.0f}%"
+    if "auc" in setup.experiment.metrics and len(corpus.names[task]) > 2:
+        text += ", and 50% for AUC"
+    if task == "label" and "location" in setup.models:
+        text += "; location uses the stimulus's location and no EEG"
+    n_subjects = len(corpus.folders)
+    return f"{text}." + f" Mean +/- deviation over {n_subjects} subjects." * (n_subjects > 1)
+
+
 def _simulated_notice(setup: Setup) -> str:
     experiment, name = setup.experiment, setup.experiment.own_dataset
     real, flags = "your own recordings", "--data manifest.csv"
     if isinstance(experiment.datasets[name], Dataset):
         real, flags = f"the real {name.upper()} dataset", f"--data data/{name} --download"
     return (
-        f"The data is SIMULATED, so these accuracies say nothing about real EEG. For {real}:\n"
+        f"The data is SIMULATED, so these figures say nothing about real EEG. For {real}:\n"
         f"  python -m experiments.{experiment.name} {flags}"
     )

@@ -4,13 +4,17 @@ import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+import tyro
 
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
 from jaxeeg.ops.form import Form
+from jaxeeg.signal.windows import WHOLE
 
 _MAX_SIDE = 32
+_Switch = Annotated[bool, tyro.conf.FlagCreatePairsOff]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +25,7 @@ class Options:
     """Which dataset --data holds."""
     data: Path | None = None
     """The dataset's folder as published, or a manifest. Without it, the data is simulated."""
-    download: bool = False
+    download: _Switch = False
     """Fetch missing files into --data. Nothing else uses the network."""
     mirror: str | None = None
     """With --download: an address to use in place of the dataset's own host."""
@@ -32,10 +36,10 @@ class Options:
 
     model: tuple[str, ...]
     """The models to fit."""
-    split: tuple[str, ...]
+    split: tuple[str, ...] | None = None
     """What to hold out: trial, story, subject, chronological, adaptive, or window (which leaks)."""
     window: tuple[float, ...]
-    """Window lengths in seconds."""
+    """Window lengths in seconds. In phyaat_gadf, 0 takes each segment whole."""
     seed: tuple[int, ...] | None = None
     """Each repeats the sweep with other folds, weights and batches. Default: the paper's."""
     subjects: tuple[str, ...] = ()
@@ -43,7 +47,7 @@ class Options:
     pooled: bool = False
     """Fit one model to all subjects, and score it per subject."""
     folds: int | None = None
-    """Default: 5, or as many as the trials allow; one per story or subject for those splits."""
+    """Default: the paper's, if the trials allow; one per story or subject for those splits."""
 
     epochs: int | None = None
     """Epochs on whole windows."""
@@ -59,10 +63,14 @@ class Options:
     """Freeze the statistics after each stage's first epoch, or track them throughout."""
     grid: str | None = None
     """ROWSxCOLUMNS, such as 6x7, for the models that read a grid. Default: each one's paper's."""
-    bottleneck: bool = False
+    bottleneck: _Switch = False
     """Give DenseNet the 1x1 convolutions of the paper's text, which its code lacks."""
     cnn3d_kernel: Literal[3, 5] = 3
     """The width of cnn3d's filters: 3 in the authors' code, 5 in their text."""
+    downsample: int | None = None
+    """Samples to average into one before a GADF image is made. Default with --data: 1."""
+    filter_norm: _Switch = False
+    """Give the ERP networks a batch norm for each filter. Their tables have one for all."""
     precision: Literal["float32", "bfloat16"] = "float32"
     """That of the networks' activations."""
 
@@ -70,13 +78,13 @@ class Options:
     """How many local devices to use. On a CPU this makes that many virtual ones. Default: all."""
     folds_per_device: int = 1
     """Folds that each device trains at once."""
-    stream: bool = False
+    stream: _Switch = False
     """Keep the data on the host even where it would fit on the devices."""
     ops: Form = "auto"
     """The convolutions' form: matmuls (cpu) or XLA's own (native). auto goes by platform."""
     shard: str | None = None
     """I/N: fit only every Nth fold, starting from fold I (counted from 0)."""
-    distributed: bool = False
+    distributed: _Switch = False
     """Share the folds among the hosts of a Slurm job or TPU pod, or those of --coordinator."""
     coordinator: str | None = None
     """With --distributed: HOST:PORT of process 0. It turns cluster detection off."""
@@ -84,21 +92,22 @@ class Options:
     """With --coordinator: I/N, this process's index (from 0) and the number of processes."""
     checkpoint_every: float = 60
     """Seconds between checkpoints."""
-    dry_run: bool = False
+    dry_run: _Switch = False
     """List the folds and their sizes; train nothing."""
-    profile: bool = False
+    profile: _Switch = False
     """Trace a few steps of each network into the run folder, and print the costliest ops."""
 
     simulation: Simulation = field(default_factory=Simulation)
 
-    def check(self) -> None:
-        """Refuse values that no experiment could use."""
+    def check(self, takes_whole_trials: bool) -> None:
+        """Refuse values that can't be used with any data."""
         least = {
             "folds": 2,
             "epochs": 1,
             "pretrain_epochs": 0,
             "adapt_epochs": 1,
             "batch_size": 1,
+            "downsample": 1,
             "devices": 1,
             "folds_per_device": 1,
             "checkpoint_every": 0,
@@ -109,7 +118,8 @@ class Options:
         for name in ("model", "split", "window", "seed"):
             if getattr(self, name) == ():
                 raise InputError(f"{_flag(name)} needs at least one value.")
-        for name, values in (("window", self.window), ("learning_rate", (self.learning_rate,))):
+        windows = [s for s in self.window if not (takes_whole_trials and s == WHOLE)]
+        for name, values in (("window", windows), ("learning_rate", (self.learning_rate,))):
             for value in values:
                 if value is not None and not 0 < value < math.inf:
                     raise InputError(f"{_flag(name)} must be a positive number; got {value:g}.")

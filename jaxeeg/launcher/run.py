@@ -19,11 +19,12 @@ from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary, leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import digest
-from jaxeeg.launcher import heap, notices, runtime
+from jaxeeg.launcher import fitness, heap, notices, runtime
 from jaxeeg.launcher.options import Options, parse_share
 from jaxeeg.launcher.screen import Screen, SweepProgress
 from jaxeeg.launcher.setup import Setup
 from jaxeeg.report.finished import Finished, analyse
+from jaxeeg.training.devices import Placement
 from jaxeeg.training.fit import Services
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.trainer import Hardware
@@ -45,6 +46,9 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts) -> int:
             advance = partial(bars.advance, bars.add_task("preparing subjects", total=len(files)))
             corpus = open_corpus(setup.dataset, files, experiment.preparation, cache, advance)
         identity["inputs"] = corpus.checksums
+        placement = Placement(hardware.devices, hardware.folds_per_device)
+        for window_s in setup.design.windows_s:
+            fitness.check_lengths(setup.models, corpus, window_s, setup.downsample, placement)
         folds = plan(setup.design, corpus)
 
     mine = _share(folds, options)
@@ -58,8 +62,10 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts) -> int:
         "dataset": dataset,
         "simulated": corpus.simulated,
         "leaky_splits": leaky_splits(folds),
-        "classes": corpus.classes,
+        "classes": corpus.names.get("label", ()),
+        "relative_classes": corpus.names.get("relative", ()),
         "ch_names": corpus.ch_names,
+        "notes": corpus.notes,
     }
     folder.open(identity, description)
     process = _process_facts(options, hardware)

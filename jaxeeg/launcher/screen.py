@@ -100,11 +100,14 @@ class SweepProgress:
         if "error" in record:
             self._say(f"{fold.key} failed: {record['error']}", "red")
             return
-        accuracy = mean(tested["metrics"]["accuracy"] for tested in record["subjects"].values())
+        metric, form = (
+            ("mae", "MAE {:.1f}") if "score" in record["tasks"] else ("accuracy", "{:.1%}")
+        )
+        figure = form.format(mean(own["metrics"][metric] for own in record["subjects"].values()))
         marks = [m for m, on in (("simulated", self._simulated), ("leaks", fold.leaks)) if on]
         left = _duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
         note = f" ({', '.join(marks)})" if marks else ""
-        self._say(f"{fold.key}: {accuracy:.1%}{note}; {self._n_left} to go, about {left}")
+        self._say(f"{fold.key}: {figure}{note}; {self._n_left} to go, about {left}")
 
     def _say(self, text: str, style: str | None = None) -> None:
         self._screen.say(text, style)

@@ -10,13 +10,14 @@ from typing import Any
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.simulated.settings import simulated_folder
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.plan import SPLITS, Design, n_samples
-from jaxeeg.launcher import runtime
+from jaxeeg.evaluation.plan import SPLITS, Design
+from jaxeeg.launcher import fitness, runtime
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.options import Options, parse_grid
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.signal.grid import Grid
+from jaxeeg.signal.windows import WHOLE
 from jaxeeg.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,10 @@ class Setup:
     def __init__(self, experiment: Experiment, options: Options) -> None:
         self.experiment, self.options = experiment, options
         self.cache = runtime.cache_folder(options.cache)
+        usual = experiment.splits_by_dataset.get(options.dataset, experiment.splits)
+        self._splits = options.split or usual
+        usual_factor = 1 if options.data else experiment.simulated_downsample
+        self.downsample = options.downsample or usual_factor
         self._check_flags()
         dataset = experiment.datasets[options.dataset]
         if not isinstance(dataset, Dataset):
@@ -44,13 +49,18 @@ class Setup:
             options.bottleneck,
             options.cnn3d_kernel,
             parse_grid(options.grid),
+            len(dataset.relative_classes),
+            len(dataset.conditions),
+            self.downsample,
+            options.filter_norm,
         )
-        self.models: dict[str, Network | Classical] = {n: MODELS[n](context) for n in options.model}
+        self.models = self._models(context)
         networks = {name: m for name, m in self.models.items() if isinstance(m, Network)}
         self.recipes = {name: self._recipe(name) for name in networks}
         self.grids: dict[str, Grid] = {name: n.grid for name, n in networks.items() if n.grid}
         self.design = self._design()
-        self._check_models()
+        for window_s in self.design.windows_s:
+            fitness.check_window(self.models, dataset, window_s, experiment.preparation.sfreq)
 
     @cached_property
     def root(self) -> Path:
@@ -60,10 +70,10 @@ class Setup:
 
     def _check_flags(self) -> None:
         experiment, options = self.experiment, self.options
-        options.check()
+        options.check(takes_whole_trials=experiment.window_s == WHOLE)
         _check_choice("--dataset", [options.dataset], experiment.datasets)
         _check_choice("--model", options.model, MODELS)
-        _check_choice("--split", options.split, SPLITS)
+        _check_choice("--split", self._splits, SPLITS)
         if options.data is None and options.dataset != experiment.own_dataset:
             raise InputError(
                 f"--dataset {options.dataset} needs --data DIR (with --download to fetch it). "
@@ -73,11 +83,24 @@ class Setup:
             raise InputError("--simulation.* has no effect with --data. Give one or the other.")
         if options.download and not isinstance(experiment.datasets[options.dataset], Dataset):
             raise InputError(
-                f"--download has nothing to fetch for --dataset {options.dataset}, which is your "
-                "own files. Leave it out, or name a published dataset."
+                f"--download has nothing to fetch for --dataset {options.dataset}: it takes the "
+                "files that you have in --data. Leave it out, or name another dataset."
             )
-        if options.folds is not None and set(options.split) == {"chronological"}:
+        if options.folds is not None and set(self._splits) == {"chronological"}:
             raise InputError("--split chronological has one fold. Leave --folds out.")
+
+    def _models(self, context: Context) -> dict[str, Network | Classical]:
+        """Those that were asked for, and then the baselines that they are to be held against."""
+        models = {name: MODELS[name](context) for name in self.options.model}
+        fitness.check_dataset(models, self.dataset)
+        tasks = {head.target for model in models.values() for head in model.predicts}
+        if "erp_relative" in models and not self.dataset.relative_classes:
+            log.info("The data gives no relative locations, so erp_relative predicts its labels.")
+        for name in self.experiment.baselines:
+            baseline = MODELS[name](context)
+            if baseline.predicts[0].target in tasks and not fitness.lacking(baseline, self.dataset):
+                models.setdefault(name, baseline)
+        return models
 
     def _design(self) -> Design:
         experiment, options = self.experiment, self.options
@@ -86,8 +109,8 @@ class Setup:
         seeds = {name: repeats if name in self.recipes else (0,) for name in self.models}
         if options.seed is not None:
             seeds = dict.fromkeys(seeds, tuple(dict.fromkeys(options.seed)))
-        splits = [split for split in options.split if split != "adaptive"]
-        if "adaptive" in options.split:
+        splits = [split for split in self._splits if split != "adaptive"]
+        if "adaptive" in self._splits:
             if "subject" not in splits:
                 log.info(
                     "--split adaptive starts from the models of --split subject: both will run."
@@ -101,6 +124,8 @@ class Setup:
             options.folds,
             experiment.overlap,
             experiment.validate,
+            experiment.n_folds,
+            experiment.centred,
         )
 
     def _recipe(self, model: str) -> Recipe:
@@ -111,30 +136,8 @@ class Setup:
         }
         if options.batch_norm is not None:
             given["freeze_statistics"] = options.batch_norm == "freeze"
-        return replace(
-            experiment.recipe if options.data else experiment.simulated_recipe(model), **given
-        )
-
-    def _check_models(self) -> None:
-        sfreq, dataset = self.experiment.preparation.sfreq, self.dataset
-        longest_s, shortest_s = max(self.design.windows_s), min(self.design.windows_s)
-        if n_samples(longest_s, sfreq) > n_samples(dataset.max_trial_s, sfreq):
-            raise InputError(
-                f"--window {longest_s:g} is too long: {dataset.name}'s trials last at most "
-                f"{dataset.max_trial_s:g} s. Use a shorter window."
-            )
-        for name, model in self.models.items():
-            if (n_times := n_samples(shortest_s, sfreq)) < model.min_times:
-                raise InputError(
-                    f"--window {shortest_s:g} is too short for {name}: it has {n_times} samples at "
-                    f"{sfreq:g} Hz, and the model needs at least {model.min_times} "
-                    f"({model.min_times / sfreq:.3g} s). Use a longer window, or another --model."
-                )
-            if isinstance(model, Classical) and len(dataset.cap.names) < model.min_channels:
-                raise InputError(
-                    f"--model {name} needs at least {model.min_channels} electrodes; the data has "
-                    f"only {', '.join(dataset.cap.names)}. Use another model."
-                )
+        usual = experiment.published_recipe if options.data else experiment.simulated_recipe
+        return replace(usual(model), **given)
 
     def config(self, files: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
         """Every setting that a result depends on, under its flag's name where it has one."""
@@ -159,24 +162,26 @@ class Setup:
             },
             "bottleneck": options.bottleneck,
             "cnn3d_kernel": options.cnn3d_kernel,
+            "downsample": self.downsample if self.downsample > 1 else None,
+            "filter_norm": options.filter_norm,
             "precision": options.precision,
             "preparation": asdict(self.experiment.preparation),
         }
 
     def published(self, n_subjects: int, model: str, window_s: float, split: str) -> float | None:
-        """The paper's accuracy, if its dataset was run under its own protocol."""
+        """The paper's figure, if its dataset was run under its own protocol."""
         experiment, options, paper = self.experiment, self.options, self.experiment.paper
         spans_subjects = options.pooled or split in ("subject", "adaptive")
         if (
             paper is not None
             and options.dataset == experiment.own_dataset
             and (options.folds in (None, paper.n_folds) or split == "chronological")
-            and self.recipes.get(model, experiment.recipe) == experiment.recipe
-            and (options.bottleneck, options.cnn3d_kernel) == (False, 3)
+            and self.recipes.get(model) in (None, experiment.published_recipe(model))
+            and (options.bottleneck, options.cnn3d_kernel, self.downsample) == (False, 3, 1)
             and not (model in self.grids and self.grids[model].by_position)
             and (not spans_subjects or n_subjects == len(self.dataset.files))
         ):
-            return paper.accuracies.get((model, window_s, split, options.pooled))
+            return paper.figures.get((model, window_s, split, options.pooled))
         return None
 
 

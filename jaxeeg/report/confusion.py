@@ -1,37 +1,29 @@
 """Confusion matrices, summed over subjects, folds and seeds."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from jaxeeg.report.finished import Finished, panels
+from jaxeeg.report.finished import Finished
 
 
 def confusion_matrices(run: Finished) -> None:
-    classes = run.corpus.classes
-    counts: dict[Any, np.ndarray] = defaultdict(lambda: np.zeros((len(classes),) * 2, int))
-    for fold, record in run.results():
-        for tested in record["subjects"].values():
-            pairs = tested["target"], np.argmax(tested["scores"], 1)
-            np.add.at(counts[fold.model, fold.window_s, fold.split], pairs, 1)
-    if not counts:
+    if not (predictions := run.predictions()):
         return
-    rows = (
-        [model, split, f"{window_s:g}", *names, count]
-        for (model, window_s, split), matrix in counts.items()
-        for names, count in zip(product(classes, classes), matrix.flat, strict=True)
-    )
-    run.save_table("confusion", ["model", "split", "window_s", "target", "prediction", "n"], rows)
-
-    models = list(dict.fromkeys(key[:2] for key in counts))
-    splits = list(dict.fromkeys(key[2] for key in counts))
-    figure, axes = panels(len(splits), len(models), 2 + 0.3 * len(classes))
-    for (split, (model, window_s)), ax in zip(product(splits, models), axes.flat, strict=True):
-        _draw(ax, counts[model, window_s, split], classes)
-        ax.set_title(f"{model}, {window_s:g} s\n{run.split_title(split)}")
+    names, rows = run.corpus.names, []
+    most = max(len(names[setting.task]) for setting in predictions)
+    figure, axes = run.setting_panels(predictions, 2.2 + 0.3 * most)
+    for setting, (targets, scores) in predictions.items():
+        classes = names[setting.task]
+        matrix = np.zeros((len(classes),) * 2, int)
+        np.add.at(matrix, (targets, scores.argmax(1)), 1)
+        _draw(axes[setting], matrix, classes)
+        for pair, count in zip(product(classes, classes), matrix.flat, strict=True):
+            rows.append([*setting.cells(), *pair, count, setting.task])
+    header = "model", "split", "window_s", "target", "prediction", "n", "task"
+    run.save_table("confusion", header, rows)
     run.save_figure("confusion", "Test windows by class", figure)
 
 

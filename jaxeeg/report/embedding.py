@@ -13,7 +13,7 @@ from jaxeeg.models.base import Network
 from jaxeeg.report.finished import Finished, panels
 from jaxeeg.signal.windows import Windows
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.feed import Joined
+from jaxeeg.training.feed import Joined, facts_of
 
 log = logging.getLogger(__name__)
 
@@ -86,5 +86,8 @@ def _features(
     joined, n_times = Joined(run.corpus, windows.trial), n_samples(fold.window_s, run.corpus.sfreq)
     # Whole batches, so that one program serves them all.
     padded = windows.take(np.arange(windows.size + -windows.size % _BATCH) % windows.size)
-    parts = joined.in_parts(joined.load(), padded, n_times, _BATCH)
-    return np.concatenate([features(variables, part) for part in parts])[: windows.size]
+    signal, parts = joined.load(), []
+    for part in padded.in_parts(_BATCH):
+        x = joined.copy_out(signal, part, n_times).swapaxes(0, 1)
+        parts.append(features(variables, x, facts_of(run.corpus, part, n_times)))
+    return np.concatenate(parts)[: windows.size]

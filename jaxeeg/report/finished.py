@@ -1,18 +1,21 @@
 """A run whose folds are all settled, and where its analyses go."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 from rich.console import RenderableType
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.evaluation.records import Record
+from jaxeeg.evaluation.records import Record, tasks_of
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import leaky_splits
 from jaxeeg.files import atomic_path, lock_for, write_csv
@@ -21,6 +24,16 @@ from jaxeeg.signal.preparation import Preparation
 
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "svg.hashsalt": "jaxeeg"}
 """A dollar sign in a user's label is a dollar sign."""
+
+
+class Setting(NamedTuple):
+    model: str
+    task: str
+    window_s: float
+    split: str
+
+    def cells(self) -> list[str]:
+        return [self.model, self.split, f"{self.window_s:g}"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,33 @@ class Finished:
         for fold in self.folds if folds is None else folds:
             if "subjects" in (record := self.folder.read(fold.key) or {}):
                 yield fold, record
+
+    def predictions(self) -> dict[Setting, tuple[np.ndarray, np.ndarray]]:
+        """Targets and scores of the test windows, from all subjects, folds and seeds together."""
+        parts = defaultdict(list)
+        for fold, record in self.results():
+            for task, own in tasks_of(record).items():
+                for tested in record["subjects"].values():
+                    setting = Setting(fold.model, task, fold.window_s, fold.split)
+                    parts[setting].append((tested[f"{own}target"], tested[f"{own}scores"]))
+        return {
+            setting: (np.concatenate([p[0] for p in own]), np.concatenate([p[1] for p in own]))
+            for setting, own in parts.items()
+        }
+
+    def setting_panels(self, settings: Iterable[Setting], inches: float) -> tuple[Figure, Any]:
+        """A figure with a row for each split, and each setting's titled axes in it."""
+        columns = list(dict.fromkeys(setting[:3] for setting in settings))
+        splits = list(dict.fromkeys(fold.split for fold in self.folds))
+        figure, axes = panels(len(splits), len(columns), inches)
+        by_setting = {}
+        for (split, (model, task, window_s)), ax in zip(
+            product(splits, columns), axes.flat, strict=True
+        ):
+            of = ": relative location" * (task == "relative")
+            ax.set_title(f"{model}{of}\n{window_s:g} s, {self.split_title(split)}")
+            by_setting[Setting(model, task, window_s, split)] = ax
+        return figure, by_setting
 
     def split_title(self, split: str) -> str:
         return f"{split} split{' (leaks)' * (split in leaky_splits(self.folds))}"

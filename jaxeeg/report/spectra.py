@@ -4,16 +4,15 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
-import mne
 import numpy as np
-import scipy.signal
 from rich import box
 from rich.table import Table
 
 from jaxeeg.evaluation.statistics import paired_t_tests, two_way_anova
 from jaxeeg.files import safe_name
 from jaxeeg.report.finished import Finished, panels
-from jaxeeg.signal.cap import Point
+from jaxeeg.report.maps import can_map, scalp_map
+from jaxeeg.signal.power import band_power
 
 BANDS = {"alpha": (8, 13), "beta": (13, 30), "alpha+beta": (8, 30)}
 _MIN_SUBJECTS = 3
@@ -31,16 +30,6 @@ class _Sample(NamedTuple):
     @property
     def units(self) -> str:
         return f"{len(self.power)} " + (f"trials of {self.subject}" if self.subject else "subjects")
-
-
-def band_power(signal: np.ndarray, sfreq: float) -> np.ndarray:
-    """(bands, channels) from (channels, time): the mean of Welch's density in 1 Hz bins, in dB."""
-    n_fft = round(sfreq)
-    freqs, density = scipy.signal.welch(
-        signal, sfreq, nperseg=min(n_fft, signal.shape[1]), nfft=n_fft
-    )
-    means = [density[:, (freqs >= low) & (freqs <= high)].mean(1) for low, high in BANDS.values()]
-    return 10 * np.log10(np.maximum(means, 1e-20, dtype=np.float64))
 
 
 def spectral_analysis(run: Finished) -> Table:
@@ -75,7 +64,8 @@ def _trial_powers(run: Finished) -> dict[str, list[np.ndarray]]:
     used = np.unique(np.concatenate([part.trial for f in run.folds for part in f.partition]))
     for index, signal in zip(used, corpus.signals(used.tolist()), strict=True):
         trial = corpus.trials[index]
-        powers[trial.subject][trial.label].append(band_power(unit_uv * signal, corpus.sfreq))
+        power = band_power(unit_uv * signal, corpus.sfreq, BANDS.values())
+        powers[trial.subject][trial.label].append(power)
     return {subject: list(map(np.array, own)) for subject, own in powers.items()}
 
 
@@ -102,15 +92,14 @@ def _t_tests(run: Finished, sample: _Sample) -> Iterator[list[Any]]:
         maps[band, classes[a], classes[b]] = t, p < _SIGNIFICANT
         for test in zip(cap.names, t, p, strict=True):
             yield [sample.units, band, classes[a], classes[b], *test]
-    if cap.points is not None and len(cap.points) > 2:
-        _draw(run, sample, maps, cap.points)
+    if can_map(cap):
+        _draw(run, sample, maps)
 
 
 def _draw(
     run: Finished,
     sample: _Sample,
     maps: dict[tuple[str, str, str], tuple[np.ndarray, np.ndarray]],
-    points: Sequence[Point],
 ) -> None:
     pairs = list(dict.fromkeys(key[1:] for key in maps))[:_MAX_PAIRS]
     limit = max(1, *(np.abs(t).max() for t, _ in maps.values()))
@@ -118,18 +107,7 @@ def _draw(
     star = {"marker": "*", "markerfacecolor": "white", "markeredgewidth": 0.4, "markersize": 7}
     for (band, (a, b)), ax in zip(product(BANDS, pairs), axes.flat, strict=True):
         t, is_significant = maps[band, a, b]
-        image, _ = mne.viz.plot_topomap(
-            t,
-            np.array(points),
-            sphere=np.pi / 2,
-            mask=is_significant,
-            mask_params=star,
-            vlim=(-limit, limit),
-            cmap="RdBu_r",
-            contours=0,
-            axes=ax,
-            show=False,
-        )
+        image = scalp_map(ax, t, run.corpus.cap, limit, mask=is_significant, mask_params=star)
         ax.set_title(f"{a[:20]} - {b[:20]}\n{band}", fontsize=8)
     figure.colorbar(image, ax=axes, shrink=0.5, label="t")
     title = f"Paired t over {sample.units}; stars: p < {_SIGNIFICANT} after Bonferroni"

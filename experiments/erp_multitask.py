@@ -1,0 +1,70 @@
+"""Where is attention, and where was the sound? ERP CNNs (Liu et al., arXiv:1905.01378)."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+
+from jaxeeg.data.manifest import open_manifest
+from jaxeeg.data.muse_cueing import open_muse_cueing
+from jaxeeg.data.recording import EPOCH_S
+from jaxeeg.data.simulated.erp import simulate_erp
+from jaxeeg.data.simulated.settings import Simulation
+from jaxeeg.launcher.experiment import Experiment
+from jaxeeg.launcher.main import launch
+from jaxeeg.report.confusion import confusion_matrices
+from jaxeeg.report.multitask_gain import multitask_gain
+from jaxeeg.report.roc import roc_curves
+from jaxeeg.report.spatial_filters import spatial_filters
+from jaxeeg.signal.preparation import Preparation
+from jaxeeg.training.recipe import Recipe
+
+_RECIPE = Recipe(
+    epochs=600,
+    pretrain_epochs=10,
+    batch_size=32,
+    learning_rate=0.01,
+    weight_decay=0,
+    time_decay=0.001,
+)
+
+
+def _short_recipe(model: str) -> Recipe:
+    """Minutes on two cores."""
+    epochs = 4 if model.startswith(("cascade", "densenet")) else 30
+    return replace(_RECIPE, epochs=epochs, pretrain_epochs=1, adapt_epochs=3)
+
+
+EXPERIMENT = Experiment(
+    name="erp_multitask",
+    description=__doc__,
+    datasets={
+        "manifest": partial(open_manifest, with_events=True),
+        "muse_cueing": open_muse_cueing,
+    },
+    simulator=simulate_erp,
+    simulation=Simulation(subjects=3, seconds=300),
+    preparation=Preparation(
+        350 / EPOCH_S,
+        band=(1, 45),
+        order=4,
+        average_reference=False,
+        unit_uv=10,
+        zero_phase=True,
+        bad_channel_limit=2,
+    ),
+    model="erp_relative",
+    baselines=("location",),
+    splits=("trial",),
+    pooled=True,
+    window_s=EPOCH_S,
+    centred=True,
+    validate=False,
+    recipe=_RECIPE,
+    recipe_by_model={"erp_relative": replace(_RECIPE, epochs=400)},
+    simulated_recipe=_short_recipe,
+    metrics=("auc", "balanced_accuracy"),
+    analyses=(roc_curves, confusion_matrices, spatial_filters, multitask_gain),
+)
+
+if __name__ == "__main__":
+    sys.exit(launch(EXPERIMENT))

@@ -1,0 +1,66 @@
+"""How well is a listener attending? CNNs on GADF images (Kothari et al., arXiv:2110.12503)."""
+
+import sys
+from dataclasses import replace
+
+from jaxeeg.data.eegmat import EEGMAT_SEGMENTS
+from jaxeeg.data.phyaat import PHYAAT
+from jaxeeg.data.simulated.phyaat import simulate_phyaat
+from jaxeeg.data.simulated.settings import Simulation
+from jaxeeg.launcher.experiment import Experiment, Paper
+from jaxeeg.launcher.main import launch
+from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.windows import WHOLE
+from jaxeeg.training.recipe import Recipe
+
+_RECIPE = Recipe(
+    epochs=20,
+    batch_size=8,
+    learning_rate=2e-3,
+    weight_decay=0,
+    decay=0.9,
+    decay_every=1,
+    patience=4,
+    n_buckets=6,
+    adapt_epochs=20,
+)
+_PUBLISHED = {
+    "gadf_cnn2d": 29.43,
+    "gadf_cnn3d": 29.72,
+    "gadf_ae_forest": 30.16,
+    "gadf_ae_xgboost": 29.99,
+}
+
+
+def _short_recipe(model: str) -> Recipe:
+    """Minutes on two cores, for the 2D network."""
+    return replace(_RECIPE, epochs=8, learning_rate=1e-3, n_buckets=3, adapt_epochs=3)
+
+
+EXPERIMENT = Experiment(
+    name="phyaat_gadf",
+    description=__doc__,
+    datasets={"phyaat": PHYAAT, "eegmat": EEGMAT_SEGMENTS},
+    simulator=simulate_phyaat,
+    simulation=Simulation(subjects=2, seconds=240, attention=0.9),
+    preparation=Preparation(128, band=(0.5, 45), order=5, average_reference=False, unit_uv=10),
+    model="gadf_cnn2d",
+    baselines=("constant", "stimulus"),
+    splits=("trial",),
+    splits_by_dataset={"eegmat": ("subject",)},
+    n_folds=12,
+    pooled=True,
+    window_s=WHOLE,
+    recipe=_RECIPE,
+    simulated_recipe=_short_recipe,
+    simulated_downsample=4,
+    paper=Paper(
+        citation="Kothari et al. 2021 (arXiv:2110.12503)",
+        n_folds=12,
+        figures={(model, WHOLE, "trial", True): mae for model, mae in _PUBLISHED.items()},
+    ),
+    metrics=("mae",),
+)
+
+if __name__ == "__main__":
+    sys.exit(launch(EXPERIMENT))

@@ -1,0 +1,89 @@
+"""Refusing a model that the data doesn't suit, before any long work."""
+
+import math
+from collections.abc import Mapping
+
+from jaxeeg.data.corpus import Corpus
+from jaxeeg.data.dataset import Dataset
+from jaxeeg.errors import InputError, OutOfMemory
+from jaxeeg.evaluation.plan import n_samples
+from jaxeeg.models.base import Classical, Network
+from jaxeeg.signal.windows import WHOLE
+from jaxeeg.training.devices import Placement
+
+Models = Mapping[str, Network | Classical]
+
+_NEEDS = {
+    "label": "predicts classes, but {} has scores",
+    "score": "predicts scores, but {} has classes",
+    "condition": "is told the stimulus's location or noise, which {} doesn't give",
+    "relative": "predicts the relative location, which {} doesn't give",
+}
+
+
+def lacking(model: Network | Classical, dataset: Dataset) -> list[str]:
+    """The facts that the model needs and the dataset doesn't have."""
+    needed = {*(head.target for head in model.predicts), *model.reads}
+    return [fact for fact in _NEEDS if fact in needed and fact not in dataset.facts]
+
+
+def check_dataset(models: Models, dataset: Dataset) -> None:
+    for name, model in models.items():
+        if facts := lacking(model, dataset):
+            advice = "Use another model"
+            if dataset.name == "manifest" and facts[0] in ("condition", "relative"):
+                column = "location" if facts[0] == "condition" else "relative"
+                advice += f", or run erp_multitask on a manifest with a {column} column"
+            raise InputError(f"--model {name} {_NEEDS[facts[0]].format(dataset.name)}. {advice}.")
+        if isinstance(model, Classical) and len(dataset.cap.names) < model.min_channels:
+            raise InputError(
+                f"--model {name} needs at least {model.min_channels} electrodes; the data has "
+                f"only {', '.join(dataset.cap.names)}. Use another model."
+            )
+
+
+def check_window(models: Models, dataset: Dataset, window_s: float, sfreq: float) -> None:
+    if window_s == WHOLE:
+        return
+    if (n_times := n_samples(window_s, sfreq)) > n_samples(dataset.max_trial_s, sfreq):
+        raise InputError(
+            f"--window {window_s:g} is too long: {dataset.name}'s trials last at most "
+            f"{dataset.max_trial_s:g} s. Use a shorter window."
+        )
+    for name, model in models.items():
+        if n_times < model.min_times:
+            raise InputError(
+                f"--window {window_s:g} is too short for {name}: it has {n_times} samples at "
+                f"{sfreq:g} Hz, and the model needs at least {model.min_times} "
+                f"({model.min_times / sfreq:.3g} s). Use a longer window, or another --model."
+            )
+
+
+def check_lengths(
+    models: Models, corpus: Corpus, window_s: float, downsample: int, placement: Placement
+) -> None:
+    """An image grows with the square of its series, so one long segment can outgrow any memory."""
+
+    def named(index: int) -> str:
+        trial = corpus.trials[index]
+        return f"{trial.subject}'s segment {trial.name} ({corpus.lengths[index]} samples)"
+
+    shortest, longest = int(corpus.lengths.argmin()), int(corpus.lengths.argmax())
+    n_times = n_samples(window_s, corpus.sfreq) or int(corpus.lengths[longest])
+    limit = placement.memory_per_device() // placement.folds_per_device
+    for name, model in models.items():
+        if window_s == WHOLE and corpus.lengths[shortest] < model.min_times:
+            raise InputError(
+                f"{named(shortest)} is too short for {name} at --downsample {downsample}: it needs "
+                f"{model.min_times}. Lower --downsample."
+            )
+        if isinstance(model, Classical) or model.example_bytes is None:
+            continue
+        if (needed := model.example_bytes(len(corpus.ch_names), n_times)) > limit:
+            what = named(longest) if window_s == WHOLE else f"--window {window_s:g}"
+            factor = math.ceil(downsample * math.sqrt(2 * needed / limit))
+            raise OutOfMemory(
+                f"{what} is too long for memory: {name} would need {needed / 1e9:.0f} GB for its "
+                f"images, of {limit / 1e9:.0f} GB for each fold. Average its samples with "
+                f"--downsample {factor} or more, or cut it with a shorter --window."
+            )

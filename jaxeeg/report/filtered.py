@@ -1,0 +1,67 @@
+"""Epochs as the spatial filters of one fold's ERP network see them."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeeg.evaluation.plan import Fold, n_samples
+from jaxeeg.report.finished import Finished
+from jaxeeg.signal.windows import Windows, join
+from jaxeeg.training.checkpoints import Damaged
+from jaxeeg.training.feed import Joined
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE = 256
+
+
+class Filtered(NamedTuple):
+    """A filter's sign and size are arbitrary. Here each is scaled to a variance of 1 in training,
+    and signed so that the peak of its pattern is positive.
+
+    Attributes:
+        weights: (filters, channels).
+        patterns: (filters, channels): each channel's covariance with the filter's output, which is
+            where that output comes from (Haufe et al. 2014).
+        known: The windows that were trained or validated on.
+        of_known: Their (windows, filters, time) outputs, as ``of_test`` has the test windows'.
+        times: Seconds from the event.
+    """
+
+    weights: np.ndarray
+    patterns: np.ndarray
+    known: Windows
+    of_known: np.ndarray
+    of_test: np.ndarray
+    times: np.ndarray
+
+
+def filter_epochs(run: Finished, fold: Fold) -> Filtered | None:
+    """None, with a warning, if the fold's model is damaged."""
+    try:
+        kernel = run.folder.checkpoints(fold.key).load_best()["params"]["spatial"]["kernel"]
+    except Damaged as error:
+        log.warning("The model of %s is damaged (%s), so it is not interpreted.", fold.key, error)
+        return None
+    weights, sfreq = np.asarray(kernel).T, run.corpus.sfreq
+    known, test, n_times = (
+        join(*fold.partition[:2]),
+        fold.partition.test,
+        n_samples(fold.window_s, sfreq),
+    )
+    joined = Joined(run.corpus, [*known.trial, *test.trial])
+    signal = joined.load()
+    outputs = weights @ signal
+    of_known, of_test = (joined.copy_out(outputs, own, n_times) for own in (known, test))
+
+    centred = of_known - of_known.mean((1, 2), keepdims=True)
+    patterns = np.zeros(weights.shape)
+    for first, part in zip(range(0, known.size, _AT_ONCE), known.in_parts(_AT_ONCE), strict=True):
+        pair = centred[:, first : first + _AT_ONCE], joined.copy_out(signal, part, n_times)
+        patterns += np.tensordot(*pair, ((1, 2), (1, 2))) / centred[0].size
+    peaks = np.take_along_axis(patterns, np.abs(patterns).argmax(1)[:, None], 1)
+    gains = np.where(peaks < 0, -1, 1) / np.maximum(centred.std((1, 2)), 1e-20)[:, None]
+    of_known, of_test = (gains * own.swapaxes(0, 1) for own in (of_known, of_test))
+    times = (np.arange(n_times) - n_times / 2) / sfreq
+    return Filtered(gains * weights, gains * patterns, known, of_known, of_test, times)

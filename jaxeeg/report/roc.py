@@ -1,0 +1,33 @@
+"""One-against-rest ROC curves, over the test windows of all subjects, folds and seeds."""
+
+import numpy as np
+from sklearn import metrics
+
+from jaxeeg.report.finished import Finished
+
+_RATES = np.linspace(0, 1, 101)
+
+
+def roc_curves(run: Finished) -> None:
+    if not (predictions := run.predictions()):
+        return
+    figure, axes = run.setting_panels(predictions, 3)
+    areas, curves = [], []
+    for setting, (targets, scores) in predictions.items():
+        ax = axes[setting]
+        ax.plot([0, 1], [0, 1], ":", color="grey", label="chance")
+        for label, name in enumerate(run.corpus.names[setting.task]):
+            if len(set(targets == label)) < 2:
+                continue
+            false, true, _ = metrics.roc_curve(targets == label, scores[:, label])
+            key, area = [*setting.cells(), setting.task, name], metrics.auc(false, true)
+            areas.append([*key, f"{area:.4f}"])
+            for rate, found in zip(_RATES, np.interp(_RATES, false, true), strict=True):
+                curves.append([*key, f"{rate:.2f}", f"{found:.4f}"])
+            ax.plot(false, true, label=f"class {name[:20]}: {area:.2f}")
+        ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
+        ax.legend(loc="lower right", fontsize=7, title="AUC", title_fontsize=7)
+    header = "model", "split", "window_s", "task", "class"
+    run.save_table("auc", [*header, "auc"], areas)
+    run.save_table("roc", [*header, "false_positive_rate", "true_positive_rate"], curves)
+    run.save_figure("roc", "Each class against the rest", figure)
