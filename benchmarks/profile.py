@@ -5,7 +5,8 @@ from pathlib import Path
 
 import tyro
 
-from benchmarks.workloads import Runner, Workload
+from benchmarks.runner import Runner
+from benchmarks.workloads import Workload
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.ops.form import Form

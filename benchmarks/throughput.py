@@ -1,6 +1,7 @@
 """Training steps in jaxeeg against the same networks in PyTorch. Run nothing else meanwhile."""
 
 import importlib.util
+import json
 import sys
 import tempfile
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 
 from benchmarks.timing import in_process
-from benchmarks.workloads import Workload
+from benchmarks.workloads import LENGTHS, PAPERS, TRANSFORM, Workload, series_to_transform
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_json
 from jaxeeg.ops.form import Form
@@ -29,7 +30,7 @@ _MODES = ("eager", "channels_last", "compile", "channels_last+compile")
 @dataclass(frozen=True)
 class Settings:
     model: tuple[str, ...] = ("densenet3d",)
-    """Any of the registry's networks, densenet2d and densenet3d_frozen."""
+    """Any of the registry's networks, densenet2d, densenet3d_frozen, and gadf (against pyts)."""
     json: Path | None = None
     """Where to write the figures."""
     batch_size: int | None = None
@@ -42,19 +43,31 @@ class Settings:
     """The candidates for torch_tuned. The compiled ones take minutes."""
     ops: Form = "auto"
     """The form of jaxeeg's convolutions."""
+    lengths: tuple[int, ...] = LENGTHS
+    """For the GADF networks: the samples in each segment of the mix."""
+    downsample: int | None = None
+    """For the GADF networks. Default: 1 in 2D, 2 for the autoencoder and 4 in 3D."""
+
+    def choices(self) -> dict[str, Any]:
+        """The further arguments of `Workload.named`."""
+        sizes = {name: getattr(self, name) for name in ("batch_size", "downsample", "lengths")}
+        return {**sizes, "form": self.ops}
 
 
 def measure(model: str, settings: Settings, case: Path) -> dict[str, Any]:
     """Pick PyTorch's best settings, then time all three in turn."""
 
     def ours() -> dict[str, Any]:
-        args = (model, case, settings.seconds, settings.batch_size, settings.ops)
+        args = (model, case, settings.seconds, json.dumps(settings.choices()))
         return noted("jaxeeg", in_process("benchmarks.time_jaxeeg", args))
 
     def theirs(mode: str, allocator: str | None) -> dict[str, Any]:
         env = {"GLIBC_TUNABLES": _ALLOCATORS[allocator] if allocator else ""}
-        result = in_process("benchmarks.time_torch", (model, case, settings.seconds, mode), env)
-        return noted(f"PyTorch, {mode}, allocator {allocator or 'as it comes'}", result)
+        if model == TRANSFORM:
+            result = in_process("benchmarks.time_pyts", (case, settings.seconds), env)
+        else:
+            result = in_process("benchmarks.time_torch", (model, case, settings.seconds, mode), env)
+        return noted(f"peer, {mode}, allocator {allocator or 'as it comes'}", result)
 
     def noted(who: str, result: dict[str, Any]) -> dict[str, Any]:
         print(f"{model}: {result['rate']:.1f} a second ({who})", file=sys.stderr, flush=True)
@@ -62,7 +75,7 @@ def measure(model: str, settings: Settings, case: Path) -> dict[str, Any]:
 
     jaxeeg = [ours()]
     tried = {}
-    for mode in settings.torch_modes:
+    for mode in ["pyts"] if model == TRANSFORM else settings.torch_modes:
         try:
             tried[mode, "kept+huge_pages"] = theirs(mode, "kept+huge_pages")
         except ChildProcessError as error:
@@ -70,11 +83,12 @@ def measure(model: str, settings: Settings, case: Path) -> dict[str, Any]:
     fastest_mode, _ = max(tried, key=lambda setting: tried[setting]["rate"])
     tried[fastest_mode, "kept"] = theirs(fastest_mode, "kept")
     best = max(tried, key=lambda setting: tried[setting]["rate"])
-    tuned, default = [tried[best]], [theirs("eager", None)]
+    plain = "pyts" if model == TRANSFORM else "eager"
+    tuned, default = [tried[best]], [theirs(plain, None)]
     for _ in range(settings.rounds - 1):
         jaxeeg.append(ours())
         tuned.append(theirs(*best))
-        default.append(theirs("eager", None))
+        default.append(theirs(plain, None))
 
     def middle(results: list[dict[str, Any]], figure: str) -> float:
         return round(median(result[figure] for result in results), 2)
@@ -94,11 +108,20 @@ def measure(model: str, settings: Settings, case: Path) -> dict[str, Any]:
 
 def main(settings: Settings) -> None:
     for model in settings.model:
-        Workload.named(model, settings.batch_size)
+        if model == TRANSFORM:
+            series_to_transform(settings.batch_size)
+        elif model in PAPERS:
+            Workload.named(model, **settings.choices())
+        else:
+            raise InputError(
+                f"--model must be one of {', '.join(PAPERS)}, {TRANSFORM}; got {model!r}."
+            )
     if not settings.torch_modes or not set(settings.torch_modes) <= set(_MODES):
         raise InputError(f"--torch-modes takes any of {', '.join(_MODES)}.")
-    if importlib.util.find_spec("torch") is None:
-        raise InputError('The peer needs PyTorch. In the checkout: pip install ".[bench]"')
+    peers = {"pyts" for model in settings.model if model.startswith(TRANSFORM)}
+    peers |= {"torch" for model in settings.model if model != TRANSFORM}
+    if absent := sorted(peer for peer in peers if importlib.util.find_spec(peer) is None):
+        raise InputError(f'The peer needs {absent[0]}. In the checkout: pip install ".[bench]"')
     if settings.json:
         settings.json.parent.mkdir(parents=True, exist_ok=True)
 

@@ -11,6 +11,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
+
 _MIN_STEPS = 3
 
 
@@ -21,6 +23,12 @@ def peak_mb(usage: resource.struct_rusage | None = None) -> float:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     peak = (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+
+
+def check_same(what: str, theirs: Any, ours: np.ndarray) -> None:
+    """To four decimals, or four digits of larger values."""
+    if not (error := (np.abs(theirs - ours) / np.maximum(np.abs(ours), 1)).max()) < 1e-4:
+        raise SystemExit(f"The peer and jaxeeg differ in their {what} by {error:.1e}")
 
 
 def report_speed(step: Callable[[], Any], size: int, seconds: float, **facts: Any) -> None:

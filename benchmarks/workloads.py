@@ -1,93 +1,125 @@
 """What is timed: a network's training step at the paper's shape, on random numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-import jax
 import numpy as np
 
-from experiments import imagery_ads, kul_densenet, shin_cascade
+from experiments import erp_multitask, imagery_ads, kul_densenet, phyaat_gadf, shin_cascade
 from jaxeeg.data.kul import KUL
+from jaxeeg.data.phyaat import PHYAAT
 from jaxeeg.data.shin import SHIN
 from jaxeeg.errors import InputError
-from jaxeeg.launcher import heap, runtime
 from jaxeeg.models.base import Network
+from jaxeeg.models.heads import SCORE_RANGE
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.ops.form import Form
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID
-from jaxeeg.training.devices import Placement
-from jaxeeg.training.profiling import Timers
-from jaxeeg.training.programs import Programs
+from jaxeeg.signal.windows import WHOLE
+from jaxeeg.training.buckets import choose_buckets
 from jaxeeg.training.recipe import Stage, stages_of
-from jaxeeg.training.step import Batch
+
+TRANSFORM = "gadf"
+"""The one workload that is no network."""
+LENGTHS = tuple(np.linspace(130, 770, 16).round().astype(int).tolist())
+"""The samples in each segment of the GADF networks' mix: 1 to 6 s."""
+_DOWNSAMPLE = {"gadf_cnn2d": 1, "gadf_cnn3d": 4, "gadf_ae_forest": 2, "gadf_ae_xgboost": 2}
+"""The least at which a pass over the mix takes PyTorch seconds rather than minutes."""
+_N_LOCATIONS = 5
 
 _VARIANTS = {"densenet2d": "densenet3d", "densenet3d_frozen": "densenet3d"}
 _XU = kul_densenet.EXPERIMENT, KUL.cap, 128, 2
 _ZHANG = shin_cascade.EXPERIMENT, SHIN.cap, 400, 2
 _AHN = imagery_ads.EXPERIMENT, Cap.standard(ADS_GRID.split()), 1001, 4
+_KOTHARI = phyaat_gadf.EXPERIMENT, PHYAAT.cap, WHOLE, 1
+_LIU = erp_multitask.EXPERIMENT, KUL.cap, 350, 2
 PAPERS = {
     **dict.fromkeys(("densenet3d", "densenet3d_scratch", *_VARIANTS, "cnn3d", "cnn_baseline"), _XU),
     **dict.fromkeys(("cascade3d", "eegnet", "shallownet", "deepnet", "deepcnn"), _ZHANG),
     "ads3d": _AHN,
+    **dict.fromkeys(_DOWNSAMPLE, _KOTHARI),
+    **dict.fromkeys(("erp_relative", "erp_attended", "erp_multitask"), _LIU),
 }
-"""Each workload's experiment, cap, samples in a window and number of classes."""
+"""Each network's experiment, cap, samples in a window and number of classes."""
 
 
 @dataclass(frozen=True)
 class Workload:
-    """``batch_statistics`` is False for a step with frozen statistics."""
+    """``batch_statistics`` is False for frozen statistics. ``lengths`` has each example's."""
 
     stage: Stage
     batch_statistics: bool
     context: Context
+    lengths: Sequence[int]
 
     @classmethod
-    def named(cls, name: str, batch_size: int | None = None, form: Form = "auto") -> "Workload":
+    def named(
+        cls,
+        name: str,
+        batch_size: int | None = None,
+        form: Form = "auto",
+        downsample: int | None = None,
+        lengths: Sequence[int] = LENGTHS,
+    ) -> "Workload":
+        """``downsample`` and ``lengths`` are for the networks that take whole segments."""
         if name not in PAPERS:
             raise InputError(f"--model must be one of {', '.join(PAPERS)}; got {name!r}.")
-        if batch_size is not None and batch_size < 1:
-            raise InputError(f"--batch-size must be at least 1; got {batch_size}.")
+        _check_positive("--batch-size", batch_size)
+        _check_positive("--downsample", downsample)
         experiment, cap, n_times, n_classes = PAPERS[name]
-        context = Context(cap, experiment.preparation, n_classes, form=form)
+        context = Context(
+            cap,
+            experiment.preparation,
+            n_classes,
+            form=form,
+            n_relative=_N_LOCATIONS,
+            n_conditions=_N_LOCATIONS,
+            downsample=downsample or _DOWNSAMPLE.get(name, 1),
+        )
         network = MODELS[_VARIANTS.get(name, name)](context)
         assert isinstance(network, Network)
         stage = stages_of(network, n_times, experiment.recipe)[0 if name == "densenet2d" else -1]
         recipe = replace(stage.recipe, batch_size=batch_size or stage.recipe.batch_size)
-        return cls(replace(stage, recipe=recipe), name != "densenet3d_frozen", context)
+        stage = replace(stage, recipe=recipe)
+        if n_times != WHOLE:
+            lengths = [stage.n_times] * recipe.batch_size
+        elif min(lengths, default=0) < network.min_times:
+            raise InputError(
+                f"--lengths must be at least {network.min_times} for {name} at --downsample "
+                f"{context.downsample}; got {min(lengths, default='none')}."
+            )
+        else:
+            # As for a real dataset, which has every length. A few would fit their buckets too well.
+            every = np.arange(min(lengths), max(lengths) + 1)
+            buckets = choose_buckets(every, recipe.n_buckets or 1)
+            stage = replace(stage, n_times=buckets[-1].n_times, buckets=buckets)
+        return cls(stage, name != "densenet3d_frozen", context, lengths)
 
-    def examples(self) -> tuple[np.ndarray, np.ndarray]:
-        """One batch of (windows, channels, time), and its labels."""
-        rng, size = np.random.default_rng(0), self.stage.recipe.batch_size
+    def examples(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """(examples, channels, time), and their facts."""
+        rng, size = np.random.default_rng(0), len(self.lengths)
         shape = size, len(self.context.cap.names), self.stage.n_times
         windows = rng.standard_normal(shape, np.float32)
-        return windows, rng.integers(self.context.n_classes, size=size, dtype=np.int32)
+        counts = {"label": self.context.n_classes}
+        for name in ("condition", "relative"):
+            if name in (*self.stage.network.reads, *(h.target for h in self.stage.network.heads)):
+                counts[name] = _N_LOCATIONS
+        facts: dict[str, np.ndarray] = {
+            name: rng.integers(n, size=size, dtype=np.int32) for name, n in counts.items()
+        }
+        if self.stage.buckets:
+            facts["score"] = SCORE_RANGE * rng.random(size, np.float32)
+        return windows, {**facts, "length": np.array(self.lengths, np.int32)}
 
 
-class Runner:
-    """Steps a workload on one device, through the programs that an experiment runs."""
+def series_to_transform(batch_size: int | None) -> np.ndarray:
+    """A batch of 3 s segments from PhyAAt's cap."""
+    _check_positive("--batch-size", batch_size)
+    shape = batch_size or phyaat_gadf.EXPERIMENT.recipe.batch_size, len(PHYAAT.cap.names), 384
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
 
-    def __init__(self, workload: Workload, trace_to: Path | None = None) -> None:
-        heap.keep_freed_memory()
-        self._workload = workload
-        self.timers = Timers()
-        placement = Placement(runtime.local_devices(1))
-        windows, targets = workload.examples()
-        size, n_channels, n_times = windows.shape
-        self._programs = Programs(workload.stage, placement, n_channels, self.timers, trace_to)
-        self.initial_variables = self._programs.initial_variables(0)
-        self._state = placement.put([self._programs.initial_state(self.initial_variables, 0)])
-        self._signal = placement.put_per_device(iter([np.hstack(list(windows))]))
-        starts = np.arange(size, dtype=np.int32) * n_times
-        self._batch = placement.put([Batch(starts, targets, np.ones(size, np.float32))])
 
-    def logits(self) -> np.ndarray:
-        output = self._programs.evaluate(self._state.variables, self._signal, self._batch)
-        return np.asarray(output)[0, 0]
-
-    def step(self) -> float:
-        """Forward, backward and optimiser. Returns the loss."""
-        self._state, loss = self._programs.train(
-            self._workload.batch_statistics, self._state, self._signal, self._batch
-        )
-        return jax.block_until_ready(loss).item()
+def _check_positive(flag: str, value: int | None) -> None:
+    if value is not None and value < 1:
+        raise InputError(f"{flag} must be at least 1; got {value}.")

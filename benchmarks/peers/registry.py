@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.peers import baselines, grid_cnns, xu
+from benchmarks.peers import baselines, grid_cnns, kothari, liu, xu
 from benchmarks.peers.base import Peer
 
 PEERS: dict[str, Callable[[], Peer]] = {
@@ -18,4 +18,11 @@ PEERS: dict[str, Callable[[], Peer]] = {
     "shallownet": baselines.ShallowNet,
     "deepnet": baselines.DeepNet,
     "deepcnn": baselines.DeepCNN,
+    "gadf_cnn2d": kothari.GADFCNN2D,
+    "gadf_cnn3d": kothari.GADFCNN3D,
+    "gadf_ae_forest": kothari.GADFAutoencoder,
+    "gadf_ae_xgboost": kothari.GADFAutoencoder,
+    "erp_relative": liu.ERPRelative,
+    "erp_attended": liu.ERPAttended,
+    "erp_multitask": liu.ERPMultitask,
 }
