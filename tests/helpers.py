@@ -1,9 +1,11 @@
 """Small simulated runs, in this process or in others."""
 
 import csv
+import io
 import json
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -44,10 +46,14 @@ def rows(path):
 
 
 def accuracy(out, **where):
+    return mean_of("accuracy", out, **where)
+
+
+def mean_of(metric, out, **where):
     values = [
         float(row["value"])
         for row in rows(out / "results.csv")
-        if row["metric"] == "accuracy" and where.items() <= row.items()
+        if row["metric"] == metric and where.items() <= row.items()
     ]
     return np.mean(values)
 
@@ -73,6 +79,20 @@ def assert_same_results(out, expected, tolerance=1e-4):
         for loss in ("train_loss", "validation_loss"):
             a, b = ([epoch[loss] for epoch in r["history"]] for r in (ours[key], record))
             np.testing.assert_allclose(a, b, atol=tolerance)
+
+
+def prepared(preparation, signal, sfreq):
+    return preparation.scale(preparation.filter(signal, sfreq))
+
+
+def tar_gz(files):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return buffer.getvalue()
 
 
 def edit_kul(source, target, change):

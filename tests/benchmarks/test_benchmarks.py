@@ -9,12 +9,15 @@ from benchmarks.workloads import PAPERS
 from tests.helpers import finish, start
 
 pytestmark = pytest.mark.slow
+TWINS = {"densenet3d", "densenet3d_scratch", "gadf_ae_xgboost"}
+"""Each has the network of another workload."""
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="PyTorch is not installed")
-@pytest.mark.parametrize("model", sorted(PAPERS.keys() - {"densenet3d", "densenet3d_scratch"}))
+@pytest.mark.parametrize("model", sorted({*PAPERS, "gadf"} - TWINS))
 def test_throughput_after_checking_that_pytorch_computes_the_same(tmp_path, model):
     flags = f"--model {model} --batch-size 4 --rounds 1 --seconds 0 --torch-modes channels_last"
+    flags += " --lengths 65 71 --downsample 2"
     finish(start(flags, "--json", tmp_path / "t.json", module="benchmarks.throughput"))
     (row,) = json.loads((tmp_path / "t.json").read_text())
     assert (row["model"], row["batch_size"]) == (model, 4)

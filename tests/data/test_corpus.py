@@ -12,7 +12,7 @@ from jaxeeg.data import store
 from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.kul import KUL
 from jaxeeg.data.recording import Trial
-from tests.helpers import edit_kul
+from tests.helpers import edit_kul, prepared
 
 PREPARATION = EXPERIMENT.preparation
 
@@ -31,7 +31,7 @@ def never_read(subject, path):
 
 def test_the_store_holds_the_prepared_signals_without_tensorflow(kul, tmp_path):
     corpus = prepare(kul / "S1.mat", tmp_path)
-    expected = [PREPARATION.apply(r.signal, r.sfreq) for r in KUL.read("S1", [kul / "S1.mat"])]
+    expected = [prepared(PREPARATION, r.signal, r.sfreq) for r in KUL.read("S1", [kul / "S1.mat"])]
     np.testing.assert_array_equal(signals(corpus), expected)
     assert list(corpus.folders["S1"].rglob("dataset_info.json"))
     assert "tensorflow" not in sys.modules

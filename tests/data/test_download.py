@@ -13,8 +13,9 @@ from jaxeeg import InputError
 from jaxeeg.data.download import download
 from jaxeeg.data.eegmat import EEGMAT
 from jaxeeg.data.eegmmidb import EEGMMIDB
+from jaxeeg.data.phyaat import PHYAAT
 from jaxeeg.data.shin import SHIN
-from tests.helpers import run
+from tests.helpers import run, tar_gz
 
 S1 = "/records/4004271/files/S1.mat?download=1"
 LISTING = "/api/records/4004271"
@@ -129,3 +130,14 @@ def test_a_bad_archive_is_named_and_gives_no_file(server, archive, tmp_path, cha
     with pytest.raises(InputError, match=saying):
         download(SHIN, tmp_path, ["VP001"], server.url)
     assert not list(tmp_path.glob("*/*"))
+
+
+def test_phyaat_fetches_one_archive_for_each_subject_that_is_missing(server, tmp_path):
+    server.files = {f"/S{n}.tar.gz": tar_gz({"n": bytes(n)}) for n in (1, 2)}
+    for subjects in (["S2"], ["S1", "S2"]):
+        download(PHYAAT, tmp_path, subjects, server.url)
+    assert server.requests == ["/S2.tar.gz", "/S1.tar.gz"]
+    assert (tmp_path / "S1.tar.gz").read_bytes() == server.files["/S1.tar.gz"]
+    server.files["/S3.tar.gz"] = b"<html>Sign in</html>"
+    with pytest.raises(InputError, match=r"S3\.tar\.gz is not a gzip file: it is an HTML page"):
+        download(PHYAAT, tmp_path, ["S3"], server.url)

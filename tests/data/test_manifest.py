@@ -21,10 +21,10 @@ def manifest(tmp_path):
     for name in ("a.fif", "b.fif"):
         save(tmp_path / name)
 
-    def write(content=TEXT):
+    def write(content=TEXT, with_events=False):
         raw = content.encode() if isinstance(content, str) else content
         (tmp_path / "manifest.csv").write_bytes(raw)
-        return open_manifest(tmp_path)
+        return open_manifest(tmp_path, with_events)
 
     return write
 
@@ -38,6 +38,7 @@ def recordings(dataset, root):
     "content",
     [
         TEXT,
+        "My study, 2026\n\n" + TEXT,
         "\n" + TEXT.replace("left,4.5", "left\xa0\0,4.5"),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace(",", "\t").encode("utf-16"),
@@ -105,6 +106,47 @@ def test_other_names_keep_every_channel_with_the_files_positions(manifest, tmp_p
         assert cap.points[names.index("A1")] == pytest.approx((0, 0), abs=0.02)
     else:
         assert cap.points is None
+
+
+EVENTS = """file,subject,label,onset,location,trial
+a.fif,A,Left,2,-45,1
+a.fif,A,Left,3,100,1
+a.fif,A,right,7,9,2
+a.fif,A,right,9.5,100,3
+"""
+
+
+def test_events_become_epochs_with_their_locations_from_left_to_right(manifest):
+    dataset, root = manifest(EVENTS, with_events=True)
+    assert (dataset.conditions, dataset.relative_classes) == (("-45", "9", "100"), ("0", "1", "2"))
+    (recording,) = recordings(dataset, root)
+    assert [t.start_s + t.duration_s / 2 for t in recording.trials] == pytest.approx([2, 3, 7])
+    assert [(t.condition, t.relative) for t in recording.trials] == [(0, 0), (2, 2), (1, 1)]
+    assert recording.notes == ("dropped 1 of 4 epochs that reach beyond a.fif",)
+
+
+def test_relative_locations_can_be_given_and_locations_can_be_words(manifest):
+    text = "file,subject,label,location,relative\na.fif,A,x,Right,10\nb.fif,A,y,centre,9\n"
+    dataset, root = manifest(text, with_events=True)
+    assert dataset.relative_classes == ("9", "10")
+    trials = [recording.trials[0] for recording in recordings(dataset, root)]
+    assert [(t.condition, t.relative) for t in trials] == [(1, 1), (0, 0)]
+    assert manifest(text)[0].facts.keys() == {"label"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "saying"),
+    [
+        ("3,100,1", "3,100,9", "lines 2 and 3, overlap.*the same trial"),
+        ("7,9,", "700,9,", "line 4, reaches 700 s.*not in samples"),
+        ("7,9,", "7,left,", "line 4, has 'left' as its location"),
+        ("7,9,", "7,,", "line 4, has no location"),
+        ("trial", "start", "line 2, has an onset and a start"),
+    ],
+)
+def test_a_mistake_about_events_is_named(manifest, old, new, saying):
+    with pytest.raises(InputError, match=saying):
+        manifest(EVENTS.replace(old, new), with_events=True)
 
 
 def test_real_files_in_other_formats(shared, manifest):

@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.training.trainer import ClassicalTrainer
+from jaxeeg.training.classical import ClassicalTrainer
 from tests.helpers import records, rows, run, tables
 
 KEYS = [f"csp-1s-trial-S1-seed0-fold{i}" for i in range(4)]
@@ -85,6 +85,20 @@ def test_other_input_files_are_refused_and_moved_ones_are_not(sweep, copy, kul, 
     shutil.copy(kul / "S2.mat", data / "S1.mat")
     assert sweep(copy, data=data) == 2
     assert "different checksum of S1.mat" in capsys.readouterr().err
+
+
+def test_a_folder_without_the_optional_entries_resumes(sweep, whole, copy, fitted):
+    header = json.loads((copy / "run.json").read_text())
+    del header["relative_classes"], header["notes"]
+    del header["config"]["downsample"], header["config"]["filter_norm"]
+    del header["config"]["preparation"]["zero_phase"]
+    (copy / "run.json").write_text(json.dumps(header))
+    for key, record in records(copy).items():
+        del record["tasks"]
+        (copy / f"folds/{key}.json").write_text(json.dumps(record))
+    assert sweep(copy) == 0
+    assert (fitted, tables(copy)) == ([], tables(whole))
+    assert sweep(copy, "--filter-norm") == 2
 
 
 def test_a_newer_format_and_a_strangers_folder_are_refused(sweep, copy, capsys):

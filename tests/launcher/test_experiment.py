@@ -12,7 +12,18 @@ from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data.kul import KUL
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.training import checkpoints
-from tests.helpers import ROOT, accuracy, edit_kul, finish, records, rows, run, start, tables
+from tests.helpers import (
+    ROOT,
+    accuracy,
+    edit_kul,
+    finish,
+    prepared,
+    records,
+    rows,
+    run,
+    start,
+    tables,
+)
 
 SMALL = "--split trial --batch-size 8 --epochs 15 --learning-rate 0.003"
 
@@ -63,7 +74,7 @@ def test_a_folds_only_checkpoint_gives_its_predictions_from_the_raw_file(out, ku
     assert [path.name for path in folder.iterdir()] == ["best"]
     variables, _ = checkpoints.load(folder / "best")
     signals = {
-        recording.trials[0].name: EXPERIMENT.preparation.apply(recording.signal, 128)
+        recording.trials[0].name: prepared(EXPERIMENT.preparation, recording.signal, 128)
         for recording in KUL.read("S1", [kul / "S1.mat"])
     }
     tested = [r for r in rows(out / "predictions.csv") if (r["model"], r["fold"]) == (model, "2")]

@@ -9,7 +9,7 @@ import pytest
 from experiments.imagery_ads import EXPERIMENT
 from jaxeeg import Simulation
 from jaxeeg.data.simulated.imagery import simulate_imagery
-from jaxeeg.report.spectra import band_power
+from jaxeeg.signal.power import band_power
 from tests import helpers
 from tests.helpers import accuracy, finish, rows, start
 
@@ -58,7 +58,7 @@ def test_band_power_is_mnes_welch_estimate():
     density, _ = mne.time_frequency.psd_array_welch(
         x, 250, 8, 13, n_fft=250, n_overlap=125, window="hann", verbose="error"
     )
-    np.testing.assert_allclose(band_power(x, 250)[0], 10 * np.log10(density.mean(1)))
+    np.testing.assert_allclose(band_power(x, 250, [(8, 13)])[0], 10 * np.log10(density.mean(1)))
 
 
 @pytest.mark.parametrize(

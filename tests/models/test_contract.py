@@ -12,6 +12,7 @@ from benchmarks.workloads import PAPERS
 from experiments.imagery_ads import EXPERIMENT
 from jaxeeg.data.kul import KUL
 from jaxeeg.models.base import Network
+from jaxeeg.models.heads import Score, by_head
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.signal.cap import Cap
 from jaxeeg.training import checkpoints
@@ -21,9 +22,13 @@ from jaxeeg.training.programs import Programs
 from jaxeeg.training.recipe import Recipe, Stage
 from jaxeeg.training.step import Batch
 
-CONTEXT = Context(Cap.standard(["Fz", "C3", "C4", "Pz", "Oz"]), EXPERIMENT.preparation, n_classes=3)
+CAP = Cap.standard(["Fz", "C3", "C4", "Pz", "Oz"])
+CONTEXT = Context(CAP, EXPERIMENT.preparation, n_classes=3, n_relative=3, n_conditions=3)
 NETWORKS = [name for name in MODELS if isinstance(MODELS[name](CONTEXT), Network)]
-SLOW_TO_COMPILE = ("densenet3d", "densenet3d_scratch", "ads3d", "cascade3d")
+SLOW_TO_COMPILE = {
+    *("densenet3d", "densenet3d_scratch", "ads3d", "cascade3d"),
+    *("gadf_cnn3d", "gadf_ae_forest", "gadf_ae_xgboost", "erp_relative", "erp_attended"),
+}
 
 
 def examples(n, n_times):
@@ -34,35 +39,61 @@ def examples(n, n_times):
     return x, labels
 
 
+def facts_for(labels, n_times):
+    """Every task asks for the class in its own way, and the stimulus gives it away."""
+    named = dict.fromkeys(("label", "relative", "condition"), labels)
+    return {**named, "score": np.float32(50 * labels), "length": np.full_like(labels, n_times)}
+
+
+def has_learned(heads, outputs, facts):
+    def is_right(head, own):
+        if isinstance(head, Score):
+            return np.abs(own[:, 0] - facts["score"]) < 25
+        return own.argmax(1) == facts[head.target]
+
+    return all(is_right(*task).all() for task in by_head(heads, outputs))
+
+
 def fit_network(network):
-    """Two folds under ``vmap``, with different labels. Returns the windows, and the first's fit."""
-    n_times = network.min_times + 20
+    """Two folds under ``vmap``, with different labels. Returns the first's data and fit."""
+    n_times = network.min_times + (8 if network.example_bytes else 20)
     x, labels = examples(6, n_times)
-    targets = np.stack([labels, (labels + 1) % 3])
+    facts = [facts_for(own, n_times) for own in (labels, (labels + 1) % 3)]
     placement = Placement(tuple(jax.devices()[:1]), folds_per_device=2)
-    rate = 1e-3 if "batch_stats" in shapes(network, 5, n_times) else 1e-2
-    programs = Programs(Stage("", network, n_times, Recipe(1, 6, rate, 0)), placement, 5, Timers())
+    is_deep = "batch_stats" in shapes(network, 5, n_times) or network.example_bytes
+    recipe = Recipe(1, 6, 1e-3 if is_deep else 1e-2, 0)
+    programs = Programs(Stage("", network, n_times, recipe), placement, 5, Timers())
     state = placement.put([programs.initial_state(programs.initial_variables(0), 0)] * 2)
     signal = placement.put_per_device(iter([np.hstack(list(x))]))
     starts, mask = n_times * np.arange(6, dtype=np.int32), np.ones(6, np.float32)
-    batch = placement.put([Batch(starts, own, mask) for own in targets])
+    batch = placement.put([Batch(starts, own, mask) for own in facts])
     for step in range(200):
-        state, _ = programs.train(True, state, signal, batch)
+        state, _ = programs.train(True, state, signal, batch, n_times)
+        results = programs.evaluate(state.variables, signal, batch, n_times)
+        outputs, losses = (np.asarray(values)[0] for values in results)
         if step == 0:  # Adam's first moment is now the gradient, scaled.
-            gradient = np.asarray(state.optimiser[0].mu)
+            gradient, first_loss = np.asarray(state.optimiser[0].mu), losses.mean()
             assert np.isfinite(gradient).all() and gradient.any(-1).all()
-        logits = np.asarray(programs.evaluate(state.variables, signal, batch))[0]
-        if (logits.argmax(-1) == targets).all():
-            return x, placement.get(state.variables)[0], logits[0]
-    raise AssertionError(f"the folds did not fit their own labels: {logits.argmax(-1)}")
+        if network.regressor:  # Its own task is to rebuild its input.
+            is_done = losses.mean() < 0.8 * first_loss
+        else:
+            is_done = all(map(partial(has_learned, network.heads), outputs, facts))
+        if is_done:
+            return x, facts[0], placement.get(state.variables)[0], outputs[0]
+    raise AssertionError(f"the folds did not fit their own targets: their losses are {losses}")
 
 
-def fit_classical(model):
+def describe(model, x, facts):
+    return model.describe(x, **{name: facts[name][: len(x)] for name in model.reads})
+
+
+def fit_classical(model, can_learn):
     x, labels = examples(30, 100)
-    variables = model.fit(model.describe(x), labels)
-    logits = model.logits(variables, model.describe(x))
-    assert (logits.argmax(-1) == labels).all()
-    return x, variables, logits
+    facts, setting = facts_for(labels, 100), {name: own[-1] for name, own in model.grid.items()}
+    variables = model.fit(describe(model, x, facts), facts[model.heads[0].target], **setting)
+    outputs = model.logits(variables, describe(model, x, facts))
+    assert has_learned(model.heads, outputs, facts) == can_learn
+    return x, facts, variables, outputs
 
 
 @pytest.mark.parametrize(
@@ -70,15 +101,22 @@ def fit_classical(model):
 )
 def test_fits_a_small_batch_and_predicts_the_same_from_its_checkpoint(name, tmp_path):
     model = MODELS[name](CONTEXT)
-    x, variables, logits = fit_network(model) if name in NETWORKS else fit_classical(model)
-    assert logits.shape == (len(x), 3)
+    fitted = fit_network(model) if name in NETWORKS else fit_classical(model, name != "constant")
+    x, facts, variables, outputs = fitted
+    assert outputs.shape == (len(x), n_outputs(model))
     checkpoints.save(tmp_path / "best", variables, {})
     restored, _ = checkpoints.load(tmp_path / "best")
     if name in NETWORKS:
-        again, _ = jax.jit(model.apply, static_argnums=3)(restored, x[:2], np.ones(2, "f"), False)
+        told = {name: values[:2] for name, values in facts.items()}
+        apply = jax.jit(model.apply, static_argnums=3)
+        again, _ = apply(restored, x[:2], np.ones(2, "f"), False, None, told)
     else:
-        again = model.logits(restored, model.describe(x[:2]))
-    np.testing.assert_allclose(again, logits[:2], atol=1e-3)
+        again = model.logits(restored, describe(model, x[:2], facts))
+    np.testing.assert_allclose(again, outputs[:2], atol=1e-3, rtol=1e-4)
+
+
+def n_outputs(model):
+    return sum({"label": 3, "relative": 3, "score": 1, "": 513}[h.target] for h in model.heads)
 
 
 def shapes(network, n_channels, n_times):
@@ -90,15 +128,18 @@ def shapes(network, n_channels, n_times):
 @pytest.mark.parametrize(("cap", "n_times"), [(Cap.standard(["Cz"]), None), (KUL.cap, 1283)])
 def test_takes_any_cap_and_window_with_every_option(name, cap, n_times):
     options = {"bottleneck": True, "cnn3d_kernel": 5, "precision": "bfloat16"}
+    options |= {"downsample": 3, "filter_norm": True}
     network = MODELS[name](replace(CONTEXT, cap=cap, grid_shape=(9, 12), **options))
     shape = len(cap.names), n_times or network.min_times
     x, variables = jnp.zeros((2, *shape)), shapes(network, *shape)
     apply = partial(network.apply, batch_statistics=True, dropout_key=jax.random.key(0))
-    logits, updated = jax.eval_shape(apply, variables, x, jnp.ones(2))
-    assert (logits.shape, logits.dtype) == ((2, 3), jnp.float32)
+    facts = facts_for(np.arange(2), shape[1])
+    outputs, updated = jax.eval_shape(apply, variables, x, jnp.ones(2), facts=facts)
+    assert (outputs.shape, outputs.dtype) == ((2, n_outputs(network)), jnp.float32)
     assert {leaf.dtype for leaf in jax.tree.leaves(updated)} == {jnp.dtype("float32")}
-    kernel = variables["params"]["classifier"]["kernel"]
-    assert jax.eval_shape(network.features, variables, x).shape == (2, kernel.shape[0])
+    if network.regressor is None:
+        kernel = variables["params"]["classifier"]["kernel"]
+        assert jax.eval_shape(network.features, variables, x, facts).shape == (2, kernel.shape[0])
 
 
 @pytest.mark.parametrize(
@@ -111,6 +152,9 @@ def test_takes_any_cap_and_window_with_every_option(name, cap, n_times):
         ("shallownet", [(25, 1), (75, 15)]),
         ("deepnet", [(5, 1), (2, 2)] * 4),
         ("deepcnn", [(4, 2), (2, 2), (3, 1), (2, 1)]),
+        ("erp_relative", [*[(10, 1), (3, 3)] * 3, (6, 1), (3, 3)]),
+        ("erp_attended", [(10, 1), (3, 3)] * 3),
+        ("erp_multitask", [(10, 1), (3, 3)] * 3),
     ],
 )
 def test_the_minimum_window_is_the_receptive_field(name, steps):

@@ -1,6 +1,5 @@
 """The training loop: against a plain one, over placements, and across interruptions."""
 
-import signal
 from dataclasses import replace
 
 import jax
@@ -12,14 +11,7 @@ from jaxeeg.errors import FoldFailed, InputError, Interrupted, OutOfMemory
 from jaxeeg.training import devices
 from jaxeeg.training.fit import Services
 from jaxeeg.training.job import Progress
-
-
-def assert_same(fitted, expected, tolerance):
-    assert len(fitted) == len(expected)
-    for a, b in zip(fitted, expected, strict=True):
-        losses = ([[e["train_loss"], e["validation_loss"]] for e in f.history] for f in (a, b))
-        np.testing.assert_allclose(*losses, rtol=0, atol=tolerance)
-        np.testing.assert_allclose(a.logits, b.logits, rtol=0, atol=tolerance)
+from tests.training.bench import assert_same, count_compilations, interrupt_after
 
 
 def plain_fit(bench, job, recipe):
@@ -119,33 +111,7 @@ def test_data_that_is_too_large_for_a_device_streams(bench, monkeypatch):
 
 
 def test_more_folds_need_no_more_compilations(bench):
-    def count(**settings):
-        events = []
-
-        def listen(event, *args, **kwargs):
-            events.append(event)
-
-        jax.clear_caches()
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        try:
-            bench.fit("a", **settings)
-        finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
-        return events.count("/jax/core/compile/backend_compile_duration")
-
-    assert count(n=5) == count(n=1) > 0
-
-
-def interrupt_after(n_steps, every_s=60):
-    services = Services(every_s)
-    steps = iter(range(1, n_steps))
-
-    def on_step(*_):
-        if next(steps, None) is None:
-            services.interrupts.received = signal.SIGTERM
-
-    services.on_step = on_step
-    return services
+    assert count_compilations(bench, n=5) == count_compilations(bench, n=1) > 0
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ COLLECTIVES = re.compile(
 
 def program(model, form, per_device):
     """A two-device training step and the shapes of its arguments."""
-    workload = Workload.named(model, 2, form)
+    workload = Workload.named(model, 2, form, lengths=(40, 48))
     stage, n_channels = workload.stage, len(workload.context.cap.names)
     placement = Placement(tuple(jax.devices()), per_device)
 
@@ -32,7 +32,8 @@ def program(model, form, per_device):
             stage, stage.network.init(jax.random.key(0), n_channels, stage.n_times), 0
         )
 
-    batch = Batch(*(np.zeros(2, dtype) for dtype in (np.int32, np.int32, np.float32)))
+    facts = {name: values[:2] for name, values in workload.examples()[1].items()}
+    batch = Batch(np.zeros(2, np.int32), facts, np.zeros(2, np.float32))
     per_fold = jax.eval_shape(initial), batch
     state, batch = jax.tree.map(lambda x: placed((per_device, *x.shape), x.dtype), per_fold)
     step = placement.map(partial(train_step, stage, True), donate=True)
@@ -40,7 +41,7 @@ def program(model, form, per_device):
 
 
 @pytest.mark.parametrize(
-    "model", sorted(PAPERS.keys() - {"densenet3d_scratch", "densenet3d_frozen"})
+    "model", sorted(PAPERS.keys() - {"densenet3d_scratch", "densenet3d_frozen", "gadf_ae_xgboost"})
 )
 def test_the_step_lowers_for_accelerators_with_native_convolutions_and_no_collective(model):
     step, args = program(model, "native", 2)
