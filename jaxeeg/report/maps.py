@@ -23,6 +23,8 @@ def scalp_map(
     limit = limit or np.abs(values).max() or 1
     style = {"vlim": (-limit, limit), "cmap": _COLOURS, "contours": 0, "sphere": np.pi / 2}
     points = np.array(cap.points)
+    # Electrodes exactly on one circle, as a headband's are, can't be triangulated.
+    points += np.random.default_rng(0).normal(0, 1e-3, points.shape)
     return mne.viz.plot_topomap(values, points, axes=ax, show=False, **style, **options)[0]
 
 
