@@ -29,23 +29,23 @@ class Stem(nn.Module):
     form: Form
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, mask: jax.Array) -> Features:
         kernel, bias = Weights((self.n_taps, 3, 3, 1, STEM_CHANNELS), name="conv")()
         return conv_norm_relu_pool(x, kernel, bias, BatchNorm(name="norm"), mask, self.form)
 
 
 class Layer(nn.Module):
-    """Batch norm, ReLU, spatial convolution."""
+    """Batch norm, ReLU, spatial convolution. It hands on its input, then its output."""
 
     n_out: int
     size: int
     form: Form
 
     @nn.compact
-    def __call__(self, x: Features, mask: jax.Array) -> Features:
+    def __call__(self, x: Features, mask: jax.Array) -> tuple[Features, Features]:
         norm = BatchNorm(name="norm")(x.moments)
         kernel, bias = Weights((1, self.size, self.size, x.n_channels, self.n_out), name="conv")()
-        return Features.of(relu_conv(x.parts, norm, kernel, bias, self.form), mask)
+        return relu_conv(x, norm, kernel, bias, mask, self.form)
 
 
 class DenseBlock(nn.Module):
@@ -57,10 +57,13 @@ class DenseBlock(nn.Module):
     @nn.compact
     def __call__(self, x: Features, mask: jax.Array) -> Features:
         for i in range(N_LAYERS):
-            y = x
+            layer = Layer(GROWTH, 3, self.form, name=f"layer{i}")
             if self.bottleneck:
-                y = Layer(4 * GROWTH, 1, self.form, name=f"bottleneck{i}")(y, mask)
-            x = x.concatenate(Layer(GROWTH, 3, self.form, name=f"layer{i}")(y, mask))
+                x, y = Layer(4 * GROWTH, 1, self.form, name=f"bottleneck{i}")(x, mask)
+                _, y = layer(y, mask)
+            else:
+                x, y = layer(x, mask)
+            x = x.concatenate(y)
         return x
 
 
@@ -71,11 +74,11 @@ class Transition(nn.Module):
     form: Form
 
     @nn.compact
-    def __call__(self, x: Features) -> jax.Array:
+    def __call__(self, x: Features, mask: jax.Array) -> Features:
         norm = BatchNorm(name="norm")(x.moments)
         kernel, bias = Weights((1, 1, 1, x.n_channels, x.n_channels // 2), name="conv")()
         window, time_stride = ((7, 2, 2), 3) if self.temporal else ((1, 2, 2), 1)
-        return relu_conv_pool(x.parts, norm, kernel, bias, window, time_stride, self.form)
+        return relu_conv_pool(x, norm, kernel, bias, window, time_stride, mask, self.form)
 
 
 class DenseNet(nn.Module):
@@ -93,13 +96,12 @@ class DenseNet(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
-        x = Stem(3 if self.temporal else 1, self.form, name="stem")(x, mask)
+        y = Stem(3 if self.temporal else 1, self.form, name="stem")(x, mask)
         for i in range(N_BLOCKS):
-            block = DenseBlock(self.bottleneck, self.form, name=f"block{i}")
-            features = block(Features.of(x, mask), mask)
+            y = DenseBlock(self.bottleneck, self.form, name=f"block{i}")(y, mask)
             if i < N_BLOCKS - 1:
-                x = Transition(self.temporal, self.form, name=f"transition{i}")(features)
-        pooled = relu_global_mean(features.parts, BatchNorm(name="norm")(features.moments))
+                y = Transition(self.temporal, self.form, name=f"transition{i}")(y, mask)
+        pooled = relu_global_mean(y, BatchNorm(name="norm")(y.moments))
         return dense(pooled, self.n_classes, "classifier")
 
 

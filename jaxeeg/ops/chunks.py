@@ -1,32 +1,118 @@
-"""Running a per-item function a few items at a time.
+"""A DenseNet layer a few frames at a time, on a CPU.
 
-On a CPU the wide intermediates of a layer cost more to move through memory than to compute. In
-chunks they stay in cache, and the backward pass recomputes them instead of storing them.
+A layer's intermediates are several times its input, and cost more to move through memory than to
+compute. In chunks they stay in cache. The backward pass computes them again, so that a step stores
+nothing but the feature maps and one gradient for each.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-Items = TypeVar("Items")
+from jaxeeg.ops.channelwise import channel_sums
+from jaxeeg.ops.moves import fence
+from jaxeeg.ops.norm import Moments, Parts
+
+Layer = Callable[[Any, Parts], jax.Array]
+
+_CHUNK_CELLS = 3800
+"""Cells times frames. With 160 channels, such a chunk's intermediates take about 12 MB."""
+_ITEMS = 2
+"""The axis that is split."""
 
 
-def map_chunks(fn: Callable[[Items], jax.Array], items: Items, size: int) -> jax.Array:
-    """``fn(items)`` for a function that treats each index of the leading axis independently.
+def in_chunks(
+    layer: Layer, weights: Any, parts: Parts, mask: jax.Array, size: int | None = None
+) -> tuple[Parts, jax.Array, Moments]:
+    """``layer(weights, parts)``, and its moments over the items whose ``mask`` is 1.
 
-    ``items`` is a pytree of arrays, and ``size`` the most items in a chunk.
+    ``parts`` are (rows, columns, items, ..., channels). The layer must treat each item alone. It is
+    given about ``size`` of them at a time, by default what fits the cache, always in float32.
+
+    The parts are handed back first. If their later readers take those, all the gradients are added
+    up in one place.
     """
-    n_items = jax.tree.leaves(items)[0].shape[0]
-    if n_items <= size:
-        return fn(items)
-    # A chunk size that divides the count saves a padded copy of every input.
-    size = next((s for s in range(size, size // 2, -1) if n_items % s == 0), size)
+    n_items = len(mask)
+    size = size or max(_CHUNK_CELLS * n_items // prod(parts[0].shape[:-1]), 1)
+    if (n_chunks := round(n_items / size)) > 1:
+        parts, y, sums = _looped(layer, -(-n_items // n_chunks), weights, parts, mask)
+    else:
+        y = layer(weights, _in_float32(parts))
+        y, sums = y.astype(parts[0].dtype), _sums(y, mask)
+    n_values = jnp.maximum(mask.sum(), 1) * (y.size // (n_items * y.shape[-1]))
+    mean, mean_square = sums / n_values
+    return parts, y, Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
 
-    def split(x: jax.Array) -> jax.Array:
-        x = jnp.pad(x, [(0, -n_items % size)] + [(0, 0)] * (x.ndim - 1))
-        return x.reshape(-1, size, *x.shape[1:])
 
-    out = jax.lax.map(jax.checkpoint(fn, prevent_cse=False), jax.tree.map(split, items))
-    return out.reshape(-1, *out.shape[2:])[:n_items]
+def _in_float32(parts: Parts) -> Parts:
+    return tuple(part.astype(jnp.float32) for part in parts)
+
+
+def _sums(y: jax.Array, mask: jax.Array) -> jax.Array:
+    """Of each channel's values, and of their squares."""
+    return jnp.stack([channel_sums(y, mask), channel_sums(y, mask, y)])
+
+
+def _per_item(values: jax.Array, like: jax.Array) -> jax.Array:
+    return values.reshape(-1, *[1] * (like.ndim - _ITEMS - 1))
+
+
+def _loop(body: Callable[..., Any], start: Any, n_items: int, size: int) -> Any:
+    """``body(state, read, write, is_new)``. The last chunk may overlap the one before."""
+
+    def step(i: jax.Array, state: Any) -> Any:
+        first = jnp.minimum(i * size, n_items - size)
+
+        def read(x: jax.Array, axis: int = _ITEMS) -> jax.Array:
+            return lax.dynamic_slice_in_dim(x, first, size, axis, allow_negative_indices=False)
+
+        def write(x: jax.Array, chunk: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice_in_dim(
+                x, chunk.astype(x.dtype), first, _ITEMS, allow_negative_indices=False
+            )
+
+        return body(state, read, write, first + jnp.arange(size) >= i * size)
+
+    return lax.fori_loop(0, -(-n_items // size), step, start)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _looped(
+    layer: Layer, size: int, weights: Any, parts: Parts, mask: jax.Array
+) -> tuple[Parts, jax.Array, jax.Array]:
+    def body(state: Any, read: Any, write: Any, is_new: jax.Array) -> Any:
+        y = layer(weights, _in_float32(tuple(map(read, parts))))
+        return write(state[0], y), state[1] + _sums(y, read(mask, 0) * is_new)
+
+    shape = jax.eval_shape(lambda w, p: layer(w, _in_float32(p)), weights, parts).shape
+    start = lax.empty(shape, parts[0].dtype), jnp.zeros((2, shape[-1]))
+    y, sums = _loop(body, start, len(mask), size)
+    return parts, y, sums
+
+
+def _forward(layer: Layer, size: int, weights: Any, parts: Parts, mask: jax.Array) -> Any:
+    parts, y, sums = _looped(layer, size, weights, parts, mask)
+    return (parts, y, sums), (weights, parts, mask, y)
+
+
+def _backward(layer: Layer, size: int, saved: Any, gradients: Any) -> tuple[Any, Parts, None]:
+    (weights, parts, mask, y), (of_parts, of_y, (of_sum, of_squares)) = saved, gradients
+
+    def body(state: Any, read: Any, write: Any, is_new: jax.Array) -> Any:
+        g = read(of_y) + _per_item(read(mask, 0), y) * (of_sum + 2 * of_squares * read(y))
+        _, pull = jax.vjp(layer, weights, _in_float32(tuple(map(read, parts))))
+        of_weights, shares = pull(fence(g * _per_item(is_new, y)))
+        totals = (write(t, read(t) + share) for t, share in zip(state[1], shares, strict=True))
+        return jax.tree.map(jnp.add, state[0], of_weights), tuple(totals)
+
+    start = jax.tree.map(jnp.zeros_like, weights), of_parts
+    of_weights, of_parts = _loop(body, start, len(mask), size)
+    return of_weights, of_parts, None
+
+
+_looped.defvjp(_forward, _backward)

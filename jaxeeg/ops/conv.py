@@ -9,10 +9,12 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.ops import fourier
+from jaxeeg.ops import grid_conv
+from jaxeeg.ops.channelwise import joined_relu, plus
+from jaxeeg.ops.chunks import in_chunks
 from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.matmul import exact_einsum, matmul, mix_leading, pointwise_matmul
-from jaxeeg.ops.norm import Affine, relu_parts
+from jaxeeg.ops.matmul import by_channels, matmul
+from jaxeeg.ops.norm import Affine, Features, Parts
 
 
 def as_feature_map(grids: jax.Array) -> jax.Array:
@@ -46,28 +48,24 @@ def conv(x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], form: F
 
 
 def relu_conv(
-    parts: tuple[jax.Array, ...], affine: Affine, kernel: jax.Array, bias: jax.Array, form: Form
-) -> jax.Array:
-    """Scale, shift and ReLU of the joined ``parts``, then a size-keeping spatial convolution.
+    x: Features, affine: Affine, kernel: jax.Array, bias: jax.Array, mask: jax.Array, form: Form
+) -> tuple[Features, Features]:
+    """Scale, shift and ReLU, then a size-keeping convolution. ``kernel`` is 1x1x1 or 1x3x3.
 
-    ``kernel`` is (1, rows, columns, in, out), with odd sizes.
+    This hands back ``x`` first, and later layers should take it from here: see `in_chunks`.
     """
-    x = jnp.concatenate(relu_parts(parts, affine), -1)
-    is_one_tile = (
-        not is_native(form)
-        and kernel.shape[1:3] == (3, 3)
-        and x.shape[0] * x.shape[1] <= fourier.MAX_CELLS
-        and x.dtype == jnp.float32
-    )
-    if is_one_tile:
-        return _conv_one_tile(x, kernel) + bias
-    padding = (0, kernel.shape[1] // 2, kernel.shape[2] // 2)
-    return conv(x, kernel, padding, form) + bias.astype(x.dtype)
+    size, (n_rows, n_columns, n_examples, n_times, _) = kernel.shape[1], x.parts[0].shape
+    if is_native(form):
+        y = conv(x.relu(affine), kernel, (0, size // 2, size // 2), form)
+        return x, Features.of(y + bias.astype(y.dtype), mask)
 
+    def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        affine, kernel, bias = weights
+        active = joined_relu(affine, chunk)
+        return plus((grid_conv.convolve if size == 3 else by_channels)(active, kernel), bias)
 
-def _conv_one_tile(x: jax.Array, kernel: jax.Array) -> jax.Array:
-    n_rows, n_columns, *_, n_in = x.shape
-    tile = fourier.transforms(n_rows, n_columns)
-    signal = mix_leading(tile.signal, x.reshape(n_rows * n_columns, -1, n_in))
-    weights = exact_einsum("qk,kco->qoc", tile.kernel, kernel.reshape(9, n_in, -1))
-    return mix_leading(tile.output, pointwise_matmul(signal, weights)).reshape(*x.shape[:-1], -1)
+    kernel = grid_conv.transform_kernel(kernel[0], n_rows) if size == 3 else kernel[0, 0, 0]
+    frames = tuple(jax.lax.collapse(part, 2, 4) for part in x.parts)
+    frames, y, moments = in_chunks(layer, (affine, kernel, bias), frames, mask.repeat(n_times))
+    *parts, y = (v.reshape(n_rows, n_columns, n_examples, n_times, -1) for v in (*frames, y))
+    return x._replace(parts=tuple(parts)), Features((y,), moments)

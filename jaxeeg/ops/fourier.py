@@ -4,19 +4,12 @@ A circular correlation is one complex product per frequency. Conjugate frequenci
 it takes three real ones:
 
     Re(x k e) = 4/3 sum of Re(x w) Re(k w) Re(e w), over the three cube roots w of 1.
-
-For a 3x3 kernel on a 5x6 grid that is 62 channel matmuls in place of 270. Toom-Cook's real points
-would need 56, but round twenty times worse, which is enough to flip ReLUs and move a small batch's
-gradient by 1%.
 """
 
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-
-MAX_CELLS = 64
-"""The transforms are dense, so on a larger grid they cost more than they save."""
 
 
 class Transforms(NamedTuple):
@@ -25,14 +18,6 @@ class Transforms(NamedTuple):
     signal: np.ndarray
     kernel: np.ndarray
     output: np.ndarray
-
-
-@cache
-def transforms(n_rows: int, n_columns: int) -> Transforms:
-    """For a zero-padded 3x3 correlation, which an empty row and column make circular."""
-    cells = np.indices((n_rows, n_columns)).reshape(2, -1)
-    taps = np.indices((3, 3)).reshape(2, -1) - 1
-    return _circular(np.array([n_rows + 1, n_columns + 1]), cells, taps, cells)
 
 
 @cache

@@ -4,7 +4,9 @@ JAX's own gradient of a product yields a transposed result and then transposes i
 those copies cost a sixth of a DenseNet layer's time.
 """
 
-from functools import partial
+import re
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,17 @@ exact_einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 _N_SPREAD = 12
 _LARGE = 10_000_000
 """Multiplications in a product that XLA shares among threads."""
+
+
+@cache
+def step_options() -> dict[str, Any]:
+    """For the CPU compiler: leave products to Eigen, which shares smaller ones among threads."""
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(jnp.negative).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:  # This release has no such option.
+        return {}
+    return options
 
 
 def mix_leading(matrix: np.ndarray, x: jax.Array) -> jax.Array:
@@ -32,22 +45,36 @@ def mix_leading(matrix: np.ndarray, x: jax.Array) -> jax.Array:
     return mix(x)
 
 
-@jax.custom_vjp
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def contract(axes: str, x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """An einsum of two arrays, such as ``nc,co->no``."""
+    return exact_einsum(axes, x, kernel)
+
+
+def _backward(axes: str, saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array, ...]:
+    (x, kernel), (of_x, of_kernel, of_y) = saved, re.split(",|->", axes)
+
+    def gradient(result: str, other: str, values: jax.Array) -> jax.Array:
+        # A product's axes are its first operand's and then its second's. Otherwise it transposes.
+        leading = next(axis for axis in result if not (axis in other and axis in of_y))
+        if leading in of_y:
+            return exact_einsum(f"{of_y},{other}->{result}", g, values)
+        return exact_einsum(f"{other},{of_y}->{result}", values, g)
+
+    return gradient(of_x, of_kernel, kernel), gradient(of_kernel, of_x, x)
+
+
+contract.defvjp(lambda axes, *args: (contract(axes, *args), args), _backward)
+
+
 def pointwise_matmul(x: jax.Array, kernel: jax.Array) -> jax.Array:
     """One product per point: (points, n, in) and (points, out, in) to (points, n, out)."""
-    return exact_einsum("qnc,qoc->qno", x, kernel)
+    return contract("qnc,qoc->qno", x, kernel)
 
 
-def _forward(x: jax.Array, kernel: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-    return pointwise_matmul(x, kernel), (x, kernel)
-
-
-def _backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array, jax.Array]:
-    x, kernel = saved
-    return exact_einsum("qno,qoc->qnc", g, kernel), exact_einsum("qno,qnc->qoc", g, x)
-
-
-pointwise_matmul.defvjp(_forward, _backward)
+def by_channels(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """``x @ kernel`` as one product, which XLA shares among threads even for a small ``x``."""
+    return contract("nc,co->no", x.reshape(-1, len(kernel)), kernel).reshape(*x.shape[:-1], -1)
 
 
 def spread_matmul(x: jax.Array, kernel: jax.Array) -> jax.Array:

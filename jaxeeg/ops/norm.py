@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+Parts = tuple[jax.Array, ...]
+
 
 class Moments(NamedTuple):
     """Per-channel mean and biased variance, and how many values each was taken over."""
@@ -56,7 +58,7 @@ class Features(NamedTuple):
     same each time, so they are taken once.
     """
 
-    parts: tuple[jax.Array, ...]
+    parts: Parts
     moments: Moments
 
     @classmethod
@@ -72,12 +74,5 @@ class Features(NamedTuple):
         var = jnp.concatenate([self.moments.var, other.moments.var])
         return Features(self.parts + other.parts, Moments(mean, var, self.moments.n_values))
 
-
-def relu_parts(parts: tuple[jax.Array, ...], affine: Affine) -> list[jax.Array]:
-    """`Affine.relu` of each part, with that part's share of the channels."""
-    out, start = [], 0
-    for part in parts:
-        channels = slice(start, start + part.shape[-1])
-        out.append(Affine(affine.scale[channels], affine.shift[channels]).relu(part))
-        start = channels.stop
-    return out
+    def relu(self, affine: Affine) -> jax.Array:
+        return affine.relu(jnp.concatenate(self.parts, -1))

@@ -6,44 +6,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeeg.ops.channelwise import joined_relu, plus
+from jaxeeg.ops.chunks import in_chunks
 from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.matmul import matmul
-from jaxeeg.ops.norm import Affine, relu_parts
+from jaxeeg.ops.matmul import by_channels, mix_leading
+from jaxeeg.ops.moves import fence
+from jaxeeg.ops.norm import Affine, Features, Parts
 
 
 def relu_conv_pool(
-    parts: tuple[jax.Array, ...],
+    x: Features,
     affine: Affine,
     kernel: jax.Array,
     bias: jax.Array,
     window: tuple[int, int, int],
     time_stride: int,
+    mask: jax.Array,
     form: Form,
-) -> jax.Array:
-    """Scale, shift and ReLU of the joined ``parts``, a 1x1 convolution and an average pool.
+) -> Features:
+    """Scale, shift and ReLU, a 1x1 convolution, and an average over (time, rows, columns).
 
-    ``window`` is (time, rows, columns). The last two ops are linear, so the pool along time goes
-    first and the convolution sees a third of the frames.
+    The last two ops are linear, so the pool goes first and the convolution sees a fifth as much.
     """
     n_times, n_rows, n_columns = window
-    dtype = parts[0].dtype
-    weights = (kernel[0, 0, 0] / prod(window)).astype(dtype)
-    activations = relu_parts(parts, affine)
+    kernel = kernel[0, 0, 0] / prod(window)
     if is_native(form):
         sizes, strides = (n_rows, n_columns, 1, n_times, 1), (1, 1, 1, time_stride, 1)
-        x = jnp.concatenate(activations, -1)
-        y = jax.lax.reduce_window(x, np.zeros((), dtype), jax.lax.add, sizes, strides, "VALID")
-        return y @ weights + bias.astype(dtype)
+        active = x.relu(affine)
+        zero = np.zeros((), active.dtype)
+        y = jax.lax.reduce_window(active, zero, jax.lax.add, sizes, strides, "VALID")
+        return Features.of(y @ kernel.astype(y.dtype) + bias.astype(y.dtype), mask)
 
-    x = jnp.concatenate([_window_sum(a, 3, n_times, time_stride) for a in activations], -1)
-    y = _window_sum(_window_sum(matmul(x, weights), 0, n_rows, 1), 1, n_columns, 1)
-    return y + bias.astype(dtype)
+    def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        affine, kernel, bias = weights
+        y = fence(_window_sum(joined_relu(affine, chunk), 3, n_times, time_stride))
+        y = fence(_window_sum(_window_sum(y, 0, n_rows, 1), 1, n_columns, 1))
+        return plus(by_channels(y, kernel), bias)
+
+    _, y, moments = in_chunks(layer, (affine, kernel, bias), x.parts, mask)
+    return Features((y,), moments)
 
 
-def relu_global_mean(parts: tuple[jax.Array, ...], affine: Affine) -> jax.Array:
-    """Scale, shift and ReLU of the joined ``parts``, averaged to (batch, channels) in float32."""
-    means = [x.mean((0, 1, 3), dtype=jnp.float32) for x in relu_parts(parts, affine)]
-    return jnp.concatenate(means, -1)
+def relu_global_mean(x: Features, affine: Affine) -> jax.Array:
+    """Scale, shift and ReLU, averaged to (batch, channels) in float32."""
+    active = joined_relu(affine, tuple(part.astype(jnp.float32) for part in x.parts))
+    cells = jax.lax.collapse(active, 0, 2)
+    return mix_leading(np.full((1, len(cells)), 1 / len(cells)), cells)[0].mean(1)
 
 
 def _window_sum(x: jax.Array, axis: int, size: int, stride: int) -> jax.Array:

@@ -11,18 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.chunks import map_chunks
+from jaxeeg.ops.channelwise import plus
+from jaxeeg.ops.chunks import in_chunks
 from jaxeeg.ops.conv import as_feature_map, conv
 from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.matmul import exact_einsum, matmul
-from jaxeeg.ops.norm import Moments, Norm, moments
+from jaxeeg.ops.matmul import contract, exact_einsum
+from jaxeeg.ops.moves import fence
+from jaxeeg.ops.norm import Features, Moments, Norm, Parts, moments
 
 _CHUNK_FRAMES = 128
 
 
 def conv_norm_relu_pool(
     x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array, form: Form
-) -> jax.Array:
+) -> Features:
     """(batch, time, rows, columns) to a feature map of half the rows and columns.
 
     ``kernel`` is (taps, 3, 3, 1, out), padded in space only. The pool is 3x3 with stride 2, padded
@@ -32,53 +34,52 @@ def conv_norm_relu_pool(
         y = conv(as_feature_map(x), kernel, (0, 1, 1), form) + bias.astype(x.dtype)
         y = norm(moments(y, mask)).relu(y)
         lowest, pads = np.array(-np.inf, y.dtype), [(1, 1)] * 2 + [(0, 0)] * 3
-        return jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1, 1), (2, 2, 1, 1, 1), pads)
+        y = jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1, 1), (2, 2, 1, 1, 1), pads)
+        return Features.of(y, mask)
 
     n_taps, n_out = kernel.shape[0], kernel.shape[-1]
     n_examples, n_times, n_rows, n_columns = x.shape
     n_frames = n_times - n_taps + 1
-    padded = jnp.pad(x, ((0, 0), (0, 0), (1, 1), (1, 1))).reshape(n_examples, n_times, -1)
-    frames = jnp.concatenate([padded[:, t : t + n_frames] for t in range(n_taps)], -1)
+    cells = fence(x.transpose(2, 3, 0, 1)).reshape(-1, n_examples, n_times)
+    taps = [cells[..., t : t + n_frames] for t in range(n_taps)]
+    frames = fence(jnp.concatenate([*taps, jnp.zeros_like(taps[0][:1])]))
+    frames, mask = jax.lax.collapse(frames, 1, 3), mask.repeat(n_frames)
     patches = _patch_cells(n_taps, n_rows, n_columns)
     weights = kernel.reshape(-1, n_out)
 
     scale, shift = norm(_output_moments(frames, patches, weights, bias, mask))
     # The scale may be negative, so it goes before the maximum. The shift and the ReLU keep order,
     # so they go after it, where the array is smaller.
-    scaled = (weights * scale).astype(x.dtype)
-    offset = (bias * scale + shift).astype(x.dtype)
+    folded = weights * scale, bias * scale + shift
 
-    def apply(chunk: jax.Array) -> jax.Array:
-        y = matmul(chunk.T[patches].swapaxes(1, 2), scaled)
-        return jax.nn.relu(_max_pool(y, n_rows, n_columns) + offset).swapaxes(0, 1)
+    def layer(folded: tuple[jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        columns = fence(chunk[0][:, 0, :, 0][patches.T]).reshape(len(weights), -1)
+        y = fence(contract("kn,ko->no", columns, folded[0]).reshape(len(patches), -1, n_out))
+        pooled = _max_pool(y, n_rows, n_columns).reshape(*pooled_grid, -1, n_out)
+        return jax.nn.relu(plus(pooled, folded[1]))
 
-    out = map_chunks(apply, frames.reshape(n_examples * n_frames, -1), _CHUNK_FRAMES).swapaxes(0, 1)
-    return out.reshape((n_rows + 1) // 2, (n_columns + 1) // 2, n_examples, n_frames, n_out)
+    pooled_grid = (n_rows + 1) // 2, (n_columns + 1) // 2
+    _, y, of_y = in_chunks(layer, folded, (frames[:, None, :, None],), mask, _CHUNK_FRAMES)
+    return Features((y.reshape(*pooled_grid, n_examples, n_frames, n_out),), of_y)
 
 
 @cache
 def _patch_cells(n_taps: int, n_rows: int, n_columns: int) -> np.ndarray:
-    """(cells, taps x 9): where each cell's patch lies in a flattened stack of padded grids."""
-    index = np.arange(n_taps * (n_rows + 2) * (n_columns + 2)).reshape(n_taps, n_rows + 2, -1)
+    """(cells, taps x 9): where each cell's patch lies in a flat stack of grids, then a 0."""
+    index = np.arange(n_taps * n_rows * n_columns).reshape(n_taps, n_rows, n_columns)
+    index = np.pad(index, ((0, 0), (1, 1), (1, 1)), constant_values=index.size)
     patches = np.lib.stride_tricks.sliding_window_view(index, (n_taps, 3, 3))
     return patches.reshape(n_rows * n_columns, -1)
-
-
-@cache
-def _pool_cells(n_rows: int, n_columns: int) -> np.ndarray:
-    """(pools, 9): the cells under each pool. Repeating the edge leaves a maximum as it is."""
-    index = np.pad(np.arange(n_rows * n_columns).reshape(n_rows, n_columns), 1, mode="edge")
-    return np.lib.stride_tricks.sliding_window_view(index, (3, 3))[::2, ::2].reshape(-1, 9)
 
 
 def _output_moments(
     frames: jax.Array, patches: np.ndarray, weights: jax.Array, bias: jax.Array, mask: jax.Array
 ) -> Moments:
-    """The moments of ``frames[..., patches] @ weights + bias``, without computing it."""
-    n_values = jnp.maximum(mask.sum(), 1) * frames.shape[1] * len(patches)
-    rows = (frames.astype(jnp.float32) * mask[:, None, None]).reshape(-1, frames.shape[-1])
-    gram = exact_einsum("ni,nj->ij", rows, rows)
-    mean = rows.sum(0)[patches].sum(0) / n_values
+    """The moments of ``frames.T[:, patches] @ weights + bias``, without computing it."""
+    n_values = jnp.maximum(mask.sum(), 1) * len(patches)
+    rows = fence(frames * mask)
+    gram = exact_einsum("in,jn->ij", rows, rows)
+    mean = exact_einsum("in,n->i", rows, mask)[patches].sum(0) / n_values
     second = gram[patches[:, :, None], patches[:, None, :]].sum(0) / n_values
     var = exact_einsum("ko,kl,lo->o", weights, second - jnp.outer(mean, mean), weights)
     return Moments(exact_einsum("k,ko->o", mean, weights) + bias, jnp.maximum(var, 0), n_values)
@@ -87,8 +88,16 @@ def _output_moments(
 @partial(jax.custom_vjp, nondiff_argnums=(1, 2))
 def _max_pool(y: jax.Array, n_rows: int, n_columns: int) -> jax.Array:
     """The 3x3, stride 2 maximum over the leading axis of (cells, frames, channels)."""
-    taps = [y[cells] for cells in _pool_cells(n_rows, n_columns).T]
-    return reduce(jnp.maximum, taps)
+    grid = y.reshape(n_rows, n_columns, -1)
+    for axis in (0, 1):
+        n_out = (grid.shape[axis] + 1) // 2
+        taps = []
+        for i in range(3):
+            pads = [(0, 0, 0)] * 3
+            pads[axis] = (1 - i, 2 * n_out - 2 + i - grid.shape[axis], 0)
+            taps.append(jax.lax.slice_in_dim(jax.lax.pad(grid, -jnp.inf, pads), 0, None, 2, axis))
+        grid = reduce(jnp.maximum, taps)
+    return fence(grid).reshape(-1, *y.shape[1:])
 
 
 def _max_pool_forward(

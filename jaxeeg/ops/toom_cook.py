@@ -6,6 +6,7 @@ That is two thirds of the Fourier transform's products, but rounding errors grow
 from functools import cache
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxeeg.ops.fourier import Transforms
 
@@ -24,6 +25,18 @@ def block_transforms(
     rows = rows._replace(signal=rows.signal[:, row_padding[0] :][:, :n_rows])
     pairs = zip(_along_axis(n_frames, n_taps), rows, strict=True)
     return Transforms(*(np.kron(*pair).astype(np.float32) for pair in pairs))
+
+
+@cache
+def row_transforms(n_rows: int) -> Transforms:
+    """For three taps along zero-padded rows, as tiles of at most five."""
+    sizes = [len(rows) for rows in np.array_split(np.arange(n_rows), -(-n_rows // 5))]
+    tiles = [_along_axis(size, 3) for size in sizes]
+    padded = np.eye(n_rows + 2)[:, 1:-1]
+    firsts = np.cumsum([0, *sizes[:-1]])
+    signal = [t.signal @ padded[i:][: len(t.signal)] for t, i in zip(tiles, firsts, strict=True)]
+    kernel, output = np.vstack([t.kernel for t in tiles]), block_diag(*(t.output for t in tiles))
+    return Transforms(*(m.astype(np.float32) for m in (np.vstack(signal), kernel, output)))
 
 
 def _along_axis(n_outputs: int, n_taps: int) -> Transforms:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxeeg.models.base import Variables
+from jaxeeg.ops.matmul import step_options
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.profiling import Timers, trace_steps
 from jaxeeg.training.recipe import Stage
@@ -114,9 +115,9 @@ class Programs:
     ) -> jax.stages.Compiled:
         if name not in self._compiled:
             # Optimising a random generator for each parameter takes longer than the whole step's.
-            options = _UNOPTIMISED if runs_rarely and self._placement.on_cpu else None
+            options = _UNOPTIMISED if runs_rarely else step_options()
             with self._timers("compile"):
-                compiled = make().lower(*args).compile(options)
+                compiled = make().lower(*args).compile(options if self._placement.on_cpu else None)
             self._placement.check_memory(compiled)
             self._compiled[name] = compiled
         return self._compiled[name]

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from jaxeeg.ops import conv, fourier, pool, stem
-from jaxeeg.ops.chunks import map_chunks
-from jaxeeg.ops.norm import Affine, moments
+from jaxeeg.ops import chunks, conv, pool, stem, toom_cook
+from jaxeeg.ops.norm import Affine, Features, moments
 from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
 
 
@@ -24,14 +23,35 @@ def plain_conv(x, kernel, padding):
     return jax.lax.conv_general_dilated(x, kernel, (1, 1, 1), pads, dimension_numbers=layout)
 
 
-@pytest.mark.parametrize("n_rows", range(1, 9))
-@pytest.mark.parametrize("n_columns", [1, 3, 6])
-def test_the_fourier_transforms_give_a_correlation(n_rows, n_columns):
-    x, kernel = normal((n_rows, n_columns), (3, 3))
-    tile = fourier.transforms(n_rows, n_columns)
-    got = tile.output @ ((tile.signal @ x.ravel()) * (tile.kernel @ kernel.ravel()))
-    expected = scipy.signal.correlate2d(np.pad(x, 1), kernel, "valid")
-    np.testing.assert_allclose(got.reshape(x.shape), expected, atol=5e-6)
+MASK = np.float32([1, 0, 1])
+
+
+def features(*parts):
+    return Features(parts, moments(jnp.concatenate(parts, -1), MASK))
+
+
+def with_moments(y, of_y=None):
+    """As one vector, where the moments count as much as the map."""
+    kept = y[:, :, ::2].reshape(-1, y.shape[-1])
+    mean, var = (kept.mean(0), kept.var(0)) if of_y is None else of_y[:2]
+    return jnp.concatenate([y.ravel(), 10 * mean, var])
+
+
+@pytest.fixture(params=[("cpu", 10**6), ("cpu", 50), ("native", 0)], ids=str)
+def form_in_chunks(request, monkeypatch):
+    """The CPU form runs whole, and as chunks that don't all divide the frames."""
+    monkeypatch.setattr(chunks, "_CHUNK_CELLS", request.param[1])
+    return request.param[0]
+
+
+@pytest.mark.parametrize("n_rows", range(1, 17))
+def test_the_row_transforms_give_a_correlation(n_rows):
+    x, kernel = normal(n_rows, 3)
+    tile = toom_cook.row_transforms(n_rows)
+    got = tile.output @ ((tile.signal @ x) * (tile.kernel @ kernel))
+    np.testing.assert_allclose(
+        got, scipy.signal.correlate(np.pad(x, 1), kernel, "valid"), atol=5e-6
+    )
 
 
 @FORMS
@@ -46,38 +66,40 @@ def test_conv(form, kernel, padding):
     )
 
 
-@FORMS
-@pytest.mark.parametrize(("grid", "size"), [((5, 6), 3), ((11, 6), 3), ((2, 3), 1)])
-def test_relu_conv(form, grid, size):
-    def oracle(a, b, scale, shift, kernel, bias):
-        x = nn.relu(jnp.concatenate([a, b], -1) * scale + shift)
-        return plain(plain_conv(plain(x), kernel, (0, size // 2, size // 2)) + bias)
-
-    assert_same_with_gradients(
-        lambda a, b, s, t, k, bias: conv.relu_conv((a, b), Affine(s, t), k, bias, form),
-        oracle,
-        normal((*grid, 2, 3, 4), (*grid, 2, 3, 2), 6, 6, (1, size, size, 6, 3), 3),
-    )
-
-
-@FORMS
-@pytest.mark.parametrize(("n_times", "taps", "stride"), [(7, 7, 3), (15, 7, 3), (1, 1, 1)])
-def test_relu_conv_pool(form, n_times, taps, stride):
+@pytest.mark.parametrize(("grid", "size"), [((4, 6), 3), ((11, 1), 3), ((2, 6), 1)])
+def test_relu_conv_and_the_input_that_it_hands_on(form_in_chunks, grid, size):
     def ours(a, b, scale, shift, kernel, bias):
         affine = Affine(scale, shift)
-        return pool.relu_conv_pool((a, b), affine, kernel, bias, (taps, 2, 2), stride, form)
+        x, y = conv.relu_conv(features(a, b), affine, kernel, bias, MASK, form_in_chunks)
+        return jnp.concatenate([with_moments(*y.parts, y.moments), *map(jnp.ravel, x.parts)])
+
+    def oracle(a, b, scale, shift, kernel, bias):
+        x = nn.relu(jnp.concatenate([a, b], -1) * scale + shift)
+        y = plain(plain_conv(plain(x), kernel, (0, size // 2, size // 2)) + bias)
+        return jnp.concatenate([with_moments(y), a.ravel(), b.ravel()])
+
+    shapes = (*grid, 3, 3, 4), (*grid, 3, 3, 2), 6, 6, (1, size, size, 6, 3), 3
+    assert_same_with_gradients(ours, oracle, normal(*shapes))
+
+
+@pytest.mark.parametrize(("n_times", "taps", "stride"), [(7, 7, 3), (15, 7, 3), (1, 1, 1)])
+def test_relu_conv_pool(form_in_chunks, n_times, taps, stride):
+    def ours(a, b, scale, shift, kernel, bias):
+        weights, window = (Affine(scale, shift), kernel, bias), (taps, 2, 2)
+        y = pool.relu_conv_pool(features(a, b), *weights, window, stride, MASK, form_in_chunks)
+        return with_moments(*y.parts, y.moments)
 
     def oracle(a, b, scale, shift, kernel, bias):
         x = plain(nn.relu(jnp.concatenate([a, b], -1) * scale + shift))
         y = plain_conv(x, kernel, (0, 0, 0)) + bias
-        return plain(nn.avg_pool(y, (taps, 2, 2), (stride, 1, 1)))
+        return with_moments(plain(nn.avg_pool(y, (taps, 2, 2), (stride, 1, 1))))
 
-    shapes = (3, 4, 2, n_times, 4), (3, 4, 2, n_times, 2), 6, 6, (1, 1, 1, 6, 3), 3
+    shapes = (3, 4, 3, n_times, 4), (3, 4, 3, n_times, 2), 6, 6, (1, 1, 1, 6, 3), 3
     assert_same_with_gradients(ours, oracle, normal(*shapes))
 
 
 @FORMS
-@pytest.mark.parametrize("shape", [(3, 70, 10, 11), (3, 4, 5, 4)])
+@pytest.mark.parametrize("shape", [(3, 71, 10, 11), (3, 4, 5, 4)])
 def test_stem_with_empty_cells_negative_scales_and_padding(form, shape):
     x, *weights = normal(shape, (3, 3, 3, 1, 6), 6, 6, 6)
     x[:, :, :3, :3] = 0
@@ -89,7 +111,7 @@ def test_stem_with_empty_cells_negative_scales_and_padding(form, shape):
             scale = gain / jnp.sqrt(batch.var + 1e-5)
             return Affine(scale, offset - batch.mean * scale)
 
-        return stem.conv_norm_relu_pool(x, kernel, bias, norm, mask, form)
+        return stem.conv_norm_relu_pool(x, kernel, bias, norm, mask, form).parts[0]
 
     def oracle(kernel, bias, gain, offset):
         y = plain_conv(x[..., None], kernel, (0, 1, 1)) + bias
@@ -107,12 +129,3 @@ def test_moments_leave_out_masked_examples():
     np.testing.assert_allclose(got.mean, kept.mean(0), atol=1e-6)
     np.testing.assert_allclose(got.var, kept.var(0), rtol=1e-5)
     assert got.n_values == len(kept)
-
-
-@pytest.mark.parametrize("n_items", [3, 12, 13])
-def test_chunks_change_nothing(n_items):
-    assert_same_with_gradients(
-        lambda x, w: map_chunks(lambda rows: jnp.tanh(rows @ w), x, 5),
-        lambda x, w: jnp.tanh(x @ w),
-        normal((n_items, 4), (4, 2)),
-    )
