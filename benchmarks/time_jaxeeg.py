@@ -1,4 +1,4 @@
-"""One timing of jaxeeg, started by `benchmarks.throughput`. It saves what its peer must match."""
+"""jaxeeg as a contender in `benchmarks.contest`. It saves what its peers must match."""
 
 import json
 import time
@@ -10,63 +10,78 @@ import numpy as np
 import tyro
 from flax.traverse_util import flatten_dict
 
+from benchmarks.arithmetic import matmul_rate
 from benchmarks.runner import Runner
-from benchmarks.timing import report_speed
+from benchmarks.timing import peak_mb, serve
 from benchmarks.workloads import TRANSFORM, Workload, series_to_transform
 from jaxeeg import gadf
 from jaxeeg.launcher import heap
 from jaxeeg.signal.grid import to_grid
 
 
-def _time_network(workload: Workload, case: Path, seconds: float) -> None:
+def _peak_mb() -> float:
+    """An accelerator's, or the process's."""
+    on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    return on_device / 1e6 if on_device else peak_mb()
+
+
+def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
     runner = Runner(workload)
     outputs, loss = runner.evaluate()
-    before = runner.timers.seconds["compile"]
-    runner.step()
-    compile_s = runner.timers.seconds["compile"] - before
-
     windows, facts = workload.examples()
     recipe, network = workload.stage.recipe, workload.stage.network
     variables, training_outputs = runner.initial_variables, outputs
-    if "batch_stats" in variables:
+    if is_training and "batch_stats" in variables:
         # As in training but with no dropout, since the peer can't draw the same masks.
         training_outputs, _ = jax.jit(network.apply, static_argnums=3)(
             variables, windows, np.ones(len(windows), "f"), workload.batch_statistics, None, facts
         )
+    # An accelerator's products round their float32 inputs too, to 8 or 11 bits.
+    is_exact = workload.context.precision == "float32" and jax.default_backend() == "cpu"
     np.savez(
         case,
         x=to_grid(jnp.asarray(windows), network.grid.cells) if network.grid else windows,
         outputs=outputs,
         training_outputs=training_outputs,
         loss=loss + (network.penalty(variables["params"]) if network.penalty else 0),
+        tolerance=1e-4 if is_exact else 0.1,
         batch_statistics=workload.batch_statistics,
         learning_rate=recipe.learning_rate,
         weight_decay=recipe.weight_decay,
         downsample=workload.context.downsample,
+        precision=workload.context.precision,
+        platform=jax.default_backend(),
         **flatten_dict({**variables, "facts": facts}, sep="."),
     )
-    report_speed(
-        runner.step, len(windows), seconds, batch_size=recipe.batch_size, compile_s=compile_s
-    )
+    told = {"batch_size": recipe.batch_size, "device": jax.local_devices()[0].device_kind}
+    if not is_training:
+        serve(runner.predict, len(windows), _peak_mb, **told)
+        return
+    told |= {"flops": runner.flops(), "matmul_flops": matmul_rate(workload.context.precision)}
+    before = runner.timers.seconds["compile"]
+    runner.step()
+    compile_s = runner.timers.seconds["compile"] - before
+    serve(runner.step, len(windows), _peak_mb, compile_s=compile_s, **told)
 
 
-def _time_transform(batch_size: int | None, case: Path, seconds: float) -> None:
+def _time_transform(batch_size: int | None, case: Path) -> None:
     heap.keep_freed_memory()
     x = jnp.asarray(series_to_transform(batch_size))
     start = time.perf_counter()
     compiled = gadf.lower(x).compile()
     facts = {"batch_size": len(x), "compile_s": time.perf_counter() - start}
     np.savez(case, x=x, first=compiled(x)[0])
-    report_speed(lambda: compiled(x).block_until_ready(), len(x), seconds, **facts)
+    device = jax.local_devices()[0].device_kind
+    serve(lambda: compiled(x).block_until_ready(), len(x), _peak_mb, device=device, **facts)
 
 
-def main(model: str, case: Path, seconds: float, choices: str, /) -> None:
+def main(model: str, case: Path, task: str, choices: str, /) -> None:
     """``choices`` are the further arguments of `Workload.named`, as JSON."""
     chosen = json.loads(choices)
     if model == TRANSFORM:
-        _time_transform(chosen["batch_size"], case, seconds)
+        _time_transform(chosen["batch_size"], case)
     else:
-        _time_network(Workload.named(model, **chosen), case, seconds)
+        _time_network(Workload.named(model, **chosen), case, task == "train")
 
 
 if __name__ == "__main__":

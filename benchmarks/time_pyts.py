@@ -1,11 +1,11 @@
-"""One timing of pyts's GADF, started by `benchmarks.throughput`. It never loads JAX."""
+"""pyts's GADF as a contender in `benchmarks.contest`. It never loads JAX."""
 
 from pathlib import Path
 
 import numpy as np
 import tyro
 
-from benchmarks.timing import check_same, report_speed
+from benchmarks.timing import check_same, serve
 
 
 def gadf(series: np.ndarray) -> np.ndarray:
@@ -15,11 +15,11 @@ def gadf(series: np.ndarray) -> np.ndarray:
     return GramianAngularField(method="difference").transform(series.astype(np.float64))
 
 
-def main(case: Path, seconds: float, /) -> None:
+def main(case: Path, /) -> None:
     saved = np.load(case)
     x = saved["x"]
     check_same("first images", gadf(x[0]), saved["first"])
-    report_speed(lambda: gadf(x.reshape(-1, x.shape[-1])), len(x), seconds)
+    serve(lambda: gadf(x.reshape(-1, x.shape[-1])), len(x), device="cpu")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
-"""One timing of PyTorch on the CPU, started by `benchmarks.throughput`. It never loads JAX."""
+"""PyTorch as a contender in `benchmarks.contest`. It never loads JAX."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,66 +9,109 @@ import numpy as np
 import torch
 import tyro
 
-from benchmarks.peers.base import Facts
+from benchmarks.peers.base import Facts, device_beside
 from benchmarks.peers.registry import PEERS
-from benchmarks.timing import check_same, report_speed
+from benchmarks.timing import check_same, peak_mb, serve
 
 
-def main(model: str, case: Path, seconds: float, mode: str, /) -> None:
+class _Case:
+    """What `benchmarks.time_jaxeeg` saved, in PyTorch."""
+
+    def __init__(self, model: str, saved: dict[str, np.ndarray], mode: str) -> None:
+        self._saved, self._mode = saved, mode
+        self.device = device_beside(str(saved["platform"]))
+        network: Any = PEERS[model]()
+        network.load_variables(
+            {n: value for n, value in saved.items() if n.startswith(("params.", "batch_stats."))}
+        )
+        is_3d = any(weights.ndim == 5 for weights in network.parameters())
+        self._layout = torch.channels_last_3d if is_3d else torch.channels_last
+        if "channels_last" in mode:
+            network = network.to(memory_format=self._layout)
+        self._network = network.to(self.device)
+        self._forward = torch.compile(network) if "compile" in mode else network
+        self._facts = {
+            name.removeprefix("facts."): torch.tensor(
+                v.astype(np.int64) if v.dtype.kind == "i" else v, device=self.device
+            )
+            for name, v in saved.items()
+            if name.startswith("facts.")
+        }
+        batches = network.batches(torch.tensor(saved["x"]), self._facts)
+        self._batches = [(self._laid_out(x), own) for x, own in batches]
+        self._autocast = partial(
+            torch.autocast, self.device.type, torch.bfloat16, str(saved["precision"]) == "bfloat16"
+        )
+
+    def _laid_out(self, x: torch.Tensor) -> torch.Tensor:
+        is_last = "channels_last" in self._mode and x.ndim > 3
+        return x.contiguous(memory_format=self._layout) if is_last else x
+
+    def _run(self, forward: Any, x: torch.Tensor, facts: Facts) -> torch.Tensor:
+        x = self._laid_out(self._network.transform(x, int(self._saved["downsample"])))
+        return forward(x.to(self.device), *(facts[name] for name in self._network.reads))
+
+    @torch.no_grad()
+    def _check(self, name: str) -> torch.Tensor:
+        outputs = torch.cat([self._run(self._network, *batch) for batch in self._batches])
+        self._check_same(name, outputs.cpu().numpy())
+        return outputs
+
+    def _check_same(self, name: str, values: Any) -> None:
+        tolerance = float(self._saved["tolerance"])
+        check_same(name.replace("_", " "), values, self._saved[name], tolerance)
+
+    def _set_mode(self, dropout: bool) -> None:
+        batch_statistics = bool(self._saved["batch_statistics"])
+        for module in self._network.modules():
+            module.training = dropout if isinstance(module, torch.nn.Dropout) else batch_statistics
+
+    def predicting(self) -> Callable[[], Any]:
+        self._network.eval()
+        self._check_same("loss", self._network.loss(self._check("outputs"), self._facts).item())
+
+        def step() -> Any:
+            with torch.inference_mode(), self._autocast():
+                return [self._run(self._forward, *batch).cpu() for batch in self._batches]
+
+        return step
+
+    def training(self) -> Callable[[], Any]:
+        self.predicting()
+        self._set_mode(dropout=False)
+        self._check("training_outputs")
+        self._set_mode(dropout=True)
+        optimiser = torch.optim.AdamW(
+            self._network.parameters(),
+            float(self._saved["learning_rate"]),
+            weight_decay=float(self._saved["weight_decay"]),
+        )
+        # As in jaxeeg, training data lies on the device. Series for pyts can't.
+        batches = [(x.to(self.device) if x.ndim > 2 else x, own) for x, own in self._batches]
+
+        def step() -> float:
+            for x, own in batches:
+                optimiser.zero_grad()
+                with self._autocast():
+                    loss = self._network.loss(self._run(self._forward, x, own), own)
+                loss.backward()
+                optimiser.step()
+            return loss.item()
+
+        return step
+
+
+def main(model: str, case: Path, task: str, mode: str, /) -> None:
     """``mode`` is ``eager``, or any of ``channels_last`` and ``compile`` joined by ``+``."""
     saved = dict(np.load(case))
-    network: Any = PEERS[model]()
-    collections = "params.", "batch_stats."
-    network.load_variables({n: value for n, value in saved.items() if n.startswith(collections)})
-    facts = {
-        name.removeprefix("facts."): torch.tensor(v.astype(np.int64) if v.dtype.kind == "i" else v)
-        for name, v in saved.items()
-        if name.startswith("facts.")
-    }
-    is_3d = any(weights.ndim == 5 for weights in network.parameters())
-    layout = torch.channels_last_3d if is_3d else torch.channels_last
-    if "channels_last" in mode:
-        network = network.to(memory_format=layout)
-
-    def laid_out(x: torch.Tensor) -> torch.Tensor:
-        return x.contiguous(memory_format=layout) if "channels_last" in mode and x.ndim > 3 else x
-
-    def run(forward: Any, x: torch.Tensor, facts: Facts) -> torch.Tensor:
-        x = laid_out(network.transform(x, int(saved["downsample"])))
-        return forward(x, *(facts[name] for name in network.reads))
-
-    batches = [(laid_out(x), own) for x, own in network.batches(torch.tensor(saved["x"]), facts)]
-    batch_statistics = bool(saved["batch_statistics"])
-    with torch.no_grad():
-        outputs = torch.cat([run(network.eval(), *batch) for batch in batches])
-        check_same("outputs", outputs.numpy(), saved["outputs"])
-        check_same("loss", network.loss(outputs, facts).item(), saved["loss"])
-        _set_mode(network, batch_statistics, dropout=False)
-        outputs = torch.cat([run(network, *batch) for batch in batches])
-        check_same("outputs in training", outputs.numpy(), saved["training_outputs"])
-    _set_mode(network, batch_statistics, dropout=True)
-    optimiser = torch.optim.AdamW(
-        network.parameters(),
-        float(saved["learning_rate"]),
-        weight_decay=float(saved["weight_decay"]),
-    )
-    forward = torch.compile(network) if "compile" in mode else network
-
-    def step() -> float:
-        for x, own in batches:
-            optimiser.zero_grad()
-            loss = network.loss(run(forward, x, own), own)
-            loss.backward()
-            optimiser.step()
-        return loss.item()
-
+    peer = _Case(model, saved, mode)
+    step = peer.training() if task == "train" else peer.predicting()
     step()
-    report_speed(step, len(saved["x"]), seconds)
-
-
-def _set_mode(network: torch.nn.Module, batch_statistics: bool, dropout: bool) -> None:
-    for module in network.modules():
-        module.training = dropout if isinstance(module, torch.nn.Dropout) else batch_statistics
+    if peer.device.type == "cpu":
+        serve(step, len(saved["x"]), peak_mb, device="cpu")
+    else:
+        name = torch.cuda.get_device_name()
+        serve(step, len(saved["x"]), lambda: torch.cuda.max_memory_allocated() / 1e6, device=name)
 
 
 if __name__ == "__main__":

@@ -42,6 +42,8 @@ PAPERS = {
     **dict.fromkeys(("erp_relative", "erp_attended", "erp_multitask"), _LIU),
 }
 """Each network's experiment, cap, samples in a window and number of classes."""
+DISTINCT = tuple(name for name in PAPERS if name not in ("densenet3d_scratch", "gadf_ae_xgboost"))
+"""Those two have another workload's network."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Workload:
         form: Form = "auto",
         downsample: int | None = None,
         lengths: Sequence[int] = LENGTHS,
+        precision: str = "float32",
     ) -> "Workload":
         """``downsample`` and ``lengths`` are for the networks that take whole segments."""
         if name not in PAPERS:
@@ -72,7 +75,8 @@ class Workload:
             cap,
             experiment.preparation,
             n_classes,
-            form=form,
+            precision,
+            form,
             n_relative=_N_LOCATIONS,
             n_conditions=_N_LOCATIONS,
             downsample=downsample or _DOWNSAMPLE.get(name, 1),

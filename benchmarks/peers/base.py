@@ -46,6 +46,11 @@ class Peer(nn.Module):
         self.load_state_dict(state)
 
 
+def device_beside(platform: str) -> torch.device:
+    """The GPU that JAX runs on, if PyTorch can use it. It can't share a TPU with JAX."""
+    return torch.device("cuda" if platform == "gpu" and torch.cuda.is_available() else "cpu")
+
+
 def flatten(x: torch.Tensor) -> torch.Tensor:
     """(batch, channels, ..., time) in jaxeeg's order: by time, cell and channel."""
     return x.transpose(1, -1).flatten(1)

@@ -83,7 +83,7 @@ class GADFAutoencoder(_OnFields):
         code = self.encode(x.permute(0, 2, 3, 1).flatten(1).relu())
 
         x = self.decode(code).relu_().unflatten(1, (16, 128)).transpose(1, 2)
-        x = torch.zeros(quarter.shape).flatten(2).scatter_add(2, third.flatten(2), x)
+        x = x.new_zeros(quarter.shape).flatten(2).scatter_add(2, third.flatten(2), x)
         x = self.deconv1(x.view(quarter.shape)).relu_()
         x = self.deconv2(F.max_unpool2d(x, second, (2, 2), output_size=half.shape[2:])).relu_()
         x = self.deconv3(F.max_unpool2d(x, first, (2, 2), output_size=images.shape[2:]))

@@ -3,26 +3,69 @@
 import importlib.util
 import json
 
+import jax
+import jax.numpy as jnp
 import pytest
 
-from benchmarks.workloads import PAPERS
+from benchmarks.arithmetic import count_flops
+from benchmarks.workloads import DISTINCT
 from tests.helpers import finish, start
 
 pytestmark = pytest.mark.slow
-TWINS = {"densenet3d", "densenet3d_scratch", "gadf_ae_xgboost"}
-"""Each has the network of another workload."""
+needs_torch = pytest.mark.skipif(
+    not importlib.util.find_spec("torch"), reason="PyTorch is not installed"
+)
+QUICK = "--batch-size 4 --rounds 1 --seconds 0 --torch-modes channels_last"
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="PyTorch is not installed")
-@pytest.mark.parametrize("model", sorted({*PAPERS, "gadf"} - TWINS))
-def test_throughput_after_checking_that_pytorch_computes_the_same(tmp_path, model):
-    flags = f"--model {model} --batch-size 4 --rounds 1 --seconds 0 --torch-modes channels_last"
-    flags += " --lengths 65 71 --downsample 2"
-    finish(start(flags, "--json", tmp_path / "t.json", module="benchmarks.throughput"))
+def row_of(benchmark, flags, tmp_path):
+    finish(start(flags, "--json", tmp_path / "t.json", module=f"benchmarks.{benchmark}"))
     (row,) = json.loads((tmp_path / "t.json").read_text())
+    return row
+
+
+@needs_torch
+@pytest.mark.parametrize("model", sorted({*DISTINCT, "gadf"} - {"densenet3d"}))
+def test_throughput_after_checking_that_pytorch_computes_the_same(tmp_path, model):
+    row = row_of("throughput", f"--model {model} {QUICK} --lengths 65 71 --downsample 2", tmp_path)
     assert (row["model"], row["batch_size"]) == (model, 4)
     figures = "jaxeeg torch_default torch_tuned compile_s peak_mb torch_peak_mb"
     assert all(row[name] > 0 for name in figures.split())
+
+
+@needs_torch
+def test_throughput_compares_forms_in_bfloat16(tmp_path):
+    flags = f"--model cnn3d {QUICK} eager --rounds 2 --precision bfloat16 --ops native cpu"
+    row = row_of("throughput", flags, tmp_path)
+    assert (row["precision"], row["device"], row["torch_device"]) == ("bfloat16", "cpu", "cpu")
+    assert row["jaxeeg"] == row["jaxeeg_by_ops"]["native"]
+    assert [len(row["rounds"][name]) for name in ("native", "cpu", "torch_default")] == [2] * 3
+
+
+@needs_torch
+def test_inference(tmp_path):
+    row = row_of("inference", f"--model cnn_baseline {QUICK} --rounds 3", tmp_path)
+    for figures in (row["jaxeeg"], row["torch_default"], row["torch_tuned"]):
+        assert figures["single_windows"] == 3
+        assert 0 < figures["median_ms"] <= figures["p99_ms"]
+
+
+@needs_torch
+def test_both_sweeps_learn(tmp_path):
+    flags = "--model cnn_baseline --batch-size 8 --learning-rate 3e-3 --simulation.fingerprint 0"
+    row = row_of("sweep", flags, tmp_path)
+    assert (row["windows"], row["folds"]) == (48, 4)
+    assert min(row["jaxeeg_accuracy"], row["torch_accuracy"]) > 0.7
+
+
+def test_flops_count_every_turn_of_a_loop_and_no_dead_code():
+    def fn(x, kernel):
+        _ = x @ x
+        y = jax.lax.fori_loop(0, 7, lambda _, y: jnp.tanh(y @ x), x)
+        return jax.lax.conv(y[None], kernel, (1,), "VALID")
+
+    expected = 2 * (7 * 5**3 + (2 * 3) * (5 * 3))
+    assert count_flops(fn, jnp.ones((5, 5)), jnp.ones((2, 5, 3))) == expected
 
 
 def test_profile_writes_a_trace_and_lists_ops(tmp_path):
