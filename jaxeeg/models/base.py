@@ -33,6 +33,7 @@ class Network:
         example_bytes: What training takes for one example of so many channels and samples. With
             it, a batch is taken in parts, so the network must have no batch statistics.
         regressor: For an autoencoder, what is then fitted to its codes.
+        prefers_eigen: On a CPU, its steps are faster without XLA's usual matmul library.
     """
 
     module: nn.Module
@@ -47,6 +48,7 @@ class Network:
     penalty: Callable[[Any], jax.Array] | None = None
     example_bytes: Callable[[int, int], int] | None = None
     regressor: "Classical | None" = None
+    prefers_eigen: bool = False
 
     @property
     def predicts(self) -> tuple[Head, ...]:

@@ -4,12 +4,12 @@ import flax.linen as nn
 import jax
 
 from jaxeeg.models.layers import Weights, dense
-from jaxeeg.ops.conv import as_feature_map, conv
+from jaxeeg.ops import time_means
 from jaxeeg.ops.form import Form
 
 
 class CNN3D(nn.Module):
-    """(batch, time, rows, columns) to logits.
+    """(batch, time, rows, columns) to logits: convolution, ReLU, mean over time, two dense layers.
 
     Attributes:
         size: The filters' width on the grid: 3 in the authors' code, 5 in their text.
@@ -22,6 +22,5 @@ class CNN3D(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
         kernel, bias = Weights((1, self.size, self.size, 1, 20), name="conv")()
-        maps = nn.relu(conv(as_feature_map(x), kernel, (0, 0, 0), self.form) + bias).mean(3)
-        features = maps.transpose(2, 0, 1, 3).reshape(len(x), -1)
+        features = time_means.over_grid(x, kernel, bias, self.form).reshape(len(x), -1)
         return dense(nn.sigmoid(dense(features, 5, "hidden")), self.n_classes, "classifier")

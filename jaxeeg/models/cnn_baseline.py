@@ -4,12 +4,12 @@ import flax.linen as nn
 import jax
 
 from jaxeeg.models.layers import Weights, dense
-from jaxeeg.ops.conv import conv
+from jaxeeg.ops import time_means
 from jaxeeg.ops.form import Form
 
 
 class CNNBaseline(nn.Module):
-    """(batch, channels, time) to logits."""
+    """(batch, channels, time) to logits: convolution, ReLU, mean over time, two dense layers."""
 
     n_classes: int = 2
     form: Form = "auto"
@@ -17,6 +17,5 @@ class CNNBaseline(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
         kernel, bias = Weights((17, 1, 1, x.shape[1], 5), name="conv")()
-        one_cell = x.swapaxes(1, 2)[None, None]
-        features = nn.relu(conv(one_cell, kernel, (8, 0, 0), self.form) + bias).mean((0, 1, 3))
+        features = time_means.over_electrodes(x, kernel, bias, self.form)
         return dense(nn.sigmoid(dense(features, 5, "hidden")), self.n_classes, "classifier")

@@ -71,7 +71,8 @@ class Context:
 def _densenet(c: Context, temporal: bool = True) -> Network:
     module = densenet.DenseNet(c.n_classes, temporal, c.bottleneck, c.form)
     min_times = densenet.MIN_TIMES if temporal else 1
-    return c.network(module, min_times, c.grid(ASAD_GRID, densenet.MIN_SIDE))
+    network = c.network(module, min_times, c.grid(ASAD_GRID, densenet.MIN_SIDE))
+    return replace(network, prefers_eigen=True)
 
 
 def _bootstrapped_densenet(c: Context) -> Network:

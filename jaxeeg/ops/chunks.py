@@ -42,6 +42,8 @@ def in_chunks(
     if (n_chunks := round(n_items / size)) > 1:
         parts, y, sums = _looped(layer, -(-n_items // n_chunks), weights, parts, mask)
     else:
+        # As one array they take fewer ops to compile, and at this size a copy costs little.
+        parts = (fence(jnp.concatenate(parts, -1)),)
         y = layer(weights, _in_float32(parts))
         y, sums = y.astype(parts[0].dtype), _sums(y, mask)
     n_values = jnp.maximum(mask.sum(), 1) * (y.size // (n_items * y.shape[-1]))

@@ -21,7 +21,7 @@ _LARGE = 10_000_000
 
 
 @cache
-def step_options() -> dict[str, Any]:
+def eigen_options() -> dict[str, Any]:
     """For the CPU compiler: leave products to Eigen, which shares smaller ones among threads."""
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
     try:

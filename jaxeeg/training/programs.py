@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxeeg.models.base import Variables
-from jaxeeg.ops.matmul import step_options
+from jaxeeg.ops.matmul import eigen_options
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.profiling import Timers, trace_steps
 from jaxeeg.training.recipe import Stage
@@ -114,13 +114,19 @@ class Programs:
         self, name: str, make: Callable[[], Any], args: tuple[Any, ...], runs_rarely: bool = False
     ) -> jax.stages.Compiled:
         if name not in self._compiled:
-            # Optimising a random generator for each parameter takes longer than the whole step's.
-            options = _UNOPTIMISED if runs_rarely else step_options()
             with self._timers("compile"):
-                compiled = make().lower(*args).compile(options if self._placement.on_cpu else None)
+                compiled = make().lower(*args).compile(self._options(runs_rarely))
             self._placement.check_memory(compiled)
             self._compiled[name] = compiled
         return self._compiled[name]
+
+    def _options(self, runs_rarely: bool) -> dict[str, Any] | None:
+        if not self._placement.on_cpu:
+            return None
+        # Optimising a random generator for each parameter takes longer than the whole step's.
+        if runs_rarely:
+            return _UNOPTIMISED
+        return eigen_options() if self.stage.network.prefers_eigen else None
 
     def _trace(
         self, step: jax.stages.Compiled, folder: Path, state: State, signal: jax.Array, batch: Batch

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from jaxeeg.ops import chunks, conv, pool, stem, toom_cook
+from jaxeeg.ops import chunks, conv, pool, stem, time_means, toom_cook
 from jaxeeg.ops.norm import Affine, Features, moments
 from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
 
@@ -71,12 +71,12 @@ def test_relu_conv_and_the_input_that_it_hands_on(form_in_chunks, grid, size):
     def ours(a, b, scale, shift, kernel, bias):
         affine = Affine(scale, shift)
         x, y = conv.relu_conv(features(a, b), affine, kernel, bias, MASK, form_in_chunks)
-        return jnp.concatenate([with_moments(*y.parts, y.moments), *map(jnp.ravel, x.parts)])
+        return jnp.concatenate([with_moments(*y.parts, y.moments), jnp.concatenate(x.parts, -1).ravel()])
 
     def oracle(a, b, scale, shift, kernel, bias):
         x = nn.relu(jnp.concatenate([a, b], -1) * scale + shift)
         y = plain(plain_conv(plain(x), kernel, (0, size // 2, size // 2)) + bias)
-        return jnp.concatenate([with_moments(y), a.ravel(), b.ravel()])
+        return jnp.concatenate([with_moments(y), jnp.concatenate([a, b], -1).ravel()])
 
     shapes = (*grid, 3, 3, 4), (*grid, 3, 3, 2), 6, 6, (1, size, size, 6, 3), 3
     assert_same_with_gradients(ours, oracle, normal(*shapes))
@@ -120,6 +120,30 @@ def test_stem_with_empty_cells_negative_scales_and_padding(form, shape):
         return plain(nn.max_pool(y, (1, 3, 3), (1, 2, 2), ((0, 0), (1, 1), (1, 1))))
 
     assert_same_with_gradients(ours, oracle, weights)
+
+
+@FORMS
+@pytest.mark.parametrize("size", [3, 5])
+def test_time_means_over_a_grid(form, size):
+    assert_same_with_gradients(
+        lambda *args: time_means.over_grid(*args, form),
+        lambda x, k, bias: nn.relu(plain_conv(x[..., None], k, (0, 0, 0)) + bias).mean(1),
+        normal((2, 7, 5, 6), (1, size, size, 1, 4), 4),
+    )
+
+
+@FORMS
+@pytest.mark.parametrize("n_times", [1, 20])
+def test_time_means_over_electrodes(form, n_times):
+    def oracle(x, kernel, bias):
+        y = plain_conv(x.swapaxes(1, 2)[:, :, None, None], kernel, (3, 0, 0))
+        return nn.relu(y + bias).mean((1, 2, 3))
+
+    assert_same_with_gradients(
+        lambda *args: time_means.over_electrodes(*args, form),
+        oracle,
+        normal((2, 3, n_times), (7, 1, 1, 3, 4), 4),
+    )
 
 
 def test_moments_leave_out_masked_examples():
