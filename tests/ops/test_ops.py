@@ -71,7 +71,9 @@ def test_relu_conv_and_the_input_that_it_hands_on(form_in_chunks, grid, size):
     def ours(a, b, scale, shift, kernel, bias):
         affine = Affine(scale, shift)
         x, y = conv.relu_conv(features(a, b), affine, kernel, bias, MASK, form_in_chunks)
-        return jnp.concatenate([with_moments(*y.parts, y.moments), jnp.concatenate(x.parts, -1).ravel()])
+        return jnp.concatenate(
+            [with_moments(*y.parts, y.moments), jnp.concatenate(x.parts, -1).ravel()]
+        )
 
     def oracle(a, b, scale, shift, kernel, bias):
         x = nn.relu(jnp.concatenate([a, b], -1) * scale + shift)
