@@ -68,8 +68,8 @@ class Settings:
                 raise InputError(
                     f"--model must be one of {', '.join(PAPERS)}, {TRANSFORM}; got {model!r}."
                 )
-        if self.rounds < 1 or not self.ops:
-            raise InputError("--rounds must be at least 1, and --ops needs a value.")
+        if self.rounds < 1 or not self.model or not self.ops:
+            raise InputError("--rounds must be at least 1, and --model and --ops need a value.")
         if not self.torch_modes or not set(self.torch_modes) <= set(_MODES):
             raise InputError(f"--torch-modes takes any of {', '.join(_MODES)}.")
         need("torch" for model in self.model if model != TRANSFORM)

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import tyro
-from rich.console import Console
-from rich.table import Table
 
 from benchmarks.contest import PEERS, Settings, contest, rows_of
+from benchmarks.tables import show
 from benchmarks.workloads import TRANSFORM
 from jaxeeg.errors import InputError
 
@@ -36,12 +35,11 @@ def main(settings: Settings) -> None:
         raise InputError(
             f"--model {whole[0]} takes whole segments, so it has no one window to time."
         )
-    header = "windows a second", "one window: median (ms)", "99th percentile", "timed", "device"
-    table = Table("model", "", *header, title=f"Prediction, in {settings.precision}")
-    for row in rows_of(settings, partial(measure, settings)):
-        for name in ("jaxeeg", *PEERS):
-            table.add_row(row["model"], name, *map(str, row[name].values()))
-    Console(width=130).print(table)
+    rows = rows_of(settings, partial(measure, settings))
+    show(
+        f"Prediction in bulk and of single windows, in {settings.precision}",
+        [{"model": r["model"], "": name, **r[name]} for r in rows for name in ("jaxeeg", *PEERS)],
+    )
 
 
 if __name__ == "__main__":

@@ -16,9 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import tyro
-from rich.console import Console
-from rich.table import Table
 
+from benchmarks.tables import show
 from benchmarks.timing import peak_mb
 from jaxeeg.files import write_json
 
@@ -77,10 +76,7 @@ def main(settings: Settings, passed_on: Sequence[str]) -> None:
         print(rows[-1], file=sys.stderr, flush=True)
         if settings.json:
             write_json(settings.json, rows, indent=2)
-    table = Table(*(name.replace("_", " ") for name in rows[0]), title="Sweeps on simulated data")
-    for row in rows:
-        table.add_row(*map(str, row.values()))
-    Console(width=120).print(table)
+    show("Sweeps on simulated data", rows)
 
 
 if __name__ == "__main__":

@@ -19,10 +19,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 import tyro
-from rich.console import Console
-from rich.table import Table
 
 from benchmarks.contest import need
+from benchmarks.tables import show
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.locate import locate
@@ -120,10 +119,7 @@ def main(settings: Settings, passed_on: Sequence[str]) -> None:
         if settings.json:
             settings.json.parent.mkdir(parents=True, exist_ok=True)
             write_json(settings.json, rows, indent=2)
-    table = Table(*(name.replace("_", " ") for name in rows[0]), title="Sweeps on simulated data")
-    for row in rows:
-        table.add_row(*map(str, row.values()))
-    Console(width=130).print(table)
+    show("Sweeps on simulated data", rows)
 
 
 if __name__ == "__main__":

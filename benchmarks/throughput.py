@@ -5,10 +5,9 @@ from functools import partial
 from typing import Any
 
 import tyro
-from rich.console import Console
-from rich.table import Table
 
 from benchmarks.contest import PEERS, Settings, contest, rows_of
+from benchmarks.tables import show
 from benchmarks.workloads import DISTINCT, TRANSFORM
 from jaxeeg.errors import InputError
 
@@ -35,21 +34,22 @@ def measure(settings: Settings, model: str) -> dict[str, Any]:
     }
 
 
+def _in_brief(row: dict[str, Any]) -> dict[str, Any]:
+    ours = row["jaxeeg_by_ops"] if len(row["jaxeeg_by_ops"]) > 1 else {"jaxeeg": row["jaxeeg"]}
+    return {
+        "model": row["model"],
+        "batch": row["batch_size"],
+        **ours,
+        **{peer: row[peer] for peer in PEERS},
+        **{peer.replace("torch", "x"): f"{row['jaxeeg'] / row[peer]:.2f}" for peer in PEERS},
+        "of matmul rate": "" if row["matmul_share"] is None else f"{row['matmul_share']:.0%}",
+    }
+
+
 def main(settings: Settings) -> None:
-    forms = settings.ops if len(settings.ops) > 1 else ["jaxeeg"]
-    header = "model", "batch", *forms, *PEERS, "x default", "x tuned", "of matmul rate"
-    table = Table(*header, title=f"Examples a second, in {settings.precision}")
-    for row in rows_of(settings, partial(measure, settings)):
-        rates = *(row["jaxeeg_by_ops"][form] for form in settings.ops), *(row[p] for p in PEERS)
-        table.add_row(
-            row["model"],
-            str(row["batch_size"]),
-            *(f"{rate:.1f}" for rate in rates),
-            *(f"{row['jaxeeg'] / row[peer]:.2f}" for peer in PEERS),
-            "" if row["matmul_share"] is None else f"{row['matmul_share']:.0%}",
-        )
-        table.caption = f"jaxeeg on {row['device']}, its peers on {row['torch_device']}"
-    Console(width=130).print(table)
+    rows = rows_of(settings, partial(measure, settings))
+    devices = f"jaxeeg on {rows[0]['device']}, its peers on {rows[0]['torch_device']}"
+    show(f"Examples a second, in {settings.precision}", list(map(_in_brief, rows)), devices)
 
 
 if __name__ == "__main__":

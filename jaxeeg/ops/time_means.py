@@ -33,8 +33,8 @@ def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form) -> j
         y = contract("ok,kn->on", weights, jnp.vstack([taps, jnp.ones_like(taps[0])]))
         return _relu_mean(y.reshape(n_out, *x.shape[:2]))
 
-    sides = np.subtract(x.shape[2:], size) + 1
-    corners = np.indices(sides, np.int32).reshape(2, -1).T
+    sides = [n - k + 1 for n, k in zip(x.shape[2:], size, strict=True)]
+    corners = np.indices(sides).reshape(2, -1).T
     means = jax.lax.map(jax.checkpoint(at, prevent_cse=False), corners)
     return means.transpose(2, 0, 1).reshape(len(x), *sides, n_out)
 
