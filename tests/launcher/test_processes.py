@@ -64,6 +64,7 @@ def test_two_processes_at_once_with_a_cold_cache(sweep, expected, tmp_path, flag
     assert tables(out) == tables(expected)
 
 
+@pytest.mark.slow
 def test_two_distributed_hosts_of_unequal_size(sweep, expected, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         coordinator = f"--distributed --coordinator 127.0.0.1:{free.getsockname()[1]}"

@@ -118,6 +118,7 @@ def test_real_data_gets_the_papers_recipe_and_ten_repeats_of_each_network(tmp_pa
     assert setup(data=tmp_path, grid="6x7").published(26, "cascade3d", 2, "subject") is None
 
 
+@pytest.mark.slow
 def test_riemann_on_real_eeg_with_subjects_held_out(shared, tmp_path):
     flags = "--dataset eegmat --model riemann --split subject --out"
     assert run("--data", shared / "data/eegmat", flags, tmp_path) == 0

@@ -62,7 +62,7 @@ def section(network, reference, prefix):
     }
 
 
-@pytest.mark.parametrize("form", ["cpu", "native"])
+@pytest.mark.parametrize("form", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("network", NETWORKS)
 def test_matches_the_authors_model(shared, network, form):
     reference = dict(np.load(shared / "reference" / f"{network}.npz"))
