@@ -80,8 +80,9 @@ class Contender:
         return median(self.rates)
 
     def close(self) -> None:
-        with self._errors, self._process:
-            self._process.kill()
+        if not self._errors.closed:
+            with self._errors, self._process:
+                self._process.kill()
 
     def _reply(self) -> dict[str, Any]:
         for line in self._process.stdout or ():
