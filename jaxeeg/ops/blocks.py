@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.ops import fourier, toom_cook
-from jaxeeg.ops.matmul import mix_leading, pointwise_matmul, spread_matmul
+from jaxeeg.ops.matmul import WORTH_SPLITTING, mix_leading, pointwise_matmul, spread_matmul
 from jaxeeg.ops.moves import fence, take
 
 Margins = tuple[int, int]
@@ -77,7 +77,8 @@ def _multiply(tile: fourier.Transforms, signal: jax.Array, kernel: jax.Array) ->
     cores then seldom wait for each other, and the transformed arrays are never cut or joined.
     """
     weights = mix_leading(tile.kernel, kernel)
-    if signal.shape[1] < 2 * _N_PARTS * max(kernel.shape[1:]):
+    n_rows = signal.shape[1]
+    if n_rows < 2 * _N_PARTS * max(kernel.shape[1:]) or n_rows * weights.size < WORTH_SPLITTING:
         return mix_leading(tile.output, spread_matmul(mix_leading(tile.signal, signal), weights))
     parts = (mix_leading(tile.signal, part) for part in jnp.array_split(signal, _N_PARTS, 1))
     return jnp.concatenate(

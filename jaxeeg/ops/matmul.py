@@ -18,6 +18,8 @@ exact_einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 _N_SPREAD = 12
 _LARGE = 10_000_000
 """Multiplications in a product that XLA shares among threads."""
+WORTH_SPLITTING = 60_000_000
+"""Multiplications in a batch of products, below which a second core gains nothing."""
 
 
 @cache
@@ -84,7 +86,7 @@ def spread_matmul(x: jax.Array, kernel: jax.Array) -> jax.Array:
     once more than eight are ready. So the points go as a dozen ops.
     """
     each = x.shape[1] * kernel[0].size
-    if each > _LARGE or each * len(x) < _N_SPREAD * _LARGE // 2:
+    if each > _LARGE or each * len(x) < WORTH_SPLITTING:
         return pointwise_matmul(x, kernel)
     pairs = zip(*(jnp.array_split(v, min(_N_SPREAD, len(x))) for v in (x, kernel)), strict=True)
     return jnp.concatenate([pointwise_matmul(*pair) for pair in pairs])
