@@ -1,12 +1,11 @@
-"""The classical baselines, ``csp`` and ``riemann``: linear classifiers on shrunk covariances."""
+"""The classical baselines, ``csp`` and ``riemann``: linear classifiers on shrunk covariances.
+
+pyRiemann is imported where it is used: it takes seconds, since it loads PyTorch if that is there.
+"""
 
 from typing import Any
 
 import numpy as np
-from pyriemann.estimation import Covariances
-from pyriemann.geometry.mean import mean_riemann
-from pyriemann.geometry.tangentspace import tangent_space
-from pyriemann.spatialfilters import CSP
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 
@@ -17,9 +16,10 @@ _N_FILTERS = 6
 
 def _covariances(windows: np.ndarray) -> np.ndarray:
     """Ledoit-Wolf estimates. The small ridge keeps that of a silent window positive definite."""
-    return Covariances("lwf").transform(windows.astype(np.float64)) + 1e-10 * np.eye(
-        windows.shape[1]
-    )
+    from pyriemann.estimation import Covariances
+
+    ridge = 1e-10 * np.eye(windows.shape[1])
+    return Covariances("lwf").transform(windows.astype(np.float64)) + ridge
 
 
 def linear_weights(classifier: Any) -> Variables:
@@ -35,6 +35,8 @@ def _log_variance(filters: np.ndarray, covariances: np.ndarray) -> np.ndarray:
 
 
 def _fit_csp(covariances: np.ndarray, labels: np.ndarray) -> Variables:
+    from pyriemann.spatialfilters import CSP
+
     filters = CSP(_N_FILTERS).fit(covariances, labels).filters_
     classifier = LinearDiscriminantAnalysis().fit(_log_variance(filters, covariances), labels)
     return {"filters": filters, **linear_weights(classifier)}
@@ -45,6 +47,9 @@ def _csp_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
 
 
 def _fit_riemann(covariances: np.ndarray, labels: np.ndarray) -> Variables:
+    from pyriemann.geometry.mean import mean_riemann
+    from pyriemann.geometry.tangentspace import tangent_space
+
     reference = mean_riemann(covariances, tol=1e-6)
     classifier = LogisticRegression(max_iter=1000).fit(
         tangent_space(covariances, reference), labels
@@ -53,6 +58,8 @@ def _fit_riemann(covariances: np.ndarray, labels: np.ndarray) -> Variables:
 
 
 def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
+    from pyriemann.geometry.tangentspace import tangent_space
+
     return tangent_space(covariances, fitted["reference"]) @ fitted["kernel"] + fitted["bias"]
 
 
