@@ -116,12 +116,7 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
             args = (
                 ("time_pyts", case) if mode == "pyts" else ("time_torch", model, case, task, mode)
             )
-            name = f"{mode}, {allocator or 'as it comes'}"
-            try:
-                return start(*args, env=env, mode=mode, name=name)
-            except ChildProcessError as error:
-                hint = f"\nTo go on without {mode}, give --torch-modes." * ("compile" in mode)
-                raise InputError(f"{error}{hint}") from error
+            return start(*args, env=env, mode=mode, name=f"{mode}, {allocator or 'as it comes'}")
 
         def take_turns(contenders: list[Contender], rounds: int) -> None:
             for contender in contenders:
@@ -138,12 +133,23 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
             return winner
 
         field: dict[str, Contender] = {form: ours(form) for form in dict.fromkeys(settings.ops)}
-        first, *others = ["pyts"] if model == TRANSFORM else settings.torch_modes
-        tuned = peer(first, "kept+huge_pages")
-        for mode in others:
-            tuned = faster(tuned, peer(mode, "kept+huge_pages"))
+        tuned, failed = None, {}
+        for mode in ["pyts"] if model == TRANSFORM else settings.torch_modes:
+            try:
+                rival = peer(mode, "kept+huge_pages")
+            except ChildProcessError as error:
+                # torch.compile can't take every network, and needs a C++ compiler.
+                if "compile" not in mode:
+                    raise
+                failed[mode] = str(error)
+                print(f"Warning: {model} has no peer in mode {mode}. {error}", file=sys.stderr)
+            else:
+                tuned = faster(tuned, rival) if tuned else rival
+        if tuned is None:
+            raise InputError(f"PyTorch ran {model} in none of --torch-modes. Add eager.")
         field["torch_tuned"] = faster(tuned, peer(tuned.facts["mode"], "kept"))
         field["torch_default"] = peer("pyts" if model == TRANSFORM else "eager", None)
         take_turns(list(field.values()), settings.rounds)
     field["torch_tuned"] = max((field[name] for name in PEERS), key=lambda peer: peer.rate)
+    field["torch_tuned"].facts["failed"] = failed
     return field

@@ -22,6 +22,7 @@ import tyro
 
 from benchmarks.contest import need
 from benchmarks.tables import show
+from benchmarks.timing import failure
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.locate import locate
@@ -80,8 +81,7 @@ def _seconds(module: str, *args: Any, **env: str) -> float:
     start, command = time.perf_counter(), [sys.executable, "-m", module, *map(str, args)]
     done = subprocess.run(command, env={**os.environ, **env}, capture_output=True, text=True)
     if done.returncode:
-        reason = done.stderr.strip().rpartition("\n")[2]
-        raise ChildProcessError(f"{module} ended with status {done.returncode}: {reason}")
+        raise failure(module, done.returncode, done.stderr)
     return round(time.perf_counter() - start, 1)
 
 

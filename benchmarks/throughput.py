@@ -22,6 +22,7 @@ def measure(settings: Settings, model: str) -> dict[str, Any]:
         "torch_default": round(default.rate, 2),
         "torch_tuned": round(tuned.rate, 2),
         "torch_tuned_setting": tuned.facts["name"],
+        "torch_modes_failed": tuned.facts["failed"],
         "jaxeeg_by_ops": {form: round(field[form].rate, 2) for form in settings.ops},
         "rounds": {name: [round(rate, 2) for rate in c.rates] for name, c in field.items()},
         "compile_s": round(ours.facts["compile_s"], 2),

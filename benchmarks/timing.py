@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -28,6 +29,13 @@ def check_same(what: str, theirs: Any, ours: np.ndarray, tolerance: float = 1e-4
     """The error is absolute up to 1, and relative for larger values."""
     if not (error := (np.abs(theirs - ours) / np.maximum(np.abs(ours), 1)).max()) < tolerance:
         raise SystemExit(f"The peer and jaxeeg differ in their {what} by {error:.1e}")
+
+
+def failure(module: str, status: int, errors: str) -> ChildProcessError:
+    """Names the last exception in a process's ``errors``, since advice may follow it."""
+    raised = re.findall(r"^[\w.]+(?:Error|Failed): .*", errors, re.MULTILINE)
+    reason = raised[-1] if raised else errors.strip().rpartition("\n")[2]
+    return ChildProcessError(f"{module} ended with status {status}: {reason}")
 
 
 def serve(
@@ -90,5 +98,6 @@ class Contender:
                 return json.loads(line)
         status = self._process.wait()
         self._errors.seek(0)
-        reason = self._errors.read().strip().rpartition("\n")[2]
-        raise ChildProcessError(f"{self._module} ended with status {status}: {reason}")
+        errors = self._errors.read()
+        self.close()
+        raise failure(self._module, status, errors)

@@ -43,6 +43,15 @@ def test_throughput_compares_forms_in_bfloat16(tmp_path):
 
 
 @needs_torch
+def test_a_mode_that_pytorch_cannot_compile_is_left_out_and_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", str(tmp_path / "no-compiler"))
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    row = row_of("throughput", f"--model cnn_baseline {QUICK} compile", tmp_path)
+    assert "C++ compiler" in row["torch_modes_failed"]["compile"]
+    assert "compile" not in row["torch_tuned_setting"]
+
+
+@needs_torch
 def test_inference(tmp_path):
     row = row_of("inference", f"--model cnn_baseline {QUICK} --rounds 3", tmp_path)
     for figures in (row["jaxeeg"], row["torch_default"], row["torch_tuned"]):
