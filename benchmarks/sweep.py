@@ -27,12 +27,12 @@ from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.locate import locate
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.plan import n_samples, plan
+from jaxeeg.evaluation.plan import plan
 from jaxeeg.files import write_json
 from jaxeeg.launcher.options import Options
 from jaxeeg.launcher.setup import Setup
 from jaxeeg.signal.grid import to_grid
-from jaxeeg.signal.windows import join
+from jaxeeg.signal.windows import join, n_samples
 
 _USUAL = "--subjects 1 --split trial --batch-size 128 --batch-norm freeze --learning-rate 1e-3"
 """The paper's recipe, but for its epochs."""
@@ -56,7 +56,7 @@ def _save_case(model: str, flags: Sequence[str], case: Path) -> dict[str, int]:
     ):
         raise InputError("This benchmark takes one subject, split, window and seed.")
     files = locate(setup.dataset, setup.root, setup.subjects)
-    corpus = open_corpus(setup.dataset, files, EXPERIMENT.preparation, setup.cache)
+    corpus = open_corpus(setup.dataset, files, setup.preparation, setup.cache)
     folds, n_times = plan(design, corpus), n_samples(design.windows_s[0], corpus.sfreq)
     signals = list(corpus.signals(range(len(corpus.trials))))
 

@@ -15,7 +15,7 @@ from jaxeeg.report.confusion import confusion_matrices
 from jaxeeg.report.multitask_gain import multitask_gain
 from jaxeeg.report.roc import roc_curves
 from jaxeeg.report.spatial_filters import spatial_filters
-from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.preparation import ERP
 from jaxeeg.training.recipe import Recipe
 
 _RECIPE = Recipe(
@@ -43,15 +43,7 @@ EXPERIMENT = Experiment(
     },
     simulator=simulate_erp,
     simulation=Simulation(subjects=3, seconds=300),
-    preparation=Preparation(
-        350 / EPOCH_S,
-        band=(1, 45),
-        order=4,
-        average_reference=False,
-        unit_uv=10,
-        zero_phase=True,
-        bad_channel_limit=2,
-    ),
+    preparation=ERP,
     model="erp_relative",
     baselines=("location",),
     splits=("trial",),

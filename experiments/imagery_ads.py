@@ -33,6 +33,7 @@ EXPERIMENT = Experiment(
     simulation=Simulation(seconds=60),
     preparation=Preparation(250, band=(4, 40), order=5, average_reference=False, unit_uv=10),
     model="ads3d",
+    baselines=("constant",),
     splits=("trial",),
     window_s=4.0,
     recipe=_RECIPE,

@@ -9,7 +9,7 @@ from jaxeeg.data.simulated.kul import simulate_kul
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
-from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.preparation import ASAD
 from jaxeeg.training.recipe import Recipe
 
 _RECIPE = Recipe(
@@ -38,7 +38,7 @@ EXPERIMENT = Experiment(
     datasets={"kul": KUL, "eegmmidb": EEGMMIDB},
     simulator=simulate_kul,
     simulation=Simulation(),
-    preparation=Preparation(128, band=(14, 31), order=8, average_reference=True, unit_uv=None),
+    preparation=ASAD,
     model="densenet3d",
     splits=("window", "trial"),
     window_s=1.0,

@@ -1,12 +1,56 @@
 """Fast, leak-aware decoding of attention from EEG, in JAX.
 
-The names in ``__all__``, the experiments' flags and the run folder are public. Submodules are not.
+The names in ``__all__``, the commands' flags and the stored files are public. Submodules are not.
 """
 
-from jaxeeg.data.simulated.kul import simulate_kul
-from jaxeeg.data.simulated.settings import Simulation
-from jaxeeg.errors import InputError
-from jaxeeg.signal.gadf import gadf
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxeeg.api.cross_validation import cross_validate
+    from jaxeeg.api.estimators import EEGClassifier, EEGRegressor
+    from jaxeeg.data.simulated.kul import simulate_kul
+    from jaxeeg.data.simulated.settings import Simulation
+    from jaxeeg.decoder.decoder import Decoder, load
+    from jaxeeg.decoder.stream import Decision
+    from jaxeeg.errors import InputError
+    from jaxeeg.signal.gadf import gadf
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Simulation", "__version__", "gadf", "simulate_kul"]
+__all__ = [
+    "Decision",
+    "Decoder",
+    "EEGClassifier",
+    "EEGRegressor",
+    "InputError",
+    "Simulation",
+    "__version__",
+    "cross_validate",
+    "gadf",
+    "load",
+    "simulate_kul",
+]
+
+_HOMES = {
+    "Decision": "decoder.stream",
+    "Decoder": "decoder.decoder",
+    "EEGClassifier": "api.estimators",
+    "EEGRegressor": "api.estimators",
+    "InputError": "errors",
+    "Simulation": "data.simulated.settings",
+    "cross_validate": "api.cross_validation",
+    "gadf": "signal.gadf",
+    "load": "decoder.decoder",
+    "simulate_kul": "data.simulated.kul",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Each name's libraries take seconds to import, so they wait until it is used."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxeeg' has no attribute {name!r}")
+    return getattr(import_module(f"jaxeeg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -65,15 +65,19 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    with atomic_text(path) as file:
+        write_rows(file, header, rows)
+
+
+def write_rows(file: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    with atomic_text(path) as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(header)
-        table.writerows(map(as_text, row) for row in rows)
+    table = csv.writer(file, lineterminator="\n")
+    table.writerow(header)
+    table.writerows(map(as_text, row) for row in rows)
 
 
 def safe_name(text: str) -> str:

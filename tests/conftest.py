@@ -10,6 +10,7 @@ import pytest
 
 from jaxeeg import Simulation, simulate_kul
 from jaxeeg.launcher import heap, runtime
+from tests.recordings import jaxeeg, study
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1"
@@ -71,4 +72,12 @@ def kul(tmp_path_factory):
     """A folder with three short simulated subjects. Tests must not change it."""
     folder = tmp_path_factory.mktemp("kul")
     simulate_kul(folder, Simulation(subjects=3, seconds=6, attention=0.7))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def own(tmp_path_factory):
+    """A manifest of two simulated subjects, and a ``riemann`` decoder. Don't change them."""
+    folder = tmp_path_factory.mktemp("own")
+    assert jaxeeg("train", study(folder), "--model riemann --out", folder / "decoder") == 0
     return folder

@@ -15,14 +15,19 @@ def channel_key(name: str) -> str:
     return _RENAMED.get(bare, bare)
 
 
-def match_channels(found: Sequence[str], wanted: Sequence[str], source: str) -> list[int]:
+def match_channels(
+    found: Sequence[str],
+    wanted: Sequence[str],
+    source: str,
+    remedy: str = "Every file needs the same electrodes, with their labels intact.",
+) -> list[int]:
     """The index in ``found`` of each ``wanted`` electrode. ``source`` names the file in errors."""
     keys = [channel_key(name) for name in found]
     missing = [name for name in wanted if channel_key(name) not in keys]
     if missing:
         raise InputError(
             f"{source} lacks the electrodes {', '.join(missing)}; its channels are "
-            f"{', '.join(found)}. Every file needs the same electrodes, with their labels intact."
+            f"{', '.join(found)}. {remedy}"
         )
     for name in wanted:
         spellings = [n for n, key in zip(found, keys, strict=True) if key == channel_key(name)]

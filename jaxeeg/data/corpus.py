@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxeeg.data import store
 from jaxeeg.data.dataset import Dataset
-from jaxeeg.data.recording import Trial
+from jaxeeg.data.recording import Trial, check_rate
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
-from jaxeeg.signal.bad_channels import can_interpolate, find_bad, interpolate
+from jaxeeg.models.heads import to_scale
+from jaxeeg.signal.bad_channels import repair
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation
 
@@ -44,13 +45,15 @@ class Corpus:
     folders: Mapping[str, Path]
     names: Mapping[str, tuple[str, ...]]
     notes: Mapping[str, Sequence[str]]
+    score_range: tuple[float, float] | None = None
 
     @cached_property
     def facts(self) -> dict[str, np.ndarray]:
-        """Each trial's."""
+        """Each trial's. Scores are on the models' scale."""
+        facts = {fact: np.array([getattr(t, fact) for t in self.trials]) for fact in self.names}
         return {
-            fact: np.array([getattr(t, fact) for t in self.trials], "i4" if names else "f4")
-            for fact, names in self.names.items()
+            fact: to_scale(own, self.score_range) if fact == "score" else own.astype(np.int32)
+            for fact, own in facts.items()
         }
 
     @property
@@ -83,7 +86,8 @@ def open_corpus(
     noted: dict[str, list[str]] = {}
     for subject, paths in files.items():
         inputs = dict(zip(dataset.files[subject], map(file_sha256, paths), strict=True))
-        key = digest(_REVISION, subject, inputs, dataset.cap, dataset.facts, asdict(preparation))
+        known = dataset.cap, dataset.facts, dataset.variant
+        key = digest(_REVISION, subject, inputs, *known, asdict(preparation))
         folder = cache / "prepared" / f"{dataset.name}-{safe_name(subject)}-{key}"
         with lock_for(folder):
             prepared = _cached(folder)
@@ -109,6 +113,7 @@ def open_corpus(
         folders,
         dataset.facts,
         noted,
+        dataset.score_range,
     )
 
 
@@ -129,18 +134,15 @@ def _prepare(
 ) -> store.Prepared:
     trials, signals, notes = [], [], []
     for raw in dataset.read(subject, paths):
-        if raw.sfreq <= 2 * preparation.band[1]:
-            raise InputError(
-                f"{raw.source} is sampled at {raw.sfreq:g} Hz, too slowly for a band up to "
-                f"{preparation.band[1]:g} Hz. Give --data the files at their original rate."
-            )
+        check_rate(raw.source, raw.sfreq, preparation)
         recording, dropped = raw.pick(dataset.cap.names)
         if dropped:
             notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
         notes += [*recording.notes, *recording.check()]
         signal = preparation.filter(recording.signal, recording.sfreq)
         if preparation.bad_channel_limit:
-            signal = _repaired(signal, dataset.cap, preparation.bad_channel_limit, notes)
+            weights, said = repair(signal.std(1), dataset.cap, preparation.bad_channel_limit)
+            signal, notes = signal if weights is None else weights @ signal, notes + said
         signal = preparation.scale(signal)
         for trial in recording.trials:
             start = round(trial.start_s * preparation.sfreq)
@@ -153,14 +155,3 @@ def _prepare(
             "subject out with --subjects."
         )
     return store.Prepared(trials, signals, list(dict.fromkeys(notes)))
-
-
-def _repaired(signal: np.ndarray, cap: Cap, limit: float, notes: list[str]) -> np.ndarray:
-    if not (is_bad := find_bad(signal, limit)).any():
-        return signal
-    names = ", ".join(np.array(cap.names)[is_bad])
-    if not can_interpolate(cap, is_bad):
-        notes.append(f"kept bad channels, for want of positions or of good neighbours: {names}")
-        return signal
-    notes.append(f"interpolated bad channels: {names}")
-    return interpolate(signal, cap, is_bad)

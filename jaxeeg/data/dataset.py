@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxeeg.data.recording import Recording
+from jaxeeg.data.recording import Recording, Trial
 from jaxeeg.errors import InputError
 from jaxeeg.signal.cap import Cap
 
@@ -58,7 +58,10 @@ class Dataset:
         conditions: Those of the stimulus, if it has any: its locations from left to right, or its
             levels of noise.
         relative_classes: Where the stimulus can be relative to attention, from near to far.
-        scored: Its trials' scores are what is decoded. Classes then only balance the folds.
+        score_range: The least and greatest, if its trials' scores are what is decoded. Classes
+            then only balance the folds.
+        trials: Where they are known before any signal is read.
+        variant: A digest of whatever decides the recordings, besides the files.
     """
 
     name: str
@@ -71,13 +74,15 @@ class Dataset:
     origin: Listed | Zipped | Archived | None
     conditions: tuple[str, ...] = ()
     relative_classes: tuple[str, ...] = ()
-    scored: bool = False
+    score_range: tuple[float, float] | None = None
+    trials: tuple[Trial, ...] = ()
+    variant: str = ""
 
     @property
     def facts(self) -> dict[str, tuple[str, ...]]:
         """What is known of each trial, and the names of its values. A score has none."""
         optional = {"condition": self.conditions, "relative": self.relative_classes}
-        own = {"score": ()} if self.scored else {"label": self.classes}
+        own = {"score": ()} if self.score_range else {"label": self.classes}
         return own | {fact: names for fact, names in optional.items() if names}
 
     def subject_ids(self, given: Sequence[str]) -> tuple[str, ...]:

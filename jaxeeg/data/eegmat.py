@@ -57,5 +57,7 @@ EEGMAT = Dataset(
     read=_read,
     origin=physionet("eegmat"),
 )
-EEGMAT_SEGMENTS = replace(EEGMAT, max_trial_s=_SEGMENT_S[1], read=_read_segments, scored=True)
+EEGMAT_SEGMENTS = replace(
+    EEGMAT, max_trial_s=_SEGMENT_S[1], read=_read_segments, score_range=(0, 100)
+)
 """Segments of unequal length, scored 0 at rest and 100 in arithmetic."""

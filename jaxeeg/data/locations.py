@@ -5,17 +5,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxeeg.data.manifest_rows import Row
+from jaxeeg.data.tables import is_number
 from jaxeeg.errors import InputError
 
 _WORDS = {"left": -1, "centre": 0, "center": 0, "right": 1}
 
 
 class Locations(NamedTuple):
-    """The names of both kinds, which may be none, and each line's index into each."""
+    """The names of both kinds, which may be none, and each row's index into each."""
 
     conditions: tuple[str, ...]
     relative_classes: tuple[str, ...]
-    of_line: dict[int, dict[str, int]]
+    of_row: dict[Row, dict[str, int]]
 
 
 def locations_of(path: Path, rows: Sequence[Row]) -> Locations:
@@ -37,11 +38,18 @@ def locations_of(path: Path, rows: Sequence[Row]) -> Locations:
     if len(classes) == 1:
         raise InputError(f"Every relative location in {path} is {classes[0]!r}. Give at least two.")
 
-    of_line: dict[int, dict[str, int]] = {row.line: {} for row in rows}
+    of_row: dict[Row, dict[str, int]] = {row: {} for row in rows}
     for name, values in (("condition", steps), ("relative", list(map(classes.index, relatives)))):
         for row, value in zip(rows, values, strict=False):
-            of_line[row.line][name] = value
-    return Locations(tuple(f"{place:g}" for place in ordered), tuple(classes), of_line)
+            of_row[row][name] = value
+    return Locations(tuple(f"{place:g}" for place in ordered), tuple(classes), of_row)
+
+
+def place_name(location: float | str | None) -> str:
+    """As the conditions spell it."""
+    text = str(location).strip().lower()
+    number = float(text.replace(",", ".")) if is_number(text) else _WORDS.get(text)
+    return text if number is None else f"{number:g}"
 
 
 def _place(path: Path, row: Row, first: Row) -> float:

@@ -1,77 +1,106 @@
 """A user's own recordings as a dataset, through a manifest that labels them."""
 
+import logging
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
-from jaxeeg.data.channels import match_channels
+import psutil
+
+from jaxeeg.data import electrodes, events
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.locations import Locations, locations_of
+from jaxeeg.data.manifest_labels import Labels, Task, labels_of
 from jaxeeg.data.manifest_rows import Row, read_rows
-from jaxeeg.data.own_files import cap_of, open_raw
+from jaxeeg.data.manifest_times import by_epoch, by_event, in_order
+from jaxeeg.data.own_files import OwnFile, Reading, open_file
 from jaxeeg.data.recording import Recording, Trial
 from jaxeeg.errors import InputError
+from jaxeeg.files import digest
+from jaxeeg.signal.cap import Cap
+
+log = logging.getLogger(__name__)
 
 NAME = "manifest"
 FILE_NAME = "manifest.csv"
-_SLACK_S = 0.01
-"""Times that were rounded for the table may overlap, or pass the file's end, by this much."""
+_BYTES_PER_SAMPLE = 32
+"""To prepare a recording: a few copies in double precision."""
 
 
-def open_manifest(path: Path, with_events: bool = False) -> tuple[Dataset, Path]:
+@dataclass(frozen=True)
+class Request:
+    """What the flags say of a manifest.
+
+    Attributes:
+        events: The label of each event, by its name. With none, the rows have the labels.
+        trigger_s: How long an event lasts that has no duration.
+    """
+
+    reading: Reading = field(default_factory=Reading)
+    events: Mapping[str, str] = field(default_factory=dict)
+    trigger_s: float = 2
+    channels: tuple[str, ...] = ()
+    task: Task | None = None
+
+
+def open_manifest(path: Path, request: Request, with_events: bool = False) -> tuple[Dataset, Path]:
     """The dataset and its folder, given the manifest or a folder that holds ``manifest.csv``.
 
-    Every row is checked against its file's header. The electrodes are those of the first file.
+    Every row is checked against its file. The electrodes are those of the first file.
     ``with_events``, rows may be epochs around an onset, and may give the stimulus's location.
     """
     path = path / FILE_NAME if path.is_dir() else path
     if not path.is_file():
         raise InputError(
-            f"The manifest {path} does not exist. Give --data a CSV file with the columns file, "
-            "subject and label, or name a published dataset with --dataset."
+            f"The manifest {path} does not exist. Give a CSV file with the columns file, subject "
+            "and label, or name a published dataset with an experiment's --dataset."
         )
-    given = [row._replace(file=os.path.normpath(row.file)) for row in read_rows(path, with_events)]
-    classes = tuple(sorted({row.label for row in given}))
-    if len(classes) < 2:
-        raise InputError(f"Every label in {path} is {classes[0]!r}. Give at least two classes.")
-
-    locations = locations_of(path, given)
-
-    cap, rows, parts = None, [], {}
-    for file, of_file in _grouped(given, lambda row: row.file).items():
-        source = path.parent / file
-        if not source.exists():
-            raise InputError(
-                f"{path}, line {of_file[0].line}, names {source}, which does not exist. Paths are "
-                "relative to the manifest's folder."
-            )
-        raw = open_raw(source)
-        cap = cap or cap_of(raw, source)
-        match_channels(raw.ch_names, cap.names, str(source))
-        rows += _in_order(path, of_file, raw.n_times / raw.info["sfreq"])
-        # A BrainVision or EEGLAB recording keeps its samples in a second file.
-        others = [os.path.relpath(p, path.parent) for p in raw.filenames if not source.samefile(p)]
-        parts[file] = [file, *others] if source.is_file() else others
+    given = read_rows(path, with_events, with_labels=not request.events)
+    cap, rows, parts, seen = None, [], {}, list[events.Event]()
+    for name, of_file in _grouped(given, lambda row: row.file).items():
+        file = _open(path, of_file[0], request.reading)
+        cap = cap or _cap(file, request.channels)
+        electrodes.picker(file.raw.ch_names, cap, file.source, request.reading.interpolate)
+        _check_memory(file, cap)
+        own = in_order(path, of_file, file.duration_s)
+        if request.events:
+            found = events.events_of(file)
+            own, seen = _of_events(file, own, found, request, with_events), seen + found
+        elif file.n_per_epoch:
+            own = [epoch for row in own for epoch in by_epoch(row, file)]
+        if not own:
+            log.warning("%s gives no trial: its rows hold no chosen event or whole epoch.", name)
+        rows += own
+        parts[name] = _parts(path.parent, name, file)
     assert cap is not None
+    _check_events(path, request.events, seen, rows)
 
-    by_subject = _grouped(rows, lambda row: row.subject)
+    labels, locations = labels_of(path, rows, request.task), locations_of(path, rows)
+    by_subject = {
+        subject: _trials(own, labels, locations)
+        for subject, own in _grouped(rows, lambda row: row.subject).items()
+    }
+    scores = labels.scores.values()
     return Dataset(
         name=NAME,
-        classes=classes,
+        classes=labels.classes,
         cap=cap,
         files={
             subject: (path.name, *dict.fromkeys(part for row in own for part in parts[row.file]))
             for subject, own in by_subject.items()
         },
-        max_trial_s=round(max(map(_duration_s, rows)), 6),
+        max_trial_s=round(max(row.duration_s for row in rows), 6),
         sniff=lambda path: None,
-        read=partial(_read, by_subject, classes, locations),
+        read=partial(_read, by_subject, cap, request.reading),
         origin=None,
         conditions=locations.conditions,
         relative_classes=locations.relative_classes,
+        score_range=(min(scores), max(scores)) if scores else None,
+        trials=tuple(trial for own in by_subject.values() for trial in own.values()),
+        variant=digest(asdict(request.reading), rows),
     ), path.parent
 
 
@@ -82,54 +111,110 @@ def _grouped(rows: Sequence[Row], key: Callable[[Row], str]) -> dict[str, list[R
     return groups
 
 
-def _duration_s(row: Row) -> float:
-    assert row.stop_s is not None
-    return row.stop_s - row.start_s
+def _open(manifest: Path, row: Row, reading: Reading) -> OwnFile:
+    if not os.path.exists(source := manifest.parent / row.file):  # noqa: PTH110 (never raises)
+        raise InputError(
+            f"{manifest}, line {row.line}, names {source}, which does not exist. Paths are "
+            "relative to the manifest's folder."
+        )
+    return open_file(source, replace(reading, sfreq=row.sfreq or reading.sfreq))
 
 
-def _in_order(manifest: Path, rows: Sequence[Row], end_s: float) -> list[Row]:
-    """One file's rows by time, each with its stop. Shared samples would leak between folds."""
-    ordered = []
-    for row in sorted(rows, key=lambda row: row.start_s):
-        last_s = (row.stop_s or row.start_s) if row.onset_s is None else row.onset_s
-        if row.start_s >= end_s or last_s > end_s + _SLACK_S:
-            raise InputError(
-                f"{manifest}, line {row.line}, reaches {last_s:g} s, but {row.file} lasts "
-                f"{end_s:g} s. Give times in seconds, not in samples."
-            )
-        stopped = row._replace(stop_s=min(row.stop_s or end_s, end_s))
-        ordered.append(stopped if row.onset_s is None else row)
-    for a, b in pairwise(ordered):
-        are_epochs = a.onset_s is not None
-        stay_together = are_epochs and a.trial and (a.subject, a.trial) == (b.subject, b.trial)
-        if a.start_s + _duration_s(a) > b.start_s + _SLACK_S and not stay_together:
-            remedy = "both the same trial" if are_epochs else "each its own start and stop"
-            raise InputError(
-                f"{manifest}, lines {a.line} and {b.line}, overlap in {a.file}, so a model could "
-                f"be tested on samples that it has trained on. Give {remedy}."
-            )
-    return ordered
+def _cap(file: OwnFile, channels: Sequence[str]) -> Cap:
+    return electrodes.subset(file.cap, channels, file.source) if channels else file.cap
 
 
-def _read(
-    by_subject: dict[str, list[Row]],
-    classes: Sequence[str],
-    locations: Locations,
-    subject: str,
-    paths: Sequence[Path],
-) -> Iterator[Recording]:
-    rows, folder = by_subject[subject], paths[0].parent
+def _check_memory(file: OwnFile, cap: Cap) -> None:
+    needed = _BYTES_PER_SAMPLE * len(cap.names) * len(file.stretches[0])
+    if needed > (limit := psutil.virtual_memory().total):
+        raise InputError(
+            f"{file.source} is too long to train on: it is prepared whole, which would take "
+            f"{needed / 1e9:.0f} GB of {limit / 1e9:.0f}. Split it into shorter files, or give "
+            "fewer --channels."
+        )
+
+
+def _parts(folder: Path, name: str, file: OwnFile) -> list[str]:
+    """A BrainVision or EEGLAB recording keeps its samples in a second file."""
+    paths = [Path(file.source), *filter(None, file.raw.filenames)]
+    paths += [Path(file.source).with_suffix(".fdt")] * bool(file.n_per_epoch)
+    others = (
+        os.path.relpath(p, folder) for p in paths if p.is_file() and not p.samefile(folder / name)
+    )
+    return [name] * (folder / name).is_file() + list(others)
+
+
+def _of_events(
+    file: OwnFile, rows: list[Row], found: list[events.Event], request: Request, centred: bool
+) -> list[Row]:
+    chosen, centred = events.select(found, request.events), centred and not file.n_per_epoch
+    return [
+        own
+        for row in rows
+        for own in by_event(row, chosen, request.events, request.trigger_s, centred)
+    ]
+
+
+def _check_events(
+    path: Path, labels: Mapping[str, str], seen: list[events.Event], rows: list[Row]
+) -> None:
+    matched = {name for _, name in events.select(seen, labels)}
+    if absent := [name for name in labels if name not in matched]:
+        raise InputError(
+            f"--events: no recording in {path} has the event {absent[0]!r}. Their events are: "
+            f"{events.counted(seen)}."
+        )
+    if not rows:
+        raise InputError(f"No row of {path} holds an event or a whole epoch. Check start and stop.")
+
+
+def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, Trial]:
+    """One subject's."""
     n_rows = Counter(row.trial for row in rows)
 
     def trial(row: Row) -> Trial:
-        group = row.trial or f"line {row.line}"
-        name = f"{group}, line {row.line}" if row.trial and n_rows[row.trial] > 1 else group
-        span, label = (row.start_s, _duration_s(row)), classes.index(row.label)
-        known = locations.of_line[row.line]
-        return Trial(subject, name, label, group, "", *span, row.simulated, **known)
+        group = row.trial or row.place
+        is_alone = n_rows[row.trial] == 1 or not row.trial
+        name = (
+            group
+            if is_alone
+            else row.place
+            if group.startswith("line ")
+            else f"{group}, {row.place}"
+        )
+        label = 0 if labels.scores else labels.classes.index(row.label)
+        span, score = (row.start_s, row.duration_s), labels.scores.get(row.label, 0)
+        known = locations.of_row[row]
+        return Trial(row.subject, name, label, group, "", *span, row.simulated, score, **known)
 
-    for file, of_file in _grouped(rows, lambda row: row.file).items():
-        raw = open_raw(folder / file, preload=True)
-        signal, trials = raw.get_data() * 1e6, tuple(map(trial, of_file))
-        header = raw.info["sfreq"], tuple(raw.ch_names)
-        yield Recording(str(folder / file), signal, *header, trials).whole_epochs()
+    return {row: trial(row) for row in rows}
+
+
+def _read(
+    by_subject: dict[str, dict[Row, Trial]],
+    cap: Cap,
+    reading: Reading,
+    subject: str,
+    paths: Sequence[Path],
+) -> Iterator[Recording]:
+    trials = by_subject[subject]
+    for name, rows in _grouped(list(trials), lambda row: row.file).items():
+        file = _open(paths[0], rows[0], reading)
+        picker = electrodes.picker(file.raw.ch_names, cap, file.source, reading.interpolate)
+        notes = [f"{name}: {note}" for note in (*file.notes, *picker.notes)]
+        unused = [n for i, n in enumerate(file.raw.ch_names) if i not in picker.rows] + file.ignored
+        notes += [f"dropped channels that are not the cap's EEG: {', '.join(unused)}"] * bool(
+            unused
+        )
+        own = [trials[row] for row in rows]
+        parts = [(file.stretches[0], own)]
+        if size := file.n_per_epoch:  # No filter may run from one epoch into the next.
+            starts = (round(trial.start_s * file.sfreq / size) * size for trial in own)
+            parts = [
+                (range(start, start + size), [replace(t, start_s=0, duration_s=size / file.sfreq)])
+                for start, t in zip(starts, own, strict=True)
+            ]
+        for samples, within in parts:
+            signal = picker.complete(file.read(picker.rows, samples))
+            header = file.source, signal, file.sfreq, cap.names
+            yield Recording(*header, tuple(within), tuple(notes)).whole_epochs()

@@ -1,20 +1,29 @@
 """A manifest's text: a CSV table with one row per labelled stretch of a recording."""
 
+import logging
 import math
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxeeg.data.recording import EPOCH_S
+from jaxeeg.data.spellings import tidy, unify
 from jaxeeg.data.tables import Table
 from jaxeeg.errors import InputError
 
+log = logging.getLogger(__name__)
+
+MAX_BYTES = 20_000_000
 _REQUIRED = ("file", "subject", "label")
-_OPTIONAL = ("trial", "start", "stop", "simulated")
+_OPTIONAL = ("trial", "start", "stop", "sfreq", "simulated")
 _OF_EVENTS = ("onset", "location", "relative")
+_NUMERIC = ("start", "stop", "onset", "sfreq", "location")
+_IN_SECONDS = re.compile(r"(start|stop|onset)([ _]?time)?([ _]s|[ _]?[(\[](s|sec|seconds)[)\]])?")
+_ABOUT_TIME = re.compile(r"(start|stop|end|begin|onset|offset|duration|tmin|tmax)([^a-z].*|time)?")
 _ADVICE = (
-    f"--data takes a manifest: a table that needs the columns {', '.join(_REQUIRED)}, and may "
-    "have trial, start and stop."
+    f"A manifest is a table that needs the columns {', '.join(_REQUIRED)}, and may have trial, "
+    "start and stop. With --events it needs no label."
 )
 
 
@@ -24,6 +33,8 @@ class Row(NamedTuple):
     Attributes:
         onset_s: The event that the row is an epoch around, if it was given as one.
         location: The stimulus's, as a number if it is one.
+        sfreq: For a CSV recording that doesn't give its own.
+        part: Which of the line's events or epochs this is, if it has several.
     """
 
     line: int
@@ -37,36 +48,69 @@ class Row(NamedTuple):
     onset_s: float | None
     location: float | str
     relative: str
+    sfreq: float | None
+    part: str = ""
+
+    @property
+    def place(self) -> str:
+        return f"line {self.line}{self.part and ', '}{self.part}"
+
+    @property
+    def duration_s(self) -> float:
+        assert self.stop_s is not None
+        return self.stop_s - self.start_s
 
 
-def read_rows(path: Path, with_events: bool) -> list[Row]:
+def read_rows(path: Path, with_events: bool, with_labels: bool = True) -> list[Row]:
     """Without ``with_events``, their columns are ignored like any others."""
-    table = Table(str(path), path.read_bytes(), _REQUIRED, _ADVICE)
-    known = _REQUIRED + _OPTIONAL + _OF_EVENTS * with_events
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is over a manifest's limit of {MAX_BYTES // 10**6} MB. {_ADVICE}")
+    required = _REQUIRED if with_labels else _REQUIRED[:2]
+    table = Table(str(path), path.read_bytes(), required, _ADVICE)
+    table.header = [m[1] if (m := _IN_SECONDS.fullmatch(n)) else n for n in table.header]
+    known = required + _OPTIONAL + _OF_EVENTS * with_events
     table.check_unique(known)
     columns = {name: table.column(name) for name in known if name in table.header}
+    _note_ignored(table, columns)
+    table.find_decimal_mark([columns[name] for name in _NUMERIC if name in columns])
     rows = [
-        _row(table, line, {name: cells[i].strip() for name, i in columns.items()})
+        _row(table, path.parent, line, {name: cells[i].strip() for name, i in columns.items()})
         for line, cells in table.rows()
+        if [cell.strip() for cell in cells] != table.names  # As when two tables are joined.
     ]
     if not rows:
         raise InputError(f"{path} has no rows below its header. Add one for each trial.")
+    for name in ("subject", "label", "trial", "relative"):
+        cells = unify(str(path), name, [getattr(row, name) for row in rows])
+        rows = [row._replace(**{name: cell}) for row, cell in zip(rows, cells, strict=True)]  # type: ignore[arg-type]
     return rows
 
 
-def _row(table: Table, line: int, cells: dict[str, str]) -> Row:
+def _note_ignored(table: Table, columns: dict[str, int]) -> None:
+    ignored = [name for i, name in enumerate(table.names) if name and i not in columns.values()]
+    has_times = "onset" in columns or {"start", "stop"} <= columns.keys()
+    if not has_times and (timing := [n for n in ignored if _ABOUT_TIME.fullmatch(n.lower())]):
+        raise InputError(
+            f"{table.source} has a column {timing[0]!r}, which would be ignored. Give times in the "
+            "columns start and stop, in seconds; only the ERP networks take an onset."
+        )
+    if ignored:
+        log.info("%s: the columns %s are not used.", table.source, ", ".join(map(repr, ignored)))
+
+
+def _row(table: Table, folder: Path, line: int, cells: dict[str, str]) -> Row:
     where = f"{table.source}, line {line},"
-    if empty := [name for name in _REQUIRED + _OF_EVENTS if cells.get(name) == ""]:
+    if empty := [name for name in _REQUIRED + _OF_EVENTS if not tidy(cells.get(name, "-"))]:
         raise InputError(f"{where} has no {empty[0]}. Fill it in, or remove the row.")
 
-    def seconds(name: str) -> float | None:
+    def number(name: str, unit: str = "seconds") -> float | None:
         if not (text := cells.get(name)):
             return None
         if not 0 <= (value := table.number(text)) < math.inf:
-            raise InputError(f"{where} has {text!r} as its {name}. Give seconds, from 0 up.")
+            raise InputError(f"{where} has {text!r} as its {name}. Give {unit}, from 0 up.")
         return value
 
-    start_s, stop_s, onset_s = seconds("start") or 0.0, seconds("stop"), seconds("onset")
+    start_s, stop_s, onset_s = number("start") or 0.0, number("stop"), number("onset")
     if onset_s is not None:
         if cells.get("start") or cells.get("stop"):
             raise InputError(f"{where} has an onset and a start or stop. Give one or the other.")
@@ -76,12 +120,16 @@ def _row(table: Table, line: int, cells: dict[str, str]) -> Row:
             f"{where} stops at {stop_s:g} s and starts at {start_s:g} s. Give both in seconds from "
             "the start of the file."
         )
-    # A no-break space or a stray control character must not make a second class or subject.
     subject, label, trial, location, relative = (
-        re.sub(r"[\s\x00-\x1f]+", " ", cells.get(name, "")).strip()
-        for name in ("subject", "label", "trial", "location", "relative")
+        tidy(cells.get(name, "")) for name in ("subject", "label", "trial", "location", "relative")
     )
     simulated = cells.get("simulated", "").lower() in ("1", "true", "yes")
-    place = number if math.isfinite(number := table.number(location)) else location.lower()
-    stretch = line, cells["file"], subject, label, trial, start_s, stop_s
-    return Row(*stretch, simulated, onset_s, place, relative)
+    place = value if math.isfinite(value := table.number(location)) else location.lower()
+    stretch = line, _path(folder, cells["file"]), subject, label, trial, start_s, stop_s
+    return Row(*stretch, simulated, onset_s, place, relative, number("sfreq", "hertz") or None)
+
+
+def _path(folder: Path, text: str) -> str:
+    """Windows writes backslashes, and copies a path with quotes around it."""
+    portable = text.strip('"').replace("\\", "/")
+    return os.path.normpath(text if os.path.lexists(folder / text) else portable)

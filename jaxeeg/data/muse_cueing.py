@@ -24,7 +24,7 @@ _NAME = re.compile(r"(subject\d+)_session\d+_recording.*\.csv(\.gz)?")
 _ADVICE = "Give --data the recordings as muse-lsl saved them."
 
 
-def open_muse_cueing(root: Path) -> tuple[Dataset, Path]:
+def open_muse_cueing(root: Path, _: object = None) -> tuple[Dataset, Path]:
     """The subjects are those whose recordings lie in ``root``, at any depth."""
     files: dict[str, dict[str, Path]] = {}
     for path in sorted(root.rglob("subject*")):

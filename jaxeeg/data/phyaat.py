@@ -94,5 +94,5 @@ PHYAAT = Dataset(
         {name: f"{subject}.tar.gz" for subject, names in _FILES.items() for name in names},
     ),
     conditions=tuple(map(str, SNRS_DB)),
-    scored=True,
+    score_range=(0, 100),
 )

@@ -1,5 +1,6 @@
 """What a reader gives: continuous signals and the labelled trials within them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxeeg.data.channels import match_channels
 from jaxeeg.errors import InputError
+from jaxeeg.signal.preparation import Preparation
 
 EPOCH_S = 2.4
 """The length of an epoch around an event, which is at its middle."""
@@ -21,7 +23,7 @@ class Trial:
         label: An index into the dataset's classes.
         group: What the ``trial`` split holds out whole: the trial itself, or its run.
         story: The same for all trials that play the same audio; empty where there is none.
-        score: From 0 to 100, in a dataset that is scored.
+        score: In a dataset that is scored.
         condition: An index into the dataset's conditions of the stimulus.
         relative: An index into its classes of relative location.
     """
@@ -69,29 +71,54 @@ class Recording:
 
     def check(self) -> list[str]:
         """Refuse a signal that can't be filtered, and list what is odd about one that can."""
-        bad = ~np.isfinite(self.signal)
-        if bad.any():
-            channels = [self.ch_names[row] for row in np.flatnonzero(bad.any(1))]
-            raise InputError(
-                f"{self.source} has {bad.sum()} NaN or infinite samples, in {', '.join(channels)}, "
-                f"the first at {bad.any(0).argmax() / self.sfreq:.2f} s. A filter would smear them "
-                "over the recording: repair them, or leave the subject out with --subjects."
-            )
+        check_finite(self.signal, self.ch_names, self.sfreq, self.source)
         is_flat = np.ptp(self.signal, axis=1) == 0
         if is_flat.all():
             raise InputError(
-                f"{self.source} is flat on every channel. Leave the subject out with --subjects."
+                f"{self.source} is flat on every channel. Leave it out, or change --subjects."
             )
-        notes = []
-        if is_flat.any():
-            flat = ", ".join(self.ch_names[row] for row in np.flatnonzero(is_flat))
-            notes.append(f"flat channels (a reference or a dead electrode): {flat}")
-        # Single precision leaves about 1e-14 of the variance in a direction that is really empty.
-        variances = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(self.signal[~is_flat])))
-        rank = int((variances > 1e-10 * variances.max()).sum())
-        if rank < len(variances):
-            notes.append(
-                f"rank-deficient data (rank {rank} on {len(variances)} channels), as after an "
-                "average reference"
-            )
-        return notes
+        return oddities(self.ch_names, is_flat, np.cov(self.signal[~is_flat]))
+
+
+def check_rate(source: str, sfreq: float, preparation: Preparation) -> None:
+    if preparation.band is None and preparation.ratio(sfreq) != 1:
+        raise InputError(
+            f"{source} is sampled at {sfreq:g} Hz, but the model takes windows that are filtered "
+            f"already, at {preparation.sfreq:g} Hz."
+        )
+    if preparation.band and sfreq <= 2 * preparation.band[1]:
+        raise InputError(
+            f"{source} is sampled at {sfreq:g} Hz, too slowly for a band up to "
+            f"{preparation.band[1]:g} Hz. Give the files at their original rate, or train with a "
+            "lower --band."
+        )
+
+
+def check_finite(
+    signal: np.ndarray, ch_names: Sequence[str], sfreq: float, source: str, n_before: int = 0
+) -> None:
+    """``signal`` follows ``n_before`` samples."""
+    if (bad := ~np.isfinite(signal)).any():
+        channels = np.array(ch_names)[bad.any(1)]
+        raise InputError(
+            f"{source} has {bad.sum()} NaN or infinite samples, in {', '.join(channels)}, the "
+            f"first at {(n_before + bad.any(0).argmax()) / sfreq:.2f} s. A filter would smear them "
+            "over the recording: repair them, or leave it out."
+        )
+
+
+def oddities(ch_names: Sequence[str], is_flat: np.ndarray, covariance: np.ndarray) -> list[str]:
+    """``covariance`` is that of the channels that are not flat."""
+    notes = []
+    if is_flat.any():
+        flat = ", ".join(np.array(ch_names)[is_flat])
+        notes.append(f"flat channels (a reference or a dead electrode): {flat}")
+    deviations = np.sqrt(np.diag(covariance := np.atleast_2d(covariance)))
+    variances = np.linalg.eigvalsh(covariance / np.outer(deviations, deviations))
+    # Single precision leaves about 1e-14 of the variance in a direction that is really empty.
+    if (rank := int((variances > 1e-10 * variances.max(initial=0)).sum())) < len(variances):
+        notes.append(
+            f"rank-deficient data (rank {rank} on {len(variances)} channels), as after an average "
+            "reference"
+        )
+    return notes

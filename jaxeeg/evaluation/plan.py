@@ -1,17 +1,20 @@
 """A sweep's folds: every model, window, split, seed and subject."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.splits import DEALT, Partition, partitions
+from jaxeeg.evaluation.splits import DEALT, Partition, partitions, with_validation
 from jaxeeg.evaluation.time_splits import IN_TIME, partitions_in_time
 from jaxeeg.files import safe_name, seed_of
-from jaxeeg.signal.windows import WHOLE, Windows, centre, cut
+from jaxeeg.signal.windows import WHOLE, Windows, centre, cut, n_samples
+
+log = logging.getLogger(__name__)
 
 SPLITS = (*DEALT, *IN_TIME)
 
@@ -69,10 +72,6 @@ class Design:
     centred: bool = False
 
 
-def n_samples(window_s: float, sfreq: float) -> int:
-    return round(window_s * sfreq)
-
-
 def plan(design: Design, corpus: Corpus) -> list[Fold]:
     """The folds, with those of one model and window together. Models share their partitions."""
     subjects = np.array([trial.subject for trial in corpus.trials])
@@ -90,6 +89,17 @@ def plan(design: Design, corpus: Corpus) -> list[Fold]:
     return folds
 
 
+def whole_partition(design: Design, corpus: Corpus, seed: int) -> Partition:
+    """For one model of all the data, at the design's one window."""
+    (window_s,), subjects = design.windows_s, np.array([t.subject for t in corpus.trials])
+    windows = _cut(replace(design, pooled=True), corpus, subjects, window_s)
+    return with_validation(("trial", "subject"), corpus.trials, windows, seed)
+
+
+def _spans_subjects(design: Design, split: str) -> bool:
+    return split == "subject" or (design.pooled and split != "adaptive")
+
+
 def _partitions(
     design: Design, corpus: Corpus, subjects: np.ndarray, window_s: float
 ) -> Iterator[tuple[str, int, str | None, int, Partition, bool]]:
@@ -97,8 +107,7 @@ def _partitions(
     seeds = dict.fromkeys(seed for own in design.seeds.values() for seed in own)
     _, groups = np.unique([(t.subject, t.group) for t in corpus.trials], False, True, axis=0)
     for split in design.splits:
-        is_pooled = split == "subject" or (design.pooled and split != "adaptive")
-        scopes: list[str | None] = [None] if is_pooled else list(corpus.folders)
+        scopes: list[str | None] = [None] if _spans_subjects(design, split) else [*corpus.folders]
         for scope, seed in product(scopes, seeds):
             own = windows if scope is None else windows.take(subjects[windows.trial] == scope)
             if split in IN_TIME:
@@ -136,12 +145,21 @@ def _cut(design: Design, corpus: Corpus, subjects: np.ndarray, window_s: float) 
                 f"{longest / corpus.sfreq:g} s. Use a shorter window"
                 + (", or a larger --simulation.seconds." if corpus.simulated else ".")
             )
-        present = labels[(subjects == subject) & (corpus.lengths >= n_times)]
+    is_long = corpus.lengths >= n_times
+    scopes = {f"{subject} has": subjects == subject for subject in corpus.folders}
+    if all(_spans_subjects(design, split) for split in design.splits):
+        scopes = {"The data has": is_long}
+    for who, is_own in scopes.items():
+        present = labels[is_own & is_long]
         if absent := [name for label, name in enumerate(corpus.classes) if label not in present]:
             raise InputError(
-                f"{subject} has no {window_s:g} s window of the class {absent[0]!r}, so there is "
-                "nothing to tell apart. Leave the subject out with --subjects."
+                f"{who} no {window_s:g} s window of the class {absent[0]!r}, so there is nothing "
+                "to tell apart. Leave the subject out with --subjects, or use --split subject."
             )
+    if n_short := (~is_long).sum():
+        log.warning(
+            "%d of %d trials are too short for a %g s window.", n_short, len(labels), window_s
+        )
     if design.centred or window_s == WHOLE:
         return centre(corpus.lengths, labels, n_times)
     return cut(corpus.lengths, labels, n_times, max(round(n_times * (1 - design.overlap)), 1))

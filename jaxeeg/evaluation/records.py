@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.evaluation.metrics import classification_metrics, regression_metrics
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.files import write_csv
-from jaxeeg.models.heads import Head, by_head, prefix
+from jaxeeg.models.heads import Head, by_head, from_scale, prefix
 from jaxeeg.training.job import Fitted
 
 Record = dict[str, Any]
@@ -19,6 +21,7 @@ like its metrics, have its name in front.
 """
 
 _KEY_COLUMNS = ["model", "split", "window_s", "subject", "fold", "seed"]
+RESULT_COLUMNS = ["dataset", *_KEY_COLUMNS, "n_test", "metric", "value"]
 
 
 def _identity(fold: Fold) -> Record:
@@ -49,7 +52,10 @@ def success(fold: Fold, fitted: Fitted, heads: Sequence[Head], corpus: Corpus) -
         }
         for head, outputs in by_head(heads, fitted.logits[rows]):
             targets, scores = corpus.facts[head.target][test.trial[rows]], head.scores(outputs)
-            measure = classification_metrics if corpus.names[head.target] else regression_metrics
+            measure = classification_metrics
+            if head.target == "score":
+                targets = np.array([trials[row].score for row in rows], float)
+                scores, measure = from_scale(scores, corpus.score_range), regression_metrics
             own = prefix(heads, head)
             tested["metrics"] |= {own + k: v for k, v in measure(targets, scores).items()}
             tested |= {f"{own}target": targets.tolist(), f"{own}scores": scores.tolist()}
@@ -73,20 +79,18 @@ def tasks_of(record: Record) -> dict[str, str]:
 def _tested(records: Iterable[Record]) -> Iterator[tuple[list[Any], Record, dict[str, Any]]]:
     for r in records:
         for subject, tested in r.get("subjects", {}).items():
-            yield (
-                [r["model"], r["split"], f"{r['window_s']:g}", subject, r["fold"], r["seed"]],
-                r,
-                tested,
-            )
+            window_s = int(r["window_s"]) if r["window_s"] % 1 == 0 else r["window_s"]
+            yield [r["model"], r["split"], window_s, subject, r["fold"], r["seed"]], r, tested
+
+
+def result_rows(records: Iterable[Record], dataset: str) -> Iterator[list[Any]]:
+    for key, _, tested in _tested(records):
+        for item in tested["metrics"].items():
+            yield [dataset, *key, len(tested["target"]), *item]
 
 
 def write_results(path: Path, records: Iterable[Record], dataset: str) -> None:
-    rows = (
-        [dataset, *key, len(tested["target"]), *item]
-        for key, _, tested in _tested(records)
-        for item in tested["metrics"].items()
-    )
-    write_csv(path, ["dataset", *_KEY_COLUMNS, "n_test", "metric", "value"], rows)
+    write_csv(path, RESULT_COLUMNS, result_rows(records, dataset))
 
 
 def write_predictions(
@@ -101,7 +105,7 @@ def write_predictions(
 
     def cells(task: str, target: Any, scores: list[float]) -> dict[str, Any]:
         if task == "score":
-            return {"target": round(target, 4), "prediction": round(scores[0], 4)}
+            return {"target": target, "prediction": float(f"{scores[0]:.7g}")}
         names, own = classes[task], "" if task == "label" else f"{task}_"
         outcome = {"target": names[target], "prediction": names[scores.index(max(scores))]}
         by_class = {f"score_{name}": f"{s:.6f}" for name, s in zip(names, scores, strict=True)}

@@ -44,7 +44,7 @@ class RunFolder:
                     "Give a new or empty folder."
                 )
             return
-        stored = self._read_header()
+        stored = self.header()
         for entry, wanted in json.loads(json.dumps(identity)).items():
             for name, old, new in _differences(stored.get(entry), wanted):
                 what = f"checksum of {name}" if entry == "inputs" else name
@@ -65,7 +65,7 @@ class RunFolder:
     def log_process(self, facts: dict[str, Any]) -> None:
         """Add one process's versions, devices and timings to ``run.json``, or update them."""
         with lock_for(self._header):
-            header = self._read_header()
+            header = self.header()
             others = [entry for entry in header["processes"] if entry["id"] != facts["id"]]
             write_json(self._header, {**header, "processes": [*others, facts]}, indent=2)
 
@@ -91,6 +91,12 @@ class RunFolder:
             log.warning("%s is damaged, so its fold counts as not fitted.", path)
             return None
 
+    def records(self) -> list[Record]:
+        """Of every fold that is settled."""
+        return list(
+            self._read_all(path.stem for path in sorted(self.path.glob("folds/[!.]*.json")))
+        )
+
     def is_finished(self, key: str) -> bool:
         return "subjects" in (self.read(key) or {})
 
@@ -100,7 +106,7 @@ class RunFolder:
     def write_tables(self, keys: Sequence[str]) -> None:
         """Rebuild both CSV files from the finished folds among ``keys``, in that order."""
         with lock_for(self._header):
-            header = self._read_header()
+            header = self.header()
             records.write_results(
                 self.path / "results.csv", self._read_all(keys), header["dataset"]
             )
@@ -113,7 +119,7 @@ class RunFolder:
     def _record_path(self, key: str) -> Path:
         return self.path / "folds" / f"{key}.json"
 
-    def _read_header(self) -> dict[str, Any]:
+    def header(self) -> dict[str, Any]:
         try:
             header = json.loads(self._header.read_text(encoding="utf-8"))
             is_newer = header["format_version"] > FORMAT_VERSION

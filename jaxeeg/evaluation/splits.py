@@ -1,6 +1,7 @@
 """Cross-validation folds. One rule deals out whole units: windows, trials, stories or subjects."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -63,10 +64,12 @@ def partitions(
     seed: int,
     validate: bool = True,
     usual_folds: int = 5,
+    at_most: int | None = None,
 ) -> list[Partition]:
     """Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule.
 
-    With no ``n_folds``, there are as many of the ``usual_folds`` as the units allow.
+    With no ``n_folds``, there are as many of the ``usual_folds`` as the units allow; or one for
+    each story or subject, up to ``at_most``.
     """
     split = DEALT[name]
     subjects = np.array([trial.subject for trial in trials])[windows.trial]
@@ -81,7 +84,7 @@ def partitions(
             "shorter --window or another split."
         )
     if n_folds is None:
-        n_folds = most if split.one_by_one else min(usual_folds, most)
+        n_folds = min(most, (at_most or most) if split.one_by_one else usual_folds)
     elif n_folds > most:
         each = " with every class in each" if split.balanced else ""
         raise InputError(
@@ -97,12 +100,30 @@ def partitions(
         roles[roles == 1] = 0
     result = [Partition(*(windows.take(row == role) for role in range(3))) for row in roles]
     if not all(partition.is_usable(windows, validate) for partition in result):
+        whose = f" of {who}" * (name != "subject")
         raise InputError(
-            f"--split {name} in {n_folds} folds leaves too few {name}s of {who} to train on every "
+            f"--split {name} in {n_folds} folds leaves too few {name}s{whose} to train on every "
             f"class{' and validate too' * validate}. Use more subjects, more --folds or another "
             "split."
         )
     return result
+
+
+def with_validation(
+    names: Sequence[str], trials: Sequence[Trial], windows: Windows, seed: int
+) -> Partition:
+    """For a final model: about a fifth validates, by the first of the splits that the data allows.
+
+    Nothing is left to test on, so a few training windows stand in, to show up a diverged model.
+    """
+    train, validation = windows, windows.take(slice(0))
+    for name in names:
+        with suppress(InputError):
+            folds = partitions(name, trials, windows, None, seed, False, at_most=5)
+            if folds[0].test.size <= 0.4 * windows.size:
+                train, _, validation = folds[0]
+                break
+    return Partition(train, validation, train.take(slice(None, None, max(train.size // 8, 1))))
 
 
 def _units(name: str, trials: Sequence[Trial], windows: Windows, rows: np.ndarray) -> _Units:

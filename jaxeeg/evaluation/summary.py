@@ -1,5 +1,6 @@
 """Mean scores, as the run's last words."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,12 +32,18 @@ class _Cell:
                 if metric in metrics:
                     by_unit[index if is_error else subject].append(metrics[metric])
         means = [mean(own) * (1 if is_error else 100) for own in by_unit.values()]
-        text = f"{mean(means):.1f}" if means else "-"
+        digits = decimals(mean(means)) if means and is_error else 1
+        text = f"{mean(means):.{digits}f}" if means else "-"
         if len(means) > 1:
-            text += f" +/- {stdev(means):.1f}"
+            text += f" +/- {stdev(means):.{digits}f}"
         if len(self.finished) < self.n_folds:
             text += f" ({len(self.finished)} of {self.n_folds} folds)"
         return text
+
+
+def decimals(error: float) -> int:
+    """Enough for three digits of an error, whatever the scores' scale."""
+    return max(1, 2 - math.floor(math.log10(error))) if error > 0 else 1
 
 
 def leaky_splits(folds: Sequence[Fold]) -> list[str]:

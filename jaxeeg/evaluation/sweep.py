@@ -8,20 +8,20 @@ from dataclasses import dataclass, replace
 from itertools import groupby, islice
 
 from jaxeeg.data.corpus import Corpus
+from jaxeeg.decoder.blueprint import Blueprint
 from jaxeeg.errors import FoldFailed, InputError
 from jaxeeg.evaluation import records
-from jaxeeg.evaluation.plan import Fold, n_samples
+from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import seed_of
 from jaxeeg.models.base import Classical, Network
-from jaxeeg.signal.windows import join
+from jaxeeg.signal.windows import join, n_samples
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.classical import ClassicalTrainer
 from jaxeeg.training.fit import Services
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.recipe import Recipe
 from jaxeeg.training.selection import is_constant
-from jaxeeg.training.trainer import Hardware, NetworkTrainer, Trainer
+from jaxeeg.training.trainer import Hardware, Trainer, trainer_for
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,7 @@ class Sweep:
     """``folds`` are the whole run's. A process may be asked to fit only some of them.
 
     Attributes:
+        blueprint: For a model and window. It makes each fold's best model a decoder.
         on_fold: Told of each fold that is settled, with its new record. None means that it was
             finished already, or is with another process.
     """
@@ -45,6 +46,7 @@ class Sweep:
     folder: RunFolder
     hardware: Hardware
     services: Services
+    blueprint: Callable[[str, float], Blueprint]
     profile: bool = False
     on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
     _tables_due: float = 0
@@ -77,15 +79,12 @@ class Sweep:
 
     def _trainer(self, folds: Sequence[Fold]) -> Trainer:
         first = folds[0]
-        model, n_times = self.models[first.model], n_samples(first.window_s, self.corpus.sfreq)
-        if isinstance(model, Classical):
-            return ClassicalTrainer(model, n_times or int(self.corpus.lengths.max()), self.corpus)
         trace_to = self.folder.path / "profile" / f"{first.model}-{first.window_s:g}s"
-        recipe = self.recipes[first.model]
-        return NetworkTrainer(
-            model,
-            n_times,
-            recipe.adapting() if first.parent else recipe,
+        recipe = self.recipes.get(first.model)
+        return trainer_for(
+            self.models[first.model],
+            n_samples(first.window_s, self.corpus.sfreq),
+            recipe.adapting() if recipe and first.parent else recipe,
             [self._job(fold) for fold in folds],
             self.corpus,
             self.hardware,
@@ -140,6 +139,7 @@ class Sweep:
                         fold.key,
                     )
                 checkpoints.save_best(outcome.variables, {"fold": fold.key})
+                self.blueprint(fold.model, fold.window_s).write(checkpoints.folder)
             self.folder.write(fold.key, record)
             if isinstance(outcome, Fitted):
                 checkpoints.keep_only_best()

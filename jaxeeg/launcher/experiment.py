@@ -4,12 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import flax.linen as nn
+
 from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.manifest import Request
 from jaxeeg.data.simulated.settings import Simulation, Simulator
 from jaxeeg.launcher.options import Options
 from jaxeeg.report.finished import Analysis
 from jaxeeg.signal.preparation import Preparation
-from jaxeeg.training.recipe import Recipe
+from jaxeeg.training.recipe import USUAL, Recipe
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Experiment:
     Attributes:
         datasets: By name. The first is the paper's, and the one that is simulated. A function
             makes the dataset from ``--data``, and also returns its folder.
+        modules: A user's own models, by name.
         baselines: Models that are added wherever they predict what a chosen one does.
         splits_by_dataset: For the datasets that ``splits`` don't suit.
         n_folds: Where there are enough trials.
@@ -47,12 +51,13 @@ class Experiment:
     """
 
     name: str
-    description: str
-    datasets: Mapping[str, Dataset | Callable[[Path], tuple[Dataset, Path]]]
-    simulator: Simulator
-    simulation: Simulation
+    description: str = ""
+    datasets: Mapping[str, Dataset | Callable[[Path, Request], tuple[Dataset, Path]]]
+    simulator: Simulator | None = None
+    simulation: Simulation = field(default_factory=Simulation)
     preparation: Preparation
     model: str
+    modules: Mapping[str, nn.Module] = field(default_factory=dict)
     baselines: tuple[str, ...] = ()
     splits: tuple[str, ...]
     splits_by_dataset: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -65,7 +70,7 @@ class Experiment:
     validate: bool = True
     recipe: Recipe
     recipe_by_model: Mapping[str, Recipe] = field(default_factory=dict)
-    simulated_recipe: Callable[[str], Recipe]
+    simulated_recipe: Callable[[str], Recipe] = lambda model: USUAL
     simulated_downsample: int = 1
     paper: Paper | None = None
     metrics: Sequence[str] = ("accuracy",)

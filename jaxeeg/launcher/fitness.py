@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.errors import InputError, OutOfMemory
-from jaxeeg.evaluation.plan import n_samples
 from jaxeeg.models.base import Classical, Network
-from jaxeeg.signal.windows import WHOLE
+from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.devices import Placement
 
 Models = Mapping[str, Network | Classical]
@@ -44,6 +43,10 @@ def check_dataset(models: Models, dataset: Dataset) -> None:
 
 def check_window(models: Models, dataset: Dataset, window_s: float, sfreq: float) -> None:
     if window_s == WHOLE:
+        if fixed := [name for name, model in models.items() if "length" not in model.reads]:
+            raise InputError(
+                f"--model {fixed[0]} needs windows of one length. Give --window in seconds."
+            )
         return
     if (n_times := n_samples(window_s, sfreq)) > n_samples(dataset.max_trial_s, sfreq):
         raise InputError(

@@ -1,6 +1,7 @@
 """What a run says of itself, before it starts and once it is over."""
 
 import os
+from collections import Counter
 from functools import partial
 
 from jaxeeg.data.corpus import Corpus
@@ -21,16 +22,12 @@ _METRIC_TITLES = {
 }
 
 
-def introduce(
-    setup: Setup,
-    corpus: Corpus,
-    folds: list[Fold],
-    mine: list[Fold],
-    hardware: Hardware,
-    screen: Screen,
-) -> None:
+def describe(setup: Setup, corpus: Corpus, screen: Screen) -> None:
+    """What the models will see. For a user's own data, that includes every default."""
     if corpus.simulated:
         screen.say(_simulated_notice(setup), "bold yellow")
+    if setup.dataset.trials:
+        screen.say(_settings(setup, corpus))
     for model, grid in setup.grids.items():
         if grid.by_position:
             is_all = len(grid.by_position) == len(corpus.ch_names)
@@ -39,6 +36,32 @@ def introduce(
             width = max(map(len, corpus.ch_names))
             for row in grid.names(corpus.cap):
                 screen.say("  " + " ".join(name.ljust(width) for name in row).rstrip())
+
+
+def _settings(setup: Setup, corpus: Corpus) -> str:
+    preparation, counts = setup.preparation, Counter(trial.label for trial in corpus.trials)
+    targets = ", ".join(f"{name} ({counts[i]} trials)" for i, name in enumerate(corpus.classes))
+    if corpus.score_range:
+        targets = "scores from {:g} to {:g}".format(*corpus.score_range)
+    reference = "+".join(corpus.ch_names[row] for row in preparation.reference_rows)
+    reference = reference or ("average" if preparation.average_reference else "as recorded")
+    band = "{:g} to {:g} Hz".format(*preparation.band) if preparation.band else "as given"
+    windows = ", ".join(f"{s:g} s" if s else "whole" for s in setup.design.windows_s)
+    return (
+        f"Labels: {targets}.\nElectrodes: {' '.join(corpus.ch_names)}.\nBand: {band}. Rate: "
+        f"{preparation.sfreq:g} Hz. Reference: {reference}. Window: {windows}."
+    )
+
+
+def introduce(
+    setup: Setup,
+    corpus: Corpus,
+    folds: list[Fold],
+    mine: list[Fold],
+    hardware: Hardware,
+    screen: Screen,
+) -> None:
+    describe(setup, corpus, screen)
     share = f", {len(mine)} of them here" if len(mine) < len(folds) else ""
     text = (
         f"Subjects: {len(corpus.folders)}. Trials: {len(corpus.trials)}. "
@@ -62,7 +85,8 @@ def conclude(
         for head in model.predicts:
             by_task.setdefault(head.target, {})[name] = prefix(model.predicts, head)
     for task, prefixes in by_task.items():
-        for metric in setup.experiment.metrics:
+        metrics = ("mae",) if task == "score" else setup.experiment.metrics
+        for metric in metrics:
             of = " of relative location" * (task == "relative")
             names = {model: own + metric for model, own in prefixes.items()}
             beside = published if metric == setup.experiment.metrics[0] else None
@@ -92,8 +116,9 @@ def conclude(
 
 def _key_to_tables(setup: Setup, corpus: Corpus, task: str) -> str:
     if task == "score":
+        low, high = corpus.score_range or (0, 0)
         return (
-            "Scores run from 0 to 100, and constant predicts the training median. "
+            f"Scores run from {low:g} to {high:g}, and constant predicts the training median. "
             "Mean +/- deviation over folds."
         )
     text = f"Chance is {100 / len(corpus.names[task]):.0f}%"
@@ -107,6 +132,8 @@ def _key_to_tables(setup: Setup, corpus: Corpus, task: str) -> str:
 
 def _simulated_notice(setup: Setup) -> str:
     experiment, name = setup.experiment, setup.experiment.own_dataset
+    if experiment.simulator is None:
+        return "The data is SIMULATED, so these figures say nothing about real EEG."
     real, flags = "your own recordings", "--data manifest.csv"
     if isinstance(experiment.datasets[name], Dataset):
         real, flags = f"the real {name.upper()} dataset", f"--data data/{name} --download"

@@ -1,60 +1,50 @@
-"""The flags that every experiment takes."""
+"""The flags of the experiments, and of the commands that fit models."""
 
 import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
-import tyro
-
+from jaxeeg.data.manifest_labels import Task
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
+from jaxeeg.launcher.reading_flags import ReadingFlags, Switch
 from jaxeeg.ops.form import Form
 from jaxeeg.signal.windows import WHOLE
 
 _MAX_SIDE = 32
-_Switch = Annotated[bool, tyro.conf.FlagCreatePairsOff]
+USUAL_MODEL = "eegnet"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """Where a flag's default is None, the experiment decides."""
+class FitFlags(ReadingFlags):
+    """Those of any fit. Where a flag's default is None, the experiment decides."""
 
-    dataset: str
-    """Which dataset --data holds."""
-    data: Path | None = None
-    """The dataset's folder as published, or a manifest. Without it, the data is simulated."""
-    download: _Switch = False
-    """Fetch missing files into --data. Nothing else uses the network."""
-    mirror: str | None = None
-    """With --download: an address to use in place of the dataset's own host."""
-    out: Path | None = None
-    """The run folder. Default: one under runs/ that is named after the configuration."""
     cache: Path | None = None
     """For prepared data and compiled programs. Default: $JAXEEG_CACHE, or the user's cache."""
-
-    model: tuple[str, ...]
-    """The models to fit."""
-    split: tuple[str, ...] | None = None
-    """What to hold out: trial, story, subject, chronological, adaptive, or window (which leaks)."""
-    window: tuple[float, ...]
-    """Window lengths in seconds. In phyaat_gadf, 0 takes each segment whole."""
-    seed: tuple[int, ...] | None = None
-    """Each repeats the sweep with other folds, weights and batches. Default: the paper's."""
     subjects: tuple[str, ...] = ()
     """Ids such as S1, or plain numbers. Default: all in --data; with --download, all published."""
-    pooled: bool = False
-    """Fit one model to all subjects, and score it per subject."""
-    folds: int | None = None
-    """Default: the paper's, if the trials allow; one per story or subject for those splits."""
+
+    events: tuple[str, ...] = ()
+    """Take a manifest's labels from its recordings' events, such as T1=left T2=right."""
+    task: Task | None = None
+    """What a manifest's labels are. Default: scores if they are many numbers, or fractions."""
+    channels: tuple[str, ...] = ()
+    """Of a manifest's electrodes, use only these. Default: those of its first file."""
+    interpolate: Switch = False
+    """Estimate the electrodes that a manifest's recording lacks from the others."""
+    band: tuple[float, float] | None = None
+    """The band-pass, in hertz. Default: the paper's; for jaxeeg evaluate and train, 1 40."""
+    rate: float | None = None
+    """Resample to this, in hertz. Default: the paper's; for jaxeeg evaluate and train, 128."""
+    reference: tuple[str, ...] = ()
+    """average, none (as recorded), or electrodes whose mean it is."""
 
     epochs: int | None = None
     """Epochs on whole windows."""
     pretrain_epochs: int | None = None
     """Epochs of densenet3d's 2D twin on single samples; 0 skips that stage."""
-    adapt_epochs: int | None = None
-    """Epochs of fine-tuning, for --split adaptive."""
     batch_size: int | None = None
     """Windows in a batch. Pretraining keeps its own."""
     learning_rate: float | None = None
@@ -63,40 +53,76 @@ class Options:
     """Freeze the statistics after each stage's first epoch, or track them throughout."""
     grid: str | None = None
     """ROWSxCOLUMNS, such as 6x7, for the models that read a grid. Default: each one's paper's."""
-    bottleneck: _Switch = False
+    bottleneck: Switch = False
     """Give DenseNet the 1x1 convolutions of the paper's text, which its code lacks."""
     cnn3d_kernel: Literal[3, 5] = 3
     """The width of cnn3d's filters: 3 in the authors' code, 5 in their text."""
     downsample: int | None = None
     """Samples to average into one before a GADF image is made. Default with --data: 1."""
-    filter_norm: _Switch = False
+    filter_norm: Switch = False
     """Give the ERP networks a batch norm for each filter. Their tables have one for all."""
     precision: Literal["float32", "bfloat16"] = "float32"
     """That of the networks' activations."""
+
+    stream: Switch = False
+    """Keep the data on the host even where it would fit on the devices."""
+    ops: Form = "auto"
+    """The convolutions' form: matmuls (cpu) or XLA's own (native). auto goes by platform."""
+    checkpoint_every: float = 60
+    """Seconds between checkpoints."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepFlags(FitFlags):
+    """Those of a sweep."""
+
+    out: Path | None = None
+    """The run folder. Default: one under runs/ that is named after the configuration."""
+    model: tuple[str, ...] = (USUAL_MODEL,)
+    """The models to fit."""
+    split: tuple[str, ...] | None = None
+    """What to hold out: trial, story, subject, chronological, adaptive, or window (which leaks)."""
+    window: tuple[float, ...] | None = None
+    """Window lengths in seconds. For the GADF models, 0 takes each segment whole."""
+    seed: tuple[int, ...] | None = None
+    """Each repeats the sweep with other folds, weights and batches. Default: the paper's."""
+    pooled: bool = False
+    """Fit one model to all subjects, and score it per subject."""
+    folds: int | None = None
+    """Default: the paper's, if the trials allow; one per story or subject for those splits."""
+    adapt_epochs: int | None = None
+    """Epochs of fine-tuning, for --split adaptive."""
 
     devices: int | None = None
     """How many local devices to use. On a CPU this makes that many virtual ones. Default: all."""
     folds_per_device: int = 1
     """Folds that each device trains at once."""
-    stream: _Switch = False
-    """Keep the data on the host even where it would fit on the devices."""
-    ops: Form = "auto"
-    """The convolutions' form: matmuls (cpu) or XLA's own (native). auto goes by platform."""
     shard: str | None = None
     """I/N: fit only every Nth fold, starting from fold I (counted from 0)."""
-    distributed: _Switch = False
+    distributed: Switch = False
     """Share the folds among the hosts of a Slurm job or TPU pod, or those of --coordinator."""
     coordinator: str | None = None
     """With --distributed: HOST:PORT of process 0. It turns cluster detection off."""
     process: str | None = None
     """With --coordinator: I/N, this process's index (from 0) and the number of processes."""
-    checkpoint_every: float = 60
-    """Seconds between checkpoints."""
-    dry_run: _Switch = False
+    dry_run: Switch = False
     """List the folds and their sizes; train nothing."""
-    profile: _Switch = False
+    profile: Switch = False
     """Trace a few steps of each network into the run folder, and print the costliest ops."""
 
+
+@dataclass(frozen=True, kw_only=True)
+class Options(SweepFlags):
+    """Those of an experiment."""
+
+    dataset: str
+    """Which dataset --data holds."""
+    data: Path | None = None
+    """The dataset's folder as published, or a manifest. Without it, the data is simulated."""
+    download: Switch = False
+    """Fetch missing files into --data. Nothing else uses the network."""
+    mirror: str | None = None
+    """With --download: an address to use in place of the dataset's own host."""
     simulation: Simulation = field(default_factory=Simulation)
 
     def check(self, takes_whole_trials: bool) -> None:
@@ -118,7 +144,7 @@ class Options:
         for name in ("model", "split", "window", "seed"):
             if getattr(self, name) == ():
                 raise InputError(f"{_flag(name)} needs at least one value.")
-        windows = [s for s in self.window if not (takes_whole_trials and s == WHOLE)]
+        windows = [s for s in self.window or () if not (takes_whole_trials and s == WHOLE)]
         for name, values in (("window", windows), ("learning_rate", (self.learning_rate,))):
             for value in values:
                 if value is not None and not 0 < value < math.inf:

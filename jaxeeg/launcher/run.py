@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 import jaxeeg
-from jaxeeg.data.corpus import open_corpus
+from jaxeeg.data.corpus import Corpus, open_corpus
 from jaxeeg.data.download import download
 from jaxeeg.data.locate import locate
 from jaxeeg.errors import InputError
@@ -21,7 +21,8 @@ from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import digest
 from jaxeeg.launcher import fitness, heap, notices, runtime
 from jaxeeg.launcher.options import Options, parse_share
-from jaxeeg.launcher.screen import Screen, SweepProgress
+from jaxeeg.launcher.progress import SweepProgress, list_folds
+from jaxeeg.launcher.screen import Screen
 from jaxeeg.launcher.setup import Setup
 from jaxeeg.report.finished import Finished, analyse
 from jaxeeg.training.devices import Placement
@@ -30,31 +31,26 @@ from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.trainer import Hardware
 
 
-def run(setup: Setup, screen: Screen, interrupts: Interrupts) -> int:
+def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool = True) -> int:
     """Returns 1 if any fold in the run folder has failed, and otherwise 0."""
-    options, experiment, cache = setup.options, setup.experiment, setup.cache
-    hardware = _start_jax(options, cache)
+    options, experiment = setup.options, setup.experiment
+    hardware = start_jax(setup, owns_process)
     services = Services(options.checkpoint_every, interrupts=interrupts)
 
     with services.timers("prepare"):
-        files = _files(setup, screen)
+        files = find_files(setup, screen)
         identity: dict[str, Any] = {"config": setup.config(files)}
         name = f"{experiment.name}-{setup.dataset.name if options.data else 'simulated'}"
         folder = RunFolder(options.out or Path("runs", f"{name}-{digest(identity)[:8]}"))
         folder.check(identity)
-        with screen.bars() as bars:
-            advance = partial(bars.advance, bars.add_task("preparing subjects", total=len(files)))
-            corpus = open_corpus(setup.dataset, files, experiment.preparation, cache, advance)
+        corpus = prepare(setup, files, hardware, screen)
         identity["inputs"] = corpus.checksums
-        placement = Placement(hardware.devices, hardware.folds_per_device)
-        for window_s in setup.design.windows_s:
-            fitness.check_lengths(setup.models, corpus, window_s, setup.downsample, placement)
         folds = plan(setup.design, corpus)
 
     mine = _share(folds, options)
     notices.introduce(setup, corpus, folds, mine, hardware, screen)
     if options.dry_run:
-        screen.list_folds(mine)
+        list_folds(mine, screen)
         return 0
 
     dataset = setup.dataset.name + "_simulated" * corpus.simulated
@@ -74,9 +70,8 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts) -> int:
     if n_finished := sum(folder.is_finished(fold.key) for fold in mine):
         screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
 
-    sweep = Sweep(
-        folds, setup.models, setup.recipes, corpus, folder, hardware, services, options.profile
-    )
+    work = folds, setup.models, setup.recipes, corpus, folder, hardware, services
+    sweep = Sweep(*work, partial(setup.blueprint, corpus), options.profile)
     start = time.monotonic()
     try:
         with screen.bars() as bars, services.timers("other"):
@@ -91,17 +86,21 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts) -> int:
     summary = Summary(folds, folder)
     notices.conclude(setup, corpus, folds, summary, screen)
     screen.say(f"Results: {folder.path / 'results.csv'}")
-    if experiment.analyses and not summary.n_unfinished:
-        finished = Finished(dataset, corpus, experiment.preparation, setup.models, folds, folder)
+    # The papers' analyses are all of classes.
+    if experiment.analyses and not (summary.n_unfinished or corpus.score_range):
+        finished = Finished(dataset, corpus, setup.preparation, setup.models, folds, folder)
         with screen.console.status("analysing"):
             analyse(experiment.analyses, finished, screen.console.print)
         screen.say(f"Analyses: {finished.out}")
     return 1 if summary.failures else 0
 
 
-def _start_jax(options: Options, cache: Path) -> Hardware:
-    heap.keep_freed_memory()
-    runtime.use_compilation_cache(cache)
+def start_jax(setup: Setup, owns_process: bool = True) -> Hardware:
+    """A library call leaves the allocator and JAX's cache as its caller has them."""
+    options = setup.options
+    if owns_process:
+        heap.keep_freed_memory()
+        runtime.use_compilation_cache(setup.cache)
     if options.distributed:
         runtime.join_hosts(options.coordinator, *parse_share("--process", options.process))
     return Hardware(
@@ -109,7 +108,7 @@ def _start_jax(options: Options, cache: Path) -> Hardware:
     )
 
 
-def _files(setup: Setup, screen: Screen) -> dict[str, list[Path]]:
+def find_files(setup: Setup, screen: Screen) -> dict[str, list[Path]]:
     options, dataset = setup.options, setup.dataset
     if options.data is None:
         simulated = list(dataset.files)[: options.simulation.subjects]
@@ -123,6 +122,18 @@ def _files(setup: Setup, screen: Screen) -> dict[str, list[Path]]:
     if options.download:
         download(dataset, setup.root, setup.subjects, options.mirror)
     return locate(dataset, setup.root, setup.subjects)
+
+
+def prepare(
+    setup: Setup, files: dict[str, list[Path]], hardware: Hardware, screen: Screen
+) -> Corpus:
+    with screen.bars() as bars:
+        advance = partial(bars.advance, bars.add_task("preparing subjects", total=len(files)))
+        corpus = open_corpus(setup.dataset, files, setup.preparation, setup.cache, advance)
+    placement = Placement(hardware.devices, hardware.folds_per_device)
+    for window_s in setup.design.windows_s:
+        fitness.check_lengths(setup.models, corpus, window_s, setup.downsample, placement)
+    return corpus
 
 
 def _share(folds: list[Fold], options: Options) -> list[Fold]:

@@ -1,37 +1,30 @@
 """What the user sees: messages, progress bars and tables."""
 
 import logging
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
-from statistics import mean
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-
-from jaxeeg.evaluation.plan import Fold
-from jaxeeg.evaluation.records import Record
-
-_LOG_EVERY_S = 60
-"""Where there is no terminal for bars, a line says this often how far a stage has come."""
 
 
 class Screen(logging.Handler):
     """Prints text as it is, with no markup. As a handler it also prints jaxeeg's log."""
 
-    def __init__(self) -> None:
+    def __init__(self, stderr: bool = False) -> None:
         super().__init__()
-        self.console = Console(markup=False, highlight=False, emoji=False)
+        self._said: set[str] = set()
+        self.console = Console(markup=False, highlight=False, emoji=False, stderr=stderr)
 
     def say(self, text: str, style: str | None = None) -> None:
         self.console.print(text, style=style, soft_wrap=True)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            self.say(f"Warning: {record.getMessage()}", "yellow")
-        else:
-            self.say(record.getMessage())
+        """A file may be opened twice, but what is odd about it is said once."""
+        if (text := record.getMessage()) not in self._said:
+            self._said.add(text)
+            is_warning = record.levelno >= logging.WARNING
+            self.say("Warning: " * is_warning + text, "yellow" if is_warning else None)
 
     @contextmanager
     def showing_log(self) -> Iterator[None]:
@@ -60,59 +53,3 @@ class Screen(logging.Handler):
             speed_estimate_period=7 * 24 * 3600,
             disable=not self.console.is_terminal,
         )
-
-    def list_folds(self, folds: Sequence[Fold]) -> None:
-        width = max((len(fold.key) for fold in folds), default=4)
-        self.say(f"{'fold':{width}}  {'train':>10}  {'validation':>10}  {'test':>10}  (windows)")
-        for fold in folds:
-            self.say(f"{fold.key:{width}}" + "".join(f"  {p.size:10}" for p in fold.partition))
-
-
-class SweepProgress:
-    """One bar for the folds, one for the current stage, and a line for each finished fold."""
-
-    def __init__(self, screen: Screen, bars: Progress, n_folds: int, simulated: bool) -> None:
-        self._screen, self._bars, self._simulated = screen, bars, simulated
-        self._folds = bars.add_task("folds", total=n_folds)
-        self._steps = bars.add_task("", visible=False)
-        self._n_left, self._n_fitted = n_folds, 0
-        self._stage: tuple[str, int] | None = None
-        self._started = self._logged = time.monotonic()
-
-    def on_step(self, stage: str, done: int, total: int) -> None:
-        if self._stage is None or stage != self._stage[0] or done < self._stage[1]:
-            self._bars.reset(
-                self._steps, total=total, completed=done, description=stage, visible=True
-            )
-        self._stage = stage, done
-        self._bars.update(self._steps, completed=done, total=total)
-        if self._bars.disable and time.monotonic() - self._logged > _LOG_EVERY_S:
-            left = _duration(self._bars.tasks[self._steps].time_remaining)
-            self._say(f"{stage}: step {done} of {total}, {left} left in this stage")
-
-    def on_fold(self, fold: Fold, record: Record | None) -> None:
-        self._n_left -= 1
-        if record is None:
-            self._bars.update(self._folds, total=self._n_left + self._n_fitted)
-            return
-        self._n_fitted += 1
-        self._bars.advance(self._folds)
-        if "error" in record:
-            self._say(f"{fold.key} failed: {record['error']}", "red")
-            return
-        metric, form = (
-            ("mae", "MAE {:.1f}") if "score" in record["tasks"] else ("accuracy", "{:.1%}")
-        )
-        figure = form.format(mean(own["metrics"][metric] for own in record["subjects"].values()))
-        marks = [m for m, on in (("simulated", self._simulated), ("leaks", fold.leaks)) if on]
-        left = _duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
-        note = f" ({', '.join(marks)})" if marks else ""
-        self._say(f"{fold.key}: {figure}{note}; {self._n_left} to go, about {left}")
-
-    def _say(self, text: str, style: str | None = None) -> None:
-        self._screen.say(text, style)
-        self._logged = time.monotonic()
-
-
-def _duration(seconds: float | None) -> str:
-    return "some time" if seconds is None else str(timedelta(seconds=round(seconds)))

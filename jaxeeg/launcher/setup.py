@@ -5,22 +5,29 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
+from statistics import median
 from typing import Any
 
+from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.simulated.settings import simulated_folder
+from jaxeeg.decoder.blueprint import Blueprint
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import SPLITS, Design
 from jaxeeg.launcher import fitness, runtime
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.options import Options, parse_grid
+from jaxeeg.launcher.preparing import preparation_of, request_of
+from jaxeeg.models import own
 from jaxeeg.models.base import Classical, Network
-from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.models.registry import MODELS, Context, build
 from jaxeeg.signal.grid import Grid
-from jaxeeg.signal.windows import WHOLE
+from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
+
+_OF_MANIFESTS = ("events", "task", "channels", "interpolate", "csv_rate", "csv_unit")
 
 
 class Setup:
@@ -36,14 +43,15 @@ class Setup:
         self._check_flags()
         dataset = experiment.datasets[options.dataset]
         if not isinstance(dataset, Dataset):
-            dataset, self.root = dataset(self.root)
+            dataset, self.root = dataset(self.root, request_of(options, experiment.window_s))
         self.dataset = dataset
         self.subjects = dataset.subject_ids(options.subjects)
+        self.preparation = preparation_of(options, experiment.preparation, dataset.cap)
 
-        context = Context(
+        self._context = context = Context(
             dataset.cap,
-            experiment.preparation,
-            len(dataset.classes),
+            self.preparation,
+            1 if dataset.score_range else len(dataset.classes),
             options.precision,
             options.ops,
             options.bottleneck,
@@ -60,19 +68,26 @@ class Setup:
         self.grids: dict[str, Grid] = {name: n.grid for name, n in networks.items() if n.grid}
         self.design = self._design()
         for window_s in self.design.windows_s:
-            fitness.check_window(self.models, dataset, window_s, experiment.preparation.sfreq)
+            fitness.check_window(self.models, dataset, window_s, self.preparation.sfreq)
+            for name in experiment.modules:
+                n_times = n_samples(window_s, self.preparation.sfreq)
+                own.check_outputs(
+                    networks[name], len(dataset.cap.names), n_times, context.n_classes
+                )
 
     @cached_property
     def root(self) -> Path:
         """The data's folder. Without ``--data``, the first look at it runs the simulator."""
-        simulator, simulation = self.experiment.simulator, self.options.simulation
-        return self.options.data or simulated_folder(self.cache, simulator, simulation)
+        if self.options.data:
+            return self.options.data
+        assert self.experiment.simulator is not None
+        return simulated_folder(self.cache, self.experiment.simulator, self.options.simulation)
 
     def _check_flags(self) -> None:
         experiment, options = self.experiment, self.options
         options.check(takes_whole_trials=experiment.window_s == WHOLE)
         _check_choice("--dataset", [options.dataset], experiment.datasets)
-        _check_choice("--model", options.model, MODELS)
+        _check_choice("--model", options.model, [*MODELS, *experiment.modules])
         _check_choice("--split", self._splits, SPLITS)
         if options.data is None and options.dataset != experiment.own_dataset:
             raise InputError(
@@ -86,12 +101,19 @@ class Setup:
                 f"--download has nothing to fetch for --dataset {options.dataset}: it takes the "
                 "files that you have in --data. Leave it out, or name another dataset."
             )
+        given = [name for name in _OF_MANIFESTS if getattr(options, name)]
+        if given and options.dataset not in ("manifest", "arrays"):
+            flag = given[0].replace("_", "-")
+            raise InputError(
+                f"--{flag} is for a manifest, not for {options.dataset}. Leave it out."
+            )
         if options.folds is not None and set(self._splits) == {"chronological"}:
             raise InputError("--split chronological has one fold. Leave --folds out.")
 
     def _models(self, context: Context) -> dict[str, Network | Classical]:
         """Those that were asked for, and then the baselines that they are to be held against."""
-        models = {name: MODELS[name](context) for name in self.options.model}
+        modules = self.experiment.modules
+        models = {name: build(modules.get(name, name), context) for name in self.options.model}
         fitness.check_dataset(models, self.dataset)
         tasks = {head.target for model in models.values() for head in model.predicts}
         if "erp_relative" in models and not self.dataset.relative_classes:
@@ -118,7 +140,7 @@ class Setup:
             splits += ["subject", "adaptive"]
         return Design(
             seeds,
-            tuple(dict.fromkeys(options.window)),
+            tuple(dict.fromkeys(options.window or [experiment.window_s])),
             tuple(dict.fromkeys(splits)),
             options.pooled,
             options.folds,
@@ -165,8 +187,27 @@ class Setup:
             "downsample": self.downsample if self.downsample > 1 else None,
             "filter_norm": options.filter_norm,
             "precision": options.precision,
-            "preparation": asdict(self.experiment.preparation),
+            "preparation": asdict(self.preparation),
+            "manifest": {
+                name: value for name in _OF_MANIFESTS if (value := getattr(options, name))
+            },
+            "modules": {name: own.fingerprint(m) for name, m in self.experiment.modules.items()},
+            "arrays": self.dataset.variant if self.dataset.name == "arrays" else None,
         }
+
+    def blueprint(self, corpus: Corpus, model: str, window_s: float) -> Blueprint:
+        """A model of whole segments will decide on windows of their usual length."""
+        grid = self.grids.get(model)
+        return Blueprint(
+            model,
+            replace(self._context, cells=grid.cells if grid else None),
+            window_s or round(median(corpus.lengths.tolist())) / corpus.sfreq,
+            corpus.names,
+            corpus.score_range,
+            self.design.centred,
+            corpus.simulated,
+            model in self.experiment.modules,
+        )
 
     def published(self, n_subjects: int, model: str, window_s: float, split: str) -> float | None:
         """The paper's figure, if its dataset was run under its own protocol."""
@@ -175,6 +216,7 @@ class Setup:
         if (
             paper is not None
             and options.dataset == experiment.own_dataset
+            and self.preparation == experiment.preparation
             and (options.folds in (None, paper.n_folds) or split == "chronological")
             and self.recipes.get(model) in (None, experiment.published_recipe(model))
             and (options.bottleneck, options.cnn3d_kernel, self.downsample) == (False, 3, 1)

@@ -58,6 +58,10 @@ class Network:
         x, told = jnp.zeros((1, n_channels, n_times)), {"condition": jnp.zeros(1, int)}
         return dict(self.module.init(key, self._input(x), jnp.ones(1), **self._told(x, told)))
 
+    def shapes(self, n_channels: int, n_times: int) -> Variables:
+        """Those of what `init` gives, at no cost."""
+        return jax.eval_shape(lambda: self.init(jax.random.key(0), n_channels, n_times))
+
     def apply(
         self,
         variables: Variables,

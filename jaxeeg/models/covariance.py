@@ -3,13 +3,16 @@
 pyRiemann is imported where it is used: it takes seconds, since it loads PyTorch if that is there.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, RidgeCV
 
 from jaxeeg.models.base import Classical, Variables
+from jaxeeg.models.heads import Score
 
 _N_FILTERS = 6
 
@@ -46,15 +49,25 @@ def _csp_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
     return _log_variance(fitted["filters"], covariances) @ fitted["kernel"] + fitted["bias"]
 
 
-def _fit_riemann(covariances: np.ndarray, labels: np.ndarray) -> Variables:
+def _logistic(x: np.ndarray, labels: np.ndarray) -> Variables:
+    return linear_weights(LogisticRegression(max_iter=1000).fit(x, labels))
+
+
+def _ridge(x: np.ndarray, scores: np.ndarray) -> Variables:
+    line = RidgeCV((1, 10, 100, 1000)).fit(x, scores)
+    return {"kernel": line.coef_[:, None], "bias": np.array([line.intercept_])}
+
+
+def _fit_riemann(
+    fit_line: Callable[[np.ndarray, np.ndarray], Variables],
+    covariances: np.ndarray,
+    targets: np.ndarray,
+) -> Variables:
     from pyriemann.geometry.mean import mean_riemann
     from pyriemann.geometry.tangentspace import tangent_space
 
     reference = mean_riemann(covariances, tol=1e-6)
-    classifier = LogisticRegression(max_iter=1000).fit(
-        tangent_space(covariances, reference), labels
-    )
-    return {"reference": reference, **linear_weights(classifier)}
+    return {"reference": reference, **fit_line(tangent_space(covariances, reference), targets)}
 
 
 def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
@@ -65,5 +78,9 @@ def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
 
 CSP_LDA = Classical(_covariances, _fit_csp, _csp_logits, min_channels=2)
 """Six common spatial patterns, log-variance, linear discriminant analysis."""
-RIEMANN = Classical(_covariances, _fit_riemann, _riemann_logits)
+RIEMANN = Classical(_covariances, partial(_fit_riemann, _logistic), _riemann_logits)
 """The tangent space at the training set's mean, and logistic regression."""
+RIEMANN_RIDGE = Classical(
+    _covariances, partial(_fit_riemann, _ridge), _riemann_logits, heads=(Score(),)
+)
+"""The same for scores, with ridge regression."""

@@ -12,6 +12,7 @@ from sklearn.covariance import shrunk_covariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.feature_selection import mutual_info_classif
 
+from jaxeeg.errors import InputError
 from jaxeeg.models.base import Classical, Variables
 from jaxeeg.models.covariance import linear_weights
 
@@ -27,7 +28,12 @@ _TINY = 1e-12
 
 def fbcsp(sfreq: float, band: tuple[float, float]) -> Classical:
     """For data that holds only ``band``. The bank's bands outside it would see nothing."""
-    inside = [(low, high) for low, high in BANDS if low < band[1] and high > band[0]]
+    inside = [(low, high) for low, high in BANDS if low < band[1] and band[0] < high < sfreq / 2]
+    if not inside:
+        raise InputError(
+            f"--model fbcsp has no band within {band[0]:g} to {band[1]:g} Hz at a rate of "
+            f"{sfreq:g}. Its bands run from 0.5 to 40 Hz."
+        )
     bank = [scipy.signal.butter(_ORDER, edges, "band", fs=sfreq, output="sos") for edges in inside]
     return Classical(partial(_covariances, bank), _fit, _logits, min_channels=2)
 

@@ -12,7 +12,7 @@ import optax
 from scipy.special import log_expit, softmax
 
 SCORE_RANGE = 100
-"""Scores run from 0 to this."""
+"""A model's scores run from 0 to this, whatever the data's own range."""
 
 Facts = Mapping[str, Any]
 """Arrays with one value for each example, by name:
@@ -63,21 +63,38 @@ class Sigmoids(Head):
 
 @dataclass(frozen=True)
 class Score(Head):
-    """One number, under its squared error."""
+    """One number, under its squared error. It is ``offset`` plus ``gain`` times the output."""
 
     target: str = "score"
+    offset: float = 0
+    gain: float = 1
 
     def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
-        return jnp.square(outputs[:, 0] - facts[self.target])
+        return jnp.square(self.offset + self.gain * outputs[:, 0] - facts[self.target])
 
     def guessing_loss(self, n_outputs: int) -> float:
         return (SCORE_RANGE / 2) ** 2
 
     def scores(self, outputs: np.ndarray) -> np.ndarray:
-        return outputs.astype(np.float64)
+        return self.offset + self.gain * outputs.astype(np.float64)
 
     def figures(self, outputs: np.ndarray, facts: Facts) -> dict[str, float]:
-        return {"mae": float(np.abs(outputs[:, 0] - facts[self.target]).mean())}
+        return {"mae": float(np.abs(self.scores(outputs)[:, 0] - facts[self.target]).mean())}
+
+
+UNIT_SCORE = Score(weight=(2 / SCORE_RANGE) ** 2, offset=SCORE_RANGE / 2, gain=SCORE_RANGE / 2)
+"""For a network that is built for logits: outputs from -1 to 1 span the scores."""
+
+
+def to_scale(scores: np.ndarray, own_range: tuple[float, float] | None) -> np.ndarray:
+    """The data's scores as a model sees them."""
+    low, high = own_range or (0, SCORE_RANGE)
+    return ((scores - low) * (SCORE_RANGE / (high - low))).astype(np.float32)
+
+
+def from_scale(scores: np.ndarray, own_range: tuple[float, float] | None) -> np.ndarray:
+    low, high = own_range or (0, SCORE_RANGE)
+    return low + scores * ((high - low) / SCORE_RANGE)
 
 
 @dataclass(frozen=True)

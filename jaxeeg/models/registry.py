@@ -25,11 +25,12 @@ from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.cnn3d import CNN3D
 from jaxeeg.models.cnn_baseline import CNNBaseline
 from jaxeeg.models.fbcsp import fbcsp
-from jaxeeg.models.heads import Head, Reconstruction, Score, Sigmoids
+from jaxeeg.models.heads import UNIT_SCORE, Head, Reconstruction, Score, Sigmoids
+from jaxeeg.models.own import Own
 from jaxeeg.models.svm import svm
 from jaxeeg.ops.form import Form
 from jaxeeg.signal.cap import Cap
-from jaxeeg.signal.grid import ADS_GRID, ASAD_GRID, SHIN_GRID, Grid, place
+from jaxeeg.signal.grid import ADS_GRID, ASAD_GRID, SHIN_GRID, Cells, Grid, place
 from jaxeeg.signal.preparation import Preparation
 
 
@@ -38,6 +39,8 @@ class Context:
     """What a model is built for. With no ``grid_shape``, each has its own paper's grid.
 
     Attributes:
+        n_classes: 1 for scores.
+        cells: The grid of a saved model, which must not be placed afresh.
         n_relative: The classes of relative location; 0 where the data has none.
         n_conditions: Those of the stimulus, such as its locations.
     """
@@ -54,9 +57,18 @@ class Context:
     n_conditions: int = 1
     downsample: int = 1
     filter_norm: bool = False
+    cells: Cells | None = None
+
+    @property
+    def head(self) -> Head:
+        return UNIT_SCORE if self.n_classes == 1 else Head()
+
+    @property
+    def band(self) -> tuple[float, float]:
+        return self.preparation.band or (0, self.preparation.sfreq / 2)
 
     def grid(self, layout: str, min_side: int = 1) -> Grid:
-        grid = place(layout, self.cap, self.grid_shape)
+        grid = Grid(self.cells) if self.cells else place(layout, self.cap, self.grid_shape)
         if min(grid.shape) < min_side:
             raise InputError(
                 f"--grid {grid.shape[0]}x{grid.shape[1]} is too small: the model's kernels need at "
@@ -65,7 +77,7 @@ class Context:
         return grid
 
     def network(self, module: nn.Module, min_times: int = 1, grid: Grid | None = None) -> Network:
-        return Network(module, grid, self.precision, min_times)
+        return Network(module, grid, self.precision, min_times, heads=(self.head,))
 
 
 def _densenet(c: Context, temporal: bool = True) -> Network:
@@ -115,7 +127,7 @@ def _erp(c: Context, kind: Any, n_classes: int, *heads: Head, **sizes: int) -> N
 
 def _erp_relative(c: Context) -> Network:
     """Where the data has no relative locations, it is a plain classifier."""
-    head = Head("relative" if c.n_relative else "label")
+    head = Head("relative") if c.n_relative else c.head
     return _erp(c, erp_nets.ERPRelative, c.n_relative or c.n_classes, head)
 
 
@@ -150,10 +162,15 @@ MODELS: dict[str, Callable[[Context], Network | Classical]] = {
     "erp_attended": lambda c: _erp(c, erp_nets.ERPAttended, c.n_classes, Sigmoids()),
     "erp_multitask": _erp_multitask,
     "csp": lambda _: covariance.CSP_LDA,
-    "fbcsp": lambda c: fbcsp(c.preparation.sfreq, c.preparation.band),
-    "riemann": lambda _: covariance.RIEMANN,
+    "fbcsp": lambda c: fbcsp(c.preparation.sfreq, c.band),
+    "riemann": lambda c: covariance.RIEMANN_RIDGE if c.n_classes == 1 else covariance.RIEMANN,
     "svm": lambda c: svm(c.preparation.sfreq),
     "constant": lambda _: trivial.CONSTANT,
     "stimulus": lambda c: trivial.stimulus(c.n_conditions),
     "location": lambda c: trivial.location(c.n_conditions, c.n_classes),
 }
+
+
+def build(model: str | nn.Module, context: Context) -> Network | Classical:
+    """By its name, or from a user's module."""
+    return MODELS[model](context) if isinstance(model, str) else context.network(Own(model))

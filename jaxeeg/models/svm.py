@@ -17,7 +17,8 @@ _BANDS = ((1, 4), (4, 8), (8, 14), (14, 30), (30, 45))
 
 def _describe(sfreq: float, windows: np.ndarray, length: np.ndarray) -> np.ndarray:
     own = (window[:, :n] for window, n in zip(windows, length, strict=True))
-    return np.array([band_power(signal, sfreq, _BANDS).ravel() for signal in own])
+    bands = [band for band in _BANDS if band[0] < sfreq / 2]
+    return np.array([band_power(signal, sfreq, bands).ravel() for signal in own])
 
 
 def _fit(x: np.ndarray, y: np.ndarray, width: float, **setting: Any) -> Variables:

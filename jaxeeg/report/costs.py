@@ -1,23 +1,20 @@
 """Each model's size and time, as in Table 4 of Zhang et al."""
 
 from collections import defaultdict
-from functools import partial
 from statistics import mean
 
 import jax
 from rich import box
 from rich.table import Table
 
-from jaxeeg.evaluation.plan import n_samples
 from jaxeeg.models.base import Network
 from jaxeeg.report.finished import Finished
+from jaxeeg.signal.windows import n_samples
 
 
 def n_parameters(network: Network, n_channels: int, n_times: int) -> int:
     """The trainable ones."""
-    init = partial(network.init, n_channels=n_channels, n_times=n_times)
-    shapes = jax.eval_shape(init, jax.random.key(0))
-    return sum(leaf.size for leaf in jax.tree.leaves(shapes["params"]))
+    return sum(leaf.size for leaf in jax.tree.leaves(network.shapes(n_channels, n_times)["params"]))
 
 
 def costs(run: Finished) -> Table:

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from sklearn.manifold import TSNE
 
-from jaxeeg.evaluation.plan import Fold, n_samples
+from jaxeeg.evaluation.plan import Fold
 from jaxeeg.models.base import Network
 from jaxeeg.report.finished import Finished, panels
-from jaxeeg.signal.windows import Windows
+from jaxeeg.signal.windows import Windows, n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.feed import Joined, facts_of
 

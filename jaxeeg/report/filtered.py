@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeeg.evaluation.plan import Fold, n_samples
+from jaxeeg.evaluation.plan import Fold
 from jaxeeg.report.finished import Finished
-from jaxeeg.signal.windows import Windows, join
+from jaxeeg.signal.windows import Windows, join, n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.feed import Joined
 

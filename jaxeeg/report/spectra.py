@@ -32,8 +32,10 @@ class _Sample(NamedTuple):
         return f"{len(self.power)} " + (f"trials of {self.subject}" if self.subject else "subjects")
 
 
-def spectral_analysis(run: Finished) -> Table:
+def spectral_analysis(run: Finished) -> Table | str:
     corpus, by_subject = run.corpus, _trial_powers(run)
+    if not all(len(trials) for own in by_subject.values() for trials in own):
+        return "The spectral tests are left out: they need every class in every subject."
     means = {s: np.array([trials.mean(0) for trials in own]) for s, own in by_subject.items()}
     cells = list(product(corpus.classes, BANDS, corpus.ch_names))
     rows = (

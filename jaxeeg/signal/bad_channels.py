@@ -8,9 +8,8 @@ from jaxeeg.signal.cap import Cap
 _MIN_GOOD = 3
 
 
-def find_bad(signal: np.ndarray, limit: float) -> np.ndarray:
+def find_bad(deviations: np.ndarray, limit: float) -> np.ndarray:
     """Channels that are flat, or whose deviation is over ``limit`` deviations from the mean one."""
-    deviations = signal.std(1)
     is_flat = deviations <= 1e-6 * np.median(deviations)
     return is_flat | (np.abs(deviations - deviations.mean()) > limit * deviations.std())
 
@@ -30,3 +29,13 @@ def interpolate(signal: np.ndarray, cap: Cap, is_bad: np.ndarray) -> np.ndarray:
     repaired = signal.copy()
     repaired[is_bad] = weights[is_bad] @ signal
     return repaired
+
+
+def repair(deviations: np.ndarray, cap: Cap, limit: float) -> tuple[np.ndarray | None, list[str]]:
+    """The matrix that replaces any bad channels, given all of their deviations; and notes."""
+    if not (is_bad := find_bad(deviations, limit)).any():
+        return None, []
+    names = ", ".join(np.array(cap.names)[is_bad])
+    if not can_interpolate(cap, is_bad):
+        return None, [f"kept bad channels, for want of positions or of good neighbours: {names}"]
+    return interpolate(np.eye(len(is_bad)), cap, is_bad), [f"interpolated bad channels: {names}"]

@@ -78,7 +78,8 @@ def place(layout: str, cap: Cap, shape: tuple[int, int] | None = None) -> Grid:
         raise InputError(
             f"A grid needs the electrodes' positions, but the files give none for {cap.names[0]} "
             "and the others, and these are not names of the 10-05 system. Save the recordings with "
-            "their montage, or use a --model that reads no grid, such as eegnet."
+            "their montage, give an array its ch_names, or use a model that reads no grid, such as "
+            "eegnet."
         )
     points, n_electrodes = np.array(cap.points), len(cap.names)
     if shape is None:

@@ -14,39 +14,70 @@ class Preparation:
     Nothing here is fitted, so nothing passes from test data to training data.
 
     Attributes:
-        band: In hertz.
+        band: In hertz. None for windows that come filtered, at this rate.
         order: The filter's design order. As a band-pass it has twice as many poles.
         unit_uv: The microvolts that become 1. With None, each sample is divided by its deviation
             across the channels; after an average reference, that is a z-score.
         zero_phase: Filter forwards and then backwards, which keeps a response's latency.
         bad_channel_limit: Between `filter` and `scale`, interpolate the channels whose deviation is
             so many deviations from the others'.
+        reference_rows: The electrodes whose mean is the reference, in place of all.
     """
 
     sfreq: float
-    band: tuple[float, float]
+    band: tuple[float, float] | None
     order: int
     average_reference: bool
     unit_uv: float | None
     zero_phase: bool = False
     bad_channel_limit: float | None = None
+    reference_rows: tuple[int, ...] = ()
+
+    def ratio(self, sfreq: float) -> Fraction:
+        """Prepared samples for each one at ``sfreq``."""
+        return Fraction(self.sfreq / sfreq).limit_denominator(10_000)
+
+    def sections(self) -> np.ndarray:
+        return scipy.signal.butter(self.order, self.band, "band", fs=self.sfreq, output="sos")
 
     def filter(self, signal: np.ndarray, sfreq: float) -> np.ndarray:
         """(channels, time) microvolts at ``sfreq`` to microvolts at this preparation's rate."""
+        if self.band is None:
+            return signal
         # An amplifier's offset would enter the filter as a step, and ring.
-        signal = signal - signal[:, :1]
-        if sfreq != self.sfreq:
-            ratio = Fraction(self.sfreq / sfreq).limit_denominator(10_000)
-            signal = scipy.signal.resample_poly(signal, ratio.numerator, ratio.denominator, axis=1)
-        sections = scipy.signal.butter(self.order, self.band, "band", fs=self.sfreq, output="sos")
-        if not self.zero_phase:
-            return scipy.signal.sosfilt(sections, signal)
+        signal = resample(signal - signal[:, :1], self.ratio(sfreq))
+        if self.zero_phase:
+            return self.both_ways(signal)
+        return scipy.signal.sosfilt(self.sections(), signal)
+
+    def both_ways(self, signal: np.ndarray) -> np.ndarray:
+        assert self.band is not None
         n_mirrored = min(round(3 * self.sfreq / self.band[0]), signal.shape[1] - 1)
-        return scipy.signal.sosfiltfilt(sections, signal, padtype="even", padlen=n_mirrored)
+        return scipy.signal.sosfiltfilt(self.sections(), signal, padtype="even", padlen=n_mirrored)
 
     def scale(self, signal: np.ndarray) -> np.ndarray:
         """What `filter` gave, referenced and in float32."""
-        if self.average_reference:
+        if self.reference_rows:
+            signal = signal - signal[list(self.reference_rows)].mean(0)
+        elif self.average_reference:
             signal = signal - signal.mean(0)
         unit = self.unit_uv or signal.std(0, ddof=1)
         return (signal / np.where(unit > 0, unit, 1)).astype(np.float32)
+
+
+def resample(signal: np.ndarray, ratio: Fraction) -> np.ndarray:
+    return scipy.signal.resample_poly(signal, ratio.numerator, ratio.denominator, axis=1)
+
+
+ASAD = Preparation(128, band=(14, 31), order=8, average_reference=True, unit_uv=None)
+"""That of Xu et al."""
+ERP = Preparation(
+    350 / 2.4,
+    band=(1, 45),
+    order=4,
+    average_reference=False,
+    unit_uv=10,
+    zero_phase=True,
+    bad_channel_limit=2,
+)
+"""That of Liu et al., whose epochs of 2.4 s have 350 samples."""

@@ -34,6 +34,10 @@ class Windows(NamedTuple):
         return Windows(self.trial.repeat(len(offsets)), starts, self.target.repeat(len(offsets)))
 
 
+def n_samples(seconds: float, sfreq: float) -> int:
+    return round(seconds * sfreq)
+
+
 def join(*parts: Windows) -> Windows:
     return Windows(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -256,8 +256,8 @@ class _Group:
                 for slot in self._slots_in(index):
                     self.progress[slot].set_state(states[slot])
             for slot in self._slots_in():
-                save = self.jobs[slot].checkpoints.save_progress
-                services.writer.submit(save, *self.progress[slot].snapshot())
+                if folder := self.jobs[slot].checkpoints:
+                    services.writer.submit(folder.save_progress, *self.progress[slot].snapshot())
             self.saved_at = time.monotonic()
             if must_stop:
                 services.writer.wait()

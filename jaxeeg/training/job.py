@@ -25,7 +25,7 @@ class Job:
     train: Windows
     validation: Windows
     test: Windows
-    checkpoints: FoldCheckpoints
+    checkpoints: FoldCheckpoints | None
     start: Variables | None = None
 
     @property
@@ -73,8 +73,8 @@ class Progress:
     train_s: float = 0
 
     @classmethod
-    def restore(cls, checkpoints: FoldCheckpoints) -> "Progress":
-        if (loaded := checkpoints.load_progress()) is None:
+    def restore(cls, checkpoints: FoldCheckpoints | None) -> "Progress":
+        if checkpoints is None or (loaded := checkpoints.load_progress()) is None:
             return cls()
         arrays, facts = loaded
         position = Position(*facts["position"])

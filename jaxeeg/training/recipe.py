@@ -54,6 +54,18 @@ class Recipe:
         return epoch == 0 or not self.freeze_statistics
 
 
+USUAL = Recipe(
+    epochs=30,
+    batch_size=32,
+    learning_rate=1e-3,
+    weight_decay=0.01,
+    pretrain_epochs=2,
+    n_buckets=6,
+    adapt_epochs=20,
+)
+"""For data that no paper has a recipe for."""
+
+
 @dataclass(frozen=True)
 class Stage:
     """One network trained on examples of at most ``n_times`` samples.

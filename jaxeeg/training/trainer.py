@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
 from jaxeeg.errors import FoldFailed
-from jaxeeg.models.base import Network
+from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.windows import WHOLE, join
 from jaxeeg.training.buckets import choose_buckets
-from jaxeeg.training.classical import fit_classical
+from jaxeeg.training.classical import ClassicalTrainer, fit_classical
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed, Joined, Source, facts_of
 from jaxeeg.training.fit import Services, fit
@@ -122,6 +123,43 @@ class NetworkTrainer:
         with self._placement.naming_the_setting():
             feed = Feed(self._source, self._placement, [job.trials for job in jobs], self._capacity)
             return fit(self._stages, jobs, self._placement, feed, self._services)
+
+
+def trainer_for(
+    model: Network | Classical,
+    n_times: int,
+    recipe: Recipe | None,
+    jobs: Sequence[Job],
+    source: Source,
+    hardware: Hardware,
+    services: Services,
+    trace_to: Path | None = None,
+) -> Trainer:
+    if isinstance(model, Classical):
+        return ClassicalTrainer(model, n_times or int(source.lengths.max()), source)
+    assert recipe is not None
+    return NetworkTrainer(model, n_times, recipe, jobs, source, hardware, services, trace_to)
+
+
+def fit_alone(
+    model: Network | Classical,
+    n_times: int,
+    recipe: Recipe | None,
+    job: Job,
+    source: Source,
+    hardware: Hardware,
+    services: Services,
+) -> Fitted:
+    """One job that belongs to no sweep. Its failure is raised."""
+    trainer = trainer_for(model, n_times, recipe, [job], source, hardware, services)
+    with services.interrupts.deferred() if trainer.can_resume else nullcontext():
+        try:
+            (outcome,) = trainer.fit([job])
+        finally:
+            services.writer.wait()
+    if isinstance(outcome, FoldFailed):
+        raise outcome
+    return outcome
 
 
 def _encoding_all(job: Job) -> Job:

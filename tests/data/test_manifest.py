@@ -4,7 +4,7 @@ import pytest
 
 from jaxeeg import InputError
 from jaxeeg.data.locate import locate
-from jaxeeg.data.manifest import open_manifest
+from jaxeeg.data.manifest import Request, open_manifest
 
 TEXT = "file,subject,label,start,stop\na.fif,Zoë,left,4.5,9\na.fif,Zoë,right,0,4\nb.fif,2,left,,\n"
 
@@ -24,7 +24,7 @@ def manifest(tmp_path):
     def write(content=TEXT, with_events=False):
         raw = content.encode() if isinstance(content, str) else content
         (tmp_path / "manifest.csv").write_bytes(raw)
-        return open_manifest(tmp_path, with_events)
+        return open_manifest(tmp_path, Request(), with_events)
 
     return write
 
@@ -43,6 +43,11 @@ def recordings(dataset, root):
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace(",", "\t").encode("utf-16"),
         TEXT.replace(",", ";").replace("4.5", "4,5") + ";;;;\n",
+        TEXT.encode("cp1252"),
+        TEXT.replace("2,left", "2,Left ").replace("right", "right\u200b"),
+        TEXT.replace("Zoë,left", "Zoe\u0308,left").replace("start", "Start (s)"),
+        TEXT.replace("b.fif", ".\\b.fif"),
+        TEXT.replace(",", "\t").replace("4.5", "4,5"),
         TEXT.replace(",", " , ").replace("label", "Label").replace("\n", "\r"),
     ],
 )
@@ -52,7 +57,7 @@ def test_rows_become_trials_in_the_order_of_time_however_the_table_was_saved(man
     first, second = recordings(dataset, root)
     trials = [(t.subject, t.label, t.start_s, t.duration_s) for t in first.trials + second.trials]
     assert trials == [("Zoë", 1, 0, 4), ("Zoë", 0, 4.5, 4.5), ("2", 0, 0, 10)]
-    np.testing.assert_allclose(first.signal, 1e6 * save(root / "c.fif"), rtol=1e-5)
+    np.testing.assert_allclose(first.signal, 1e6 * save(root / "c.fif")[:3], rtol=1e-5)
 
 
 def test_rows_of_one_trial_are_held_out_together(manifest):
@@ -77,6 +82,8 @@ def test_rows_of_one_trial_are_held_out_together(manifest):
         ("b.fif", "missing.fif", "line 4, names .*missing.fif, which does not exist"),
         ("b.fif", "manifest.csv", "can't be read as a continuous recording"),
         ("b.fif", '"b.fif', "is not CSV"),
+        ("Zoë,right", "002,right", "both '002' and '2' as a subject"),
+        ("stop", "duration", "column 'duration', which would be ignored"),
     ],
 )
 def test_a_mistake_is_named(manifest, old, new, saying):
@@ -84,9 +91,16 @@ def test_a_mistake_is_named(manifest, old, new, saying):
         manifest(TEXT.replace(old, new))
 
 
-def test_a_legacy_encoding_is_refused_and_not_guessed(manifest):
+def test_a_code_page_is_read_with_a_warning_or_refused(manifest, caplog):
+    manifest(TEXT.encode("cp1252"))
+    assert "read as Windows-1252: 'Zoë'" in caplog.text
     with pytest.raises(InputError, match="not UTF-8"):
-        manifest(TEXT.encode("cp1252"))
+        manifest(TEXT.replace("Zoë", "Зоя").encode("cp1251"))
+
+
+def test_na_is_a_label_and_007_keeps_its_zeros(manifest):
+    dataset, _ = manifest(TEXT.replace("right", "NA").replace(",2,", ",007,"))
+    assert (dataset.classes, list(dataset.files)) == (("NA", "left"), ["Zoë", "007"])
 
 
 def test_a_file_that_lacks_an_electrode_of_the_first_is_named(manifest, tmp_path):
@@ -122,7 +136,7 @@ def test_events_become_epochs_with_their_locations_from_left_to_right(manifest):
     (recording,) = recordings(dataset, root)
     assert [t.start_s + t.duration_s / 2 for t in recording.trials] == pytest.approx([2, 3, 7])
     assert [(t.condition, t.relative) for t in recording.trials] == [(0, 0), (2, 2), (1, 1)]
-    assert recording.notes == ("dropped 1 of 4 epochs that reach beyond a.fif",)
+    assert "dropped 1 of 4 epochs that reach beyond a.fif" in recording.notes
 
 
 def test_relative_locations_can_be_given_and_locations_can_be_words(manifest):

@@ -16,12 +16,10 @@ from tests.helpers import (
     ROOT,
     accuracy,
     edit_kul,
-    finish,
     prepared,
     records,
     rows,
     run,
-    start,
     tables,
 )
 
@@ -169,11 +167,3 @@ def test_importing_changes_no_jax_setting_and_starts_no_backend():
         "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count())"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "3\n"
-
-
-@pytest.mark.slow
-def test_the_readme_command_trains_a_bootstrapped_densenet(tmp_path):
-    assert "SIMULATED" in finish(start("--out", tmp_path))
-    assert accuracy(tmp_path, model="densenet3d", split="trial") >= 0.75
-    for record in records(tmp_path).values():
-        assert [epoch["stage"] for epoch in record["history"]][:2] == ["pretraining", "training"]

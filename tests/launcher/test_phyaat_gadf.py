@@ -65,7 +65,8 @@ def test_a_segment_too_long_for_memory_is_refused_before_training(data, tmp_path
 @pytest.mark.parametrize(
     ("flags", "saying"),
     [
-        ("--model eegnet", "eegnet predicts classes, but phyaat has scores"),
+        ("--model csp", "csp predicts classes, but phyaat has scores"),
+        ("--model eegnet", "eegnet needs windows of one length"),
         ("--downsample 0", "--downsample must be at least 1"),
         ("--downsample 40", "Lower --downsample"),
         ("--window -1", "--window must be a positive number"),

@@ -1,7 +1,5 @@
 """The networks against what the authors' PyTorch models compute in float64."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import optax
 import pytest
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from jaxeeg.decoder.asad import converted
 from jaxeeg.models.cnn3d import CNN3D
 from jaxeeg.models.cnn_baseline import CNNBaseline
 from jaxeeg.models.densenet import DenseNet
@@ -19,47 +18,11 @@ NETWORKS = {
     "cnn3d": (lambda form: CNN3D(form=form), lambda x: x),
     "cnn_baseline": (lambda form: CNNBaseline(form=form), lambda x: x.swapaxes(1, 2)),
 }
-MODULES = {
-    r"feature\.0": "stem/conv",
-    r"feature\.1": "stem/norm",
-    r"feature\.DenseBlosk_(\d)\.net\.(\d)\.0": r"block\1/layer\2/norm",
-    r"feature\.DenseBlosk_(\d)\.net\.(\d)\.2": r"block\1/layer\2/conv",
-    r"feature\.transition_block_(\d)\.0": r"transition\1/norm",
-    r"feature\.transition_block_(\d)\.2": r"transition\1/conv",
-    r"feature\.BN": "norm",
-    "linear|fc2": "classifier",
-    "conv1|conv_layer": "conv",
-    "fc1": "hidden",
-}
-
-
-def our_path(name):
-    module, leaf = name.rsplit(".", 1)
-    module = next(m.expand(to) for p, to in MODULES.items() if (m := re.fullmatch(p, module)))
-    if leaf.startswith("running_"):
-        return f"batch_stats/{module}/{leaf.removeprefix('running_')}"
-    weight = "scale" if module.endswith("norm") else "kernel"
-    return f"params/{module}/{weight if leaf == 'weight' else leaf}"
-
-
-def our_layout(network, name, value):
-    if value.ndim < 2:
-        return value
-    if network == "cnn_baseline" and value.ndim == 4:
-        return value.transpose(2, 1, 3, 0)[:, None]
-    if network == "cnn3d" and name == "fc1.weight":
-        return value.reshape(5, 20, 8, 9).transpose(2, 3, 1, 0).reshape(-1, 5)
-    value = np.moveaxis(value, (0, 1), (-1, -2))
-    return value[None] if value.ndim == 4 else value
 
 
 def section(network, reference, prefix):
-    names = [key.removeprefix(prefix) for key in reference if key.startswith(prefix)]
-    return {
-        our_path(name): our_layout(network, name, reference[prefix + name])
-        for name in names
-        if not name.endswith("num_batches_tracked")
-    }
+    own = {k.removeprefix(prefix): v for k, v in reference.items() if k.startswith(prefix)}
+    return converted(network, own)
 
 
 @pytest.mark.parametrize("form", ["cpu", pytest.param("native", marks=pytest.mark.slow)])

@@ -18,7 +18,7 @@ def test_a_noisy_and_a_flat_channel_are_found_and_restored():
     signal, rows = clean.copy(), [KUL.cap.names.index(name) for name in ("C3", "Pz")]
     signal[rows[0]] += np.random.default_rng(1).normal(0, 20, 500)
     signal[rows[1]] = 0
-    is_bad = find_bad(signal, 2)
+    is_bad = find_bad(signal.std(1), 2)
     assert np.flatnonzero(is_bad).tolist() == rows
     repaired = interpolate(signal, KUL.cap, is_bad)
     np.testing.assert_array_equal(repaired[~is_bad], clean[~is_bad])

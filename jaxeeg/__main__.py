@@ -1,0 +1,8 @@
+"""``python -m jaxeeg`` is the ``jaxeeg`` command."""
+
+import sys
+
+from jaxeeg.commands.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

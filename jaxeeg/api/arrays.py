@@ -1,0 +1,94 @@
+"""Windows that a user holds in memory, as an array or as `mne.Epochs`."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+
+from jaxeeg.data import electrodes
+from jaxeeg.data.channels import match_channels
+from jaxeeg.errors import InputError
+from jaxeeg.models.heads import Facts
+from jaxeeg.signal.cap import Cap
+
+
+class Given(NamedTuple):
+    """``x`` is (windows, channels, time). ``labels`` are the events' codes, if it came with any."""
+
+    x: np.ndarray
+    cap: Cap
+    sfreq: float | None
+    is_named: bool
+    labels: np.ndarray | None = None
+
+
+def windows_in(X: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Given:
+    """scikit-learn's splitters hand over epochs as a list of single ones."""
+    if isinstance(X, list | tuple) and X and isinstance(X[0], mne.BaseEpochs):
+        parts = [_of_epochs(epochs, sfreq) for epochs in X]
+        x, labels = (np.concatenate([getattr(p, name) for p in parts]) for name in ("x", "labels"))
+        return parts[0]._replace(x=_checked(x), labels=labels)
+    if isinstance(X, mne.BaseEpochs):
+        return windows_in([X], sfreq, ch_names)
+    if sfreq is not None and not 0 < sfreq < math.inf:
+        raise InputError(f"sfreq must be a positive number; got {sfreq}.")
+    x = _checked(X)
+    if ch_names is None:
+        return Given(
+            x, Cap(tuple(f"channel {i}" for i in range(x.shape[1])), None, False), sfreq, False
+        )
+    if len(ch_names) != x.shape[1]:
+        raise InputError(f"ch_names has {len(ch_names)} names, for {x.shape[1]} channels.")
+    cap = electrodes.cap_of(names := list(map(str, ch_names)))
+    return Given(x[:, match_channels(names, cap.names, "ch_names")], cap, sfreq, True)
+
+
+def _of_epochs(epochs: mne.BaseEpochs, sfreq: float | None) -> Given:
+    if sfreq is not None and not math.isclose(sfreq, epochs.info["sfreq"]):
+        raise InputError(
+            f"The epochs are sampled at {epochs.info['sfreq']:g} Hz, and the model's sfreq is "
+            f"{sfreq:g}. Resample them."
+        )
+    cap = electrodes.cap_in(epochs.info, "The epochs' info")
+    x = epochs.get_data(match_channels(epochs.ch_names, cap.names, "The epochs"), verbose="error")
+    return Given(x, cap, epochs.info["sfreq"], True, epochs.events[:, 2])
+
+
+def _checked(X: Any) -> np.ndarray:
+    x = np.asarray(X, np.float64)
+    if x.ndim != 3 or not x.size:
+        raise InputError(f"X must be (windows, channels, times), or mne.Epochs; got {x.shape}.")
+    if len(bad := np.argwhere(~np.isfinite(x))):
+        raise InputError(
+            f"X has {len(bad)} NaN or infinite samples, the first in window {bad[0, 0]}, channel "
+            f"{bad[0, 1]}. Repair them, or drop those windows."
+        )
+    return x
+
+
+def one_each(values: Any, name: str, n_windows: int) -> np.ndarray:
+    if (column := np.asarray(values)).shape not in ((n_windows,), (n_windows, 1)):
+        found = "None" if values is None else f"shape {column.shape}"
+        raise InputError(f"{name} needs a value for each of {n_windows} windows; got {found}.")
+    if column.dtype.kind == "f" and not np.isfinite(column).all():
+        raise InputError(f"{name} has NaN or infinite values. Drop those windows.")
+    return column.ravel()
+
+
+@dataclass(frozen=True)
+class Held:
+    """Windows as the trials of a `Source`."""
+
+    x: np.ndarray
+    ch_names: tuple[str, ...]
+    facts: Facts
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.full(len(self.x), self.x.shape[2])
+
+    def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
+        return (self.x[i] for i in indices)

@@ -1,0 +1,1 @@
+"""The ``jaxeeg`` command: one file for each of its subcommands."""

@@ -1,0 +1,56 @@
+"""Make a decoder from weights that the code of ASAD-DenseNet's authors saved."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import tyro
+from flax.traverse_util import unflatten_dict
+
+from jaxeeg.data.kul import KUL
+from jaxeeg.decoder import asad
+from jaxeeg.decoder.blueprint import Blueprint
+from jaxeeg.decoder.decoder import check_shapes, check_vacant, save
+from jaxeeg.errors import InputError
+from jaxeeg.launcher import fitness
+from jaxeeg.launcher.guard import guarded
+from jaxeeg.launcher.screen import Screen
+from jaxeeg.models.base import Network
+from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.signal.preparation import ASAD
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    checkpoint: tyro.conf.Positional[Path]
+    """A state_dict from torch.save, or the same arrays as .npz."""
+    out: Path
+    """A new folder for the decoder."""
+    window: float = 1
+    """The seconds in each window that the model was trained on."""
+
+
+def _import(flags: Flags, screen: Screen) -> int:
+    check_vacant(flags.out)
+    if not 0 < flags.window < math.inf:
+        raise InputError(f"--window must be a positive number; got {flags.window:g}.")
+    state, source = asad.read_state(flags.checkpoint), str(flags.checkpoint)
+    name, context = asad.model_of(state, source), Context(KUL.cap, ASAD)
+    network = MODELS[name](context)
+    assert isinstance(network, Network)
+    fitness.check_window({name: network}, KUL, flags.window, ASAD.sfreq)
+    context = replace(context, cells=network.grid.cells if network.grid else None)
+    blueprint = Blueprint(name, context, flags.window, KUL.facts)
+    flat = {path: value.astype(np.float32) for path, value in asad.converted(name, state).items()}
+    variables = unflatten_dict(flat, sep="/")
+    check_shapes(network, blueprint, variables, source)
+    save(flags.out, blueprint, variables)
+    screen.say(f"Decoder: {flags.out} ({name}, for BioSemi's 64 electrodes)")
+    return 0
+
+
+def main(args: Sequence[str]) -> int:
+    flags = tyro.cli(Flags, args=args, prog="jaxeeg import-asad", description=__doc__)
+    return guarded(lambda screen, _: _import(flags, screen), Screen())

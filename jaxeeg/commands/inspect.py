@@ -1,0 +1,85 @@
+"""Describe recordings: channels, rate, length, events, recognised electrodes and problems."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import tyro
+
+from jaxeeg.data.channels import match_channels
+from jaxeeg.data.events import counted, events_of
+from jaxeeg.data.own_files import OwnFile, open_file
+from jaxeeg.data.recording import check_finite, oddities
+from jaxeeg.errors import InputError
+from jaxeeg.launcher.guard import guarded
+from jaxeeg.launcher.reading_flags import ReadingFlags
+from jaxeeg.launcher.screen import Screen
+from jaxeeg.signal.cap import Cap
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags(ReadingFlags):
+    files: tyro.conf.Positional[tuple[Path, ...]]
+    """Recordings: EDF, BDF, BrainVision, EEGLAB, FIF, CSV, or whatever else MNE reads."""
+
+
+def _signal_problems(file: OwnFile, rows: list[int], cap: Cap) -> list[str]:
+    """From one pass over the samples, a chunk at a time."""
+    origin, n_seen = file.read(rows, range(1)), 0
+    sums, products = np.zeros(len(rows)), np.zeros((len(rows), len(rows)))
+    for chunk in file.chunks(rows, range(file.raw.n_times)):
+        check_finite(chunk, cap.names, file.sfreq, "It", n_seen)
+        chunk = chunk - origin
+        sums, products = sums + chunk.sum(1), products + chunk @ chunk.T
+        n_seen += chunk.shape[1]
+    is_live = np.diag(products) > 0
+    covariance = (products - np.outer(sums, sums) / n_seen)[is_live][:, is_live]
+    return oddities(cap.names, ~is_live, covariance)
+
+
+def _facts(file: OwnFile) -> Iterator[tuple[str, str]]:
+    names, problems = file.raw.ch_names, list(file.notes)
+    yield "Rate", f"{file.sfreq:g} Hz"
+    length = f"{file.duration_s:g} s ({timedelta(seconds=round(file.duration_s))})"
+    if file.n_per_epoch:
+        length += f", as {len(file.stretches)} epochs of {file.n_per_epoch / file.sfreq:g} s"
+    yield "Length", length
+    yield "Channels", str(len(names) + len(file.ignored))
+    try:
+        rows = match_channels(names, (cap := file.cap).names, "It")
+        how = "by their 10-05 names" if cap.is_standard else "by their positions in the file"
+        if cap.points is None:
+            how = "by their type alone"
+            problems.append(
+                "no positions: models that read a grid, and scalp maps, are not possible"
+            )
+        pairs = zip(cap.names, (names[row] for row in rows), strict=True)
+        listed = (ours if ours == theirs else f"{ours} ({theirs})" for ours, theirs in pairs)
+        yield "Electrodes", f"{len(rows)}, recognised {how}: {', '.join(listed)}"
+        unused = [name for row, name in enumerate(names) if row not in rows] + file.ignored
+        yield "Not used", ", ".join(unused) or "none"
+        yield "Amplitude", f"{file.amplitude():.3g} uV"
+        problems += _signal_problems(file, rows, cap)
+    except InputError as error:
+        problems.append(str(error))
+    yield "Events", counted(events_of(file))
+    yield "Problems", ("\n" + " " * 14).join(problems) or "none"
+
+
+def _inspect(path: Path, flags: Flags, screen: Screen) -> int:
+    lines = [f"  {name:11} {text}" for name, text in _facts(open_file(path, flags.reading()))]
+    screen.say("\n".join([str(path), *lines]))
+    return 0
+
+
+def main(args: Sequence[str]) -> int:
+    """A file that can't be opened doesn't stop the others."""
+    flags = tyro.cli(Flags, args=args, prog="jaxeeg inspect", description=__doc__)
+    worst = 0
+    for path in flags.files:
+        status = guarded(lambda screen, _, path=path: _inspect(path, flags, screen), Screen())  # type: ignore[misc]
+        if (worst := max(worst, status)) > 2:
+            break
+    return worst

@@ -1,0 +1,95 @@
+"""Which channels are scalp electrodes, and how a recording's channels give a cap's."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import mne
+import numpy as np
+
+from jaxeeg.data.channels import channel_key, match_channels
+from jaxeeg.errors import InputError
+from jaxeeg.signal.bad_channels import can_interpolate, interpolate
+from jaxeeg.signal.cap import Cap, standard_points
+
+_NUMBERED = re.compile(r"(?!A[12]$)[A-H]\d+")
+"""Not A1 and A2, which are also the ears."""
+_NOT_EEG = re.compile(
+    r".*(EOG|ECG|EKG|EMG|AUX|EXG|GSR|PPG|RESP|ACCEL|GYRO|STATUS|TRIG|STIM|MARKER|EVENT|TIME).*"
+)
+
+
+@cache
+def _standard_names() -> dict[str, str]:
+    return {name.upper(): name for name in standard_points()}
+
+
+def standard_name(name: str) -> str | None:
+    """The electrode of the 10-05 system that a channel's name means."""
+    return _standard_names().get(channel_key(name))
+
+
+def cap_of(names: Sequence[str], xyz: np.ndarray | None = None) -> Cap:
+    """The electrodes among channels: by their 10-05 names, or else by their (names, 3) positions.
+
+    EDF and CSV call every channel EEG, so the names must decide.
+    """
+    known = [found for name in names if (found := standard_name(name))]
+    # Among BioSemi's A1 to D32, C3 is a match by chance.
+    numbered = [n for n in names if _NUMBERED.fullmatch(channel_key(n)) and not standard_name(n)]
+    if len(known) > len(numbered):
+        return Cap.standard(list(dict.fromkeys(known)))
+    if xyz is not None and (is_placed := np.nan_to_num(xyz).any(1)).sum() * 2 >= len(names):
+        return Cap.measured(np.array(names)[is_placed].tolist(), xyz[is_placed])
+    return Cap(tuple(name for name in names if not _NOT_EEG.fullmatch(name.upper())), None, False)
+
+
+def cap_in(info: mne.Info, source: str) -> Cap:
+    eeg = [info["chs"][i] for i in mne.pick_types(info, eeg=True, exclude=())]
+    cap = eeg and cap_of([c["ch_name"] for c in eeg], np.array([c["loc"][:3] for c in eeg]))
+    if not cap or not cap.names:
+        raise InputError(
+            f"{source} has no EEG channels, only {', '.join(info.ch_names)}. Mark them as EEG."
+        )
+    return cap
+
+
+def subset(cap: Cap, names: Sequence[str], source: str) -> Cap:
+    rows = list(dict.fromkeys(match_channels(cap.names, names, source)))
+    points = cap.points and tuple(cap.points[row] for row in rows)
+    return Cap(tuple(cap.names[row] for row in rows), points, cap.is_standard)
+
+
+class Picker(NamedTuple):
+    """From a recording's ``rows`` to a cap's electrodes.
+
+    Attributes:
+        weights: (electrodes, rows), if any electrode is ``missing``.
+    """
+
+    rows: list[int]
+    missing: tuple[str, ...] = ()
+    weights: np.ndarray | None = None
+
+    def complete(self, picked: np.ndarray) -> np.ndarray:
+        return picked if self.weights is None else self.weights @ picked
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"interpolated missing electrodes: {', '.join(self.missing)}"] * bool(self.missing)
+
+
+def picker(found: Sequence[str], cap: Cap, source: str, fill: bool) -> Picker:
+    """With ``fill``, electrodes that are not ``found`` are interpolated, up to half of them."""
+    keys = set(map(channel_key, found))
+    is_missing = np.array([channel_key(name) not in keys for name in cap.names])
+    can_fill = can_interpolate(cap, is_missing) and is_missing.mean() <= 0.5
+    if not (fill and can_fill and is_missing.any()):
+        remedy = "Too few positions are known to interpolate them."
+        if can_fill:
+            remedy = "To estimate them from the others, give --interpolate (interpolate=True)."
+        return Picker(match_channels(found, cap.names, source, remedy))
+    present, missing = (np.array(cap.names)[own].tolist() for own in (~is_missing, is_missing))
+    weights = interpolate(np.eye(len(cap.names)), cap, is_missing)[:, ~is_missing]
+    return Picker(match_channels(found, present, source), tuple(missing), weights)

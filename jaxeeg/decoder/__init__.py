@@ -1,0 +1,1 @@
+"""Trained models that outlive their run: saving, loading, predicting and streaming."""

@@ -1,0 +1,232 @@
+"""A saved model, ready to predict."""
+
+import logging
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+
+from jaxeeg.data import electrodes
+from jaxeeg.data.locations import place_name
+from jaxeeg.data.own_files import OwnFile, Reading, open_any
+from jaxeeg.data.recording import check_rate
+from jaxeeg.data.units import Unit
+from jaxeeg.decoder.blueprint import FILE_NAME, Blueprint, read_blueprint
+from jaxeeg.decoder.passage import Passage, Window, every, windows_of
+from jaxeeg.decoder.stream import Decision, Stream
+from jaxeeg.errors import InputError
+from jaxeeg.files import atomic_folder
+from jaxeeg.models.base import Network, Variables
+from jaxeeg.models.heads import from_scale
+from jaxeeg.models.predictor import BATCH, Predictor
+from jaxeeg.models.registry import MODELS, build
+from jaxeeg.signal.windows import n_samples
+from jaxeeg.training.checkpoints import Damaged, FoldCheckpoints
+
+log = logging.getLogger(__name__)
+
+
+class Decoder:
+    """What `jaxeeg.load` returns.
+
+    Attributes:
+        ch_names: The electrodes that it needs.
+        sfreq: The rate that it resamples to.
+        window_s: How much signal goes into each decision.
+        classes: Empty if it predicts a score.
+    """
+
+    def __init__(self, blueprint: Blueprint, predictor: Predictor, variables: Variables) -> None:
+        self._blueprint, self._predictor, self._variables = blueprint, predictor, variables
+        self.ch_names = blueprint.context.cap.names
+        self.sfreq = blueprint.context.preparation.sfreq
+        self.window_s = blueprint.window_s
+        self.classes = blueprint.names.get(predictor.model.predicts[0].target, ())
+
+    def __repr__(self) -> str:
+        return (
+            f"<Decoder {self._blueprint.model}: {' / '.join(self.classes) or 'a score'} from "
+            f"{self.window_s:g} s of {len(self.ch_names)} electrodes>"
+        )
+
+    def predict(
+        self,
+        recording: Any,
+        *,
+        sfreq: float | None = None,
+        ch_names: Sequence[str] | None = None,
+        unit: Unit | None = None,
+        interpolate: bool = False,
+        hop_s: float | None = None,
+        onsets_s: Iterable[float] | None = None,
+        location: float | str | None = None,
+    ) -> list[Decision]:
+        """A decision for each window of an unfiltered recording.
+
+        Args:
+            recording: A path, an `mne.io.Raw` or `mne.Epochs`, or an array of (channels, time) or
+                (epochs, channels, time).
+            sfreq: That of an array, or of a CSV file with no times. An array's default is ours.
+            ch_names: An array's. Default: ours, in our order.
+            unit: That of an array, or of a CSV file that names none: ``V``, ``mV`` or ``uV``.
+                By default, the amplitude tells volts from microvolts.
+            interpolate: Estimate missing electrodes from the others.
+            hop_s: Between windows' starts. Default: a window.
+            onsets_s: Decide only at these events.
+            location: The stimulus's, for the models that are told it.
+        """
+        file = self._open(recording, Reading(sfreq, unit, interpolate), ch_names)
+        return list(self._decisions(file, interpolate, hop_s, onsets_s, location))
+
+    def stream(
+        self,
+        chunks: Iterable[Any] | None = None,
+        *,
+        sfreq: float | None = None,
+        ch_names: Sequence[str] | None = None,
+        unit: Unit | None = None,
+        interpolate: bool = False,
+        hop_s: float | None = None,
+        location: float | str | None = None,
+    ) -> Stream:
+        """The decisions of `predict`, from (channels, time) chunks of any size as they arrive.
+
+        Iterate over it to consume ``chunks``; or call its ``push(chunk)``, and ``close()`` at the
+        end, which each return a list.
+        """
+        preparation = self._blueprint.context.preparation
+        if preparation.zero_phase or preparation.bad_channel_limit:
+            raise InputError(
+                "This decoder can't stream, since its preparation is not causal: it filters "
+                "backwards in time too, and finds bad channels from the whole recording. Use "
+                "predict(), or train a model other than the ERP networks."
+            )
+        sfreq, names = Reading(sfreq, unit).sfreq or self.sfreq, tuple(ch_names or self.ch_names)
+        picker = self._picker("The stream", sfreq, names, interpolate)
+        passage = Passage(self._blueprint, sfreq, "The stream", every(hop_s, self._blueprint))
+        decide = partial(self._decide, self._condition(location))
+        n_for_unit = math.floor(min(self.window_s, 1) * sfreq)
+        return Stream(chunks, passage, decide, picker, len(names), unit, n_for_unit)
+
+    def _open(self, recording: Any, reading: Reading, ch_names: Sequence[str] | None) -> OwnFile:
+        return open_any(recording, reading, self.sfreq, ch_names or self.ch_names)
+
+    def _picker(
+        self, source: str, sfreq: float, ch_names: Sequence[str], interpolate: bool
+    ) -> electrodes.Picker:
+        check_rate(source, sfreq, self._blueprint.context.preparation)
+        return electrodes.picker(ch_names, self._blueprint.context.cap, source, interpolate)
+
+    def _decisions(
+        self,
+        file: OwnFile,
+        interpolate: bool,
+        hop_s: float | None,
+        onsets_s: Iterable[float] | None,
+        location: float | str | None,
+    ) -> Iterator[Decision]:
+        picker = self._picker(file.source, file.sfreq, file.raw.ch_names, interpolate)
+        condition, n_done = self._condition(location), 0
+        for note in (*file.notes, *picker.notes):
+            log.warning("%s: %s", file.source, note)
+        windows = windows_of(file, picker, self._blueprint, hop_s, onsets_s)
+        while batch := list(islice(windows, BATCH)):
+            n_done += len(batch)
+            yield from self._decide(condition, batch)
+        if not n_done and onsets_s is None:
+            raise InputError(
+                f"{file.source} is too short: the decoder needs {self.window_s:g} s without a "
+                f"break, and it has {len(file.stretches[0]) / file.sfreq:g} s."
+            )
+
+    def _condition(self, location: float | str | None) -> int:
+        if "condition" not in self._predictor.model.reads:
+            return 0
+        if (name := place_name(location)) not in (known := self._blueprint.names["condition"]):
+            raise InputError(
+                f"{self._blueprint.model} must be told the stimulus's location. Give --location "
+                f"(location=) as one of {', '.join(known)}; got {location}."
+            )
+        return known.index(name)
+
+    def _decide(self, condition: int, windows: Sequence[Window]) -> list[Decision]:
+        if not windows:
+            return []
+        starts, signals = zip(*windows, strict=True)
+        facts = {"condition": np.full(len(windows), condition)}
+        scores = self._predictor.scores(self._variables, np.stack(signals), facts)
+        if not self.classes:
+            values = from_scale(scores[:, 0], self._blueprint.score_range).tolist()
+            return [Decision(*pair, {}) for pair in zip(starts, values, strict=True)]
+        return [
+            Decision(start, self.classes[np.argmax(row)], dict(zip(self.classes, row, strict=True)))
+            for start, row in zip(starts, scores.tolist(), strict=True)
+        ]
+
+
+def load(path: str | os.PathLike[str], module: nn.Module | None = None) -> Decoder:
+    """The decoder that ``jaxeeg train`` saved, or a fold's from ``RUN/checkpoints/KEY``.
+
+    Args:
+        module: For a fold of your own Flax module: that module, whose code is not stored.
+    """
+    folder = _find(Path(path))
+    blueprint = read_blueprint(folder)
+    if blueprint.own_module != (module is not None):
+        raise InputError(
+            f"{folder} holds the weights of {blueprint.model}. Load it from Python with module= if "
+            "that is a Flax module of your own, and otherwise without."
+        )
+    if module is None and blueprint.model not in MODELS:
+        raise InputError(f"{folder} holds an unknown model, {blueprint.model!r}. Upgrade jaxeeg.")
+    model = build(module or blueprint.model, blueprint.context)
+    try:
+        variables = FoldCheckpoints(folder).load_best()
+    except Damaged as error:
+        raise InputError(
+            f"The weights in {folder} are damaged ({error}). Copy it again."
+        ) from error
+    if isinstance(model, Network):
+        check_shapes(model, blueprint, variables, str(folder))
+    if blueprint.simulated:
+        log.warning("%s was trained on SIMULATED data, so it says nothing about real EEG.", folder)
+    return Decoder(blueprint, Predictor(model), variables)
+
+
+def _find(path: Path) -> Path:
+    for folder in (path, path.parent) if path.name in ("best", FILE_NAME) else (path,):
+        if (folder / FILE_NAME).is_file():
+            return folder
+    if folds := sorted(path.glob(f"checkpoints/*/{FILE_NAME}")):
+        raise InputError(
+            f"{path} is a run folder, with a model for each of {len(folds)} folds. Name one, such "
+            f"as {folds[0].parent}, or use jaxeeg train for a model of all the data."
+        )
+    raise InputError(f"{path} is not a decoder: it has no {FILE_NAME}. Make one with jaxeeg train.")
+
+
+def check_shapes(network: Network, blueprint: Blueprint, variables: Variables, source: str) -> None:
+    n_times = n_samples(blueprint.window_s, blueprint.context.preparation.sfreq)
+    wanted = network.shapes(len(blueprint.context.cap.names), n_times)
+    found = {name: tree for name, tree in variables.items() if name != "regressor"}
+    if jax.tree.map(np.shape, found) != jax.tree.map(np.shape, wanted):
+        raise InputError(f"The weights in {source} don't fit {blueprint.model}'s layers.")
+
+
+def check_vacant(out: Path) -> None:
+    if out.exists() and not (out.is_dir() and not any(out.iterdir())):
+        raise InputError(f"--out {out} exists already. Give a new or empty folder.")
+
+
+def save(out: Path, blueprint: Blueprint, variables: Variables) -> None:
+    check_vacant(out)
+    with atomic_folder(out.resolve()) as partial:
+        FoldCheckpoints(partial).save_best(variables, {})
+        blueprint.write(partial)

@@ -1,0 +1,72 @@
+"""How far a sweep has come, and the list of its folds."""
+
+import time
+from collections.abc import Sequence
+from datetime import timedelta
+from statistics import mean
+
+from rich.progress import Progress
+
+from jaxeeg.evaluation.plan import Fold
+from jaxeeg.evaluation.records import Record
+from jaxeeg.launcher.screen import Screen
+
+_LOG_EVERY_S = 60
+"""Where there is no terminal for bars, a line says this often how far a stage has come."""
+
+
+def list_folds(folds: Sequence[Fold], screen: Screen) -> None:
+    width = max((len(fold.key) for fold in folds), default=4)
+    screen.say(f"{'fold':{width}}  {'train':>10}  {'validation':>10}  {'test':>10}  (windows)")
+    for fold in folds:
+        screen.say(f"{fold.key:{width}}" + "".join(f"  {p.size:10}" for p in fold.partition))
+
+
+class SweepProgress:
+    """One bar for the folds, one for the current stage, and a line for each finished fold."""
+
+    def __init__(self, screen: Screen, bars: Progress, n_folds: int, simulated: bool) -> None:
+        self._screen, self._bars, self._simulated = screen, bars, simulated
+        self._folds = bars.add_task("folds", total=n_folds)
+        self._steps = bars.add_task("", visible=False)
+        self._n_left, self._n_fitted = n_folds, 0
+        self._stage: tuple[str, int] | None = None
+        self._started = self._logged = time.monotonic()
+
+    def on_step(self, stage: str, done: int, total: int) -> None:
+        if self._stage is None or stage != self._stage[0] or done < self._stage[1]:
+            self._bars.reset(
+                self._steps, total=total, completed=done, description=stage, visible=True
+            )
+        self._stage = stage, done
+        self._bars.update(self._steps, completed=done, total=total)
+        if self._bars.disable and time.monotonic() - self._logged > _LOG_EVERY_S:
+            left = _duration(self._bars.tasks[self._steps].time_remaining)
+            self._say(f"{stage}: step {done} of {total}, {left} left in this stage")
+
+    def on_fold(self, fold: Fold, record: Record | None) -> None:
+        self._n_left -= 1
+        if record is None:
+            self._bars.update(self._folds, total=self._n_left + self._n_fitted)
+            return
+        self._n_fitted += 1
+        self._bars.advance(self._folds)
+        if "error" in record:
+            self._say(f"{fold.key} failed: {record['error']}", "red")
+            return
+        metric, form = (
+            ("mae", "MAE {:.3g}") if "score" in record["tasks"] else ("accuracy", "{:.1%}")
+        )
+        figure = form.format(mean(own["metrics"][metric] for own in record["subjects"].values()))
+        marks = [m for m, on in (("simulated", self._simulated), ("leaks", fold.leaks)) if on]
+        left = _duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
+        note = f" ({', '.join(marks)})" if marks else ""
+        self._say(f"{fold.key}: {figure}{note}; {self._n_left} to go, about {left}")
+
+    def _say(self, text: str, style: str | None = None) -> None:
+        self._screen.say(text, style)
+        self._logged = time.monotonic()
+
+
+def _duration(seconds: float | None) -> str:
+    return "some time" if seconds is None else str(timedelta(seconds=round(seconds)))

@@ -1,0 +1,94 @@
+"""A preparation's filter and windows, for a signal that comes in chunks of any size."""
+
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+import scipy.signal
+
+from jaxeeg.signal.preparation import Preparation, resample
+
+_RESAMPLER_REACH = 10
+"""SciPy's filter spans this many samples either side, at the slower of the two rates."""
+_FORGOTTEN = 1e-9
+
+
+class _Overlapping:
+    """Applies ``fn``, whose every output depends only on the inputs within ``reach`` of it."""
+
+    def __init__(self, fn: Callable[[np.ndarray], np.ndarray], reach: int, ratio: Fraction) -> None:
+        self._fn, self._reach, self._ratio = fn, reach, ratio
+        self._held: np.ndarray | None = None
+        self._n_dropped = self._n_given = 0
+
+    def push(self, chunk: np.ndarray, is_last: bool) -> np.ndarray:
+        held = self._held = chunk if self._held is None else np.hstack([self._held, chunk])
+        n_settled = self._n_dropped + held.shape[1] - self._reach * (not is_last)
+        if (n_ready := math.ceil(n_settled * self._ratio)) <= self._n_given:
+            return chunk[:, :0]
+        offset = int(self._n_dropped * self._ratio)
+        ready = self._fn(held)[:, self._n_given - offset : n_ready - offset]
+        # Whole periods go, so that the outputs stay on the same grid.
+        period = self._ratio.denominator
+        first = max(math.floor(n_ready / self._ratio) - self._reach, 0) // period * period
+        self._held = held[:, first - self._n_dropped :]
+        self._n_dropped, self._n_given = first, n_ready
+        return ready
+
+
+class ChunkedFilter:
+    """What it returns, joined, is `Preparation.filter` of what it was given, joined."""
+
+    def __init__(self, preparation: Preparation, sfreq: float, n_channels: int) -> None:
+        self._is_idle = preparation.band is None
+        if self._is_idle:
+            return
+        ratio = preparation.ratio(sfreq)
+        reach = 0 if ratio == 1 else math.ceil(_RESAMPLER_REACH / min(ratio, Fraction(1))) + 1
+        self._resampler = _Overlapping(partial(resample, ratio=ratio), reach, ratio)
+        self._sections = preparation.sections()
+        self._state = np.zeros((len(self._sections), n_channels, 2))
+        self._offset: np.ndarray | None = None
+        self._both_ways = None
+        if preparation.zero_phase:
+            slowest = max(np.abs(np.roots(section[3:])).max() for section in self._sections)
+            reach = math.ceil(math.log(_FORGOTTEN) / math.log(slowest))
+            self._both_ways = _Overlapping(preparation.both_ways, reach, Fraction(1))
+
+    def push(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
+        if self._is_idle:
+            return chunk
+        if self._offset is None and chunk.size:
+            self._offset = chunk[:, :1].copy()
+        signal = self._resampler.push(
+            chunk if self._offset is None else chunk - self._offset, is_last
+        )
+        if self._both_ways:
+            return self._both_ways.push(signal, is_last)
+        if signal.size:
+            signal, self._state = scipy.signal.sosfilt(self._sections, signal, zi=self._state)
+        return signal
+
+
+class ChunkedWindows:
+    """Windows of ``n_times`` samples at rising ``starts``. Only unused samples are kept."""
+
+    def __init__(self, starts: Iterator[int], n_times: int) -> None:
+        self._starts, self._n_times = starts, n_times
+        self._next = next(starts, None)
+        self._held: np.ndarray | None = None
+        self._n_dropped = 0
+
+    def push(self, chunk: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """The windows that are now whole, each after its start."""
+        held = chunk if self._held is None else np.hstack([self._held, chunk])
+        end, windows = self._n_dropped + held.shape[1], []
+        while self._next is not None and self._next + self._n_times <= end:
+            first = self._next - self._n_dropped
+            windows.append((self._next, held[:, first : first + self._n_times]))
+            self._next = next(self._starts, None)
+        first = end if self._next is None else min(self._next, end)
+        self._held, self._n_dropped = held[:, first - self._n_dropped :], first
+        return windows
