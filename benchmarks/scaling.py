@@ -40,6 +40,7 @@ def measure(flags: Sequence[str]) -> dict[str, Any]:
     """One sweep's figures. Rates and shares leave out preparation and compilation."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "experiments.kul_densenet", *flags, "--out", out]
+        command.append("--no-report")
         # A dry run fills the cache, so that simulating counts towards neither time nor memory.
         for extra in (["--dry-run"], []):
             child = subprocess.Popen([*command, *extra], stdout=subprocess.DEVNULL)

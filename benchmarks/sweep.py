@@ -90,7 +90,12 @@ def measure(model: str, passed_on: Sequence[str], folder: Path) -> dict[str, Any
     sizes, out = _save_case(model, flags, folder / "case.npz"), folder / "jaxeeg"
     empty = str(folder / "compiled")
     ours = _seconds(
-        "experiments.kul_densenet", *flags, "--out", out, JAX_COMPILATION_CACHE_DIR=empty
+        "experiments.kul_densenet",
+        *flags,
+        "--no-report",
+        "--out",
+        out,
+        JAX_COMPILATION_CACHE_DIR=empty,
     )
     (process,) = json.loads((out / "run.json").read_text())["processes"]
     platform = "cpu" if process["devices"][0] == "cpu" else "gpu"

@@ -11,9 +11,7 @@ from jaxeeg.data.simulated.erp import simulate_erp
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.main import launch
-from jaxeeg.report.confusion import confusion_matrices
 from jaxeeg.report.multitask_gain import multitask_gain
-from jaxeeg.report.roc import roc_curves
 from jaxeeg.report.spatial_filters import spatial_filters
 from jaxeeg.signal.preparation import ERP
 from jaxeeg.training.recipe import Recipe
@@ -55,7 +53,7 @@ EXPERIMENT = Experiment(
     recipe_by_model={"erp_relative": replace(_RECIPE, epochs=400)},
     simulated_recipe=_short_recipe,
     metrics=("auc", "balanced_accuracy"),
-    analyses=(roc_curves, confusion_matrices, spatial_filters, multitask_gain),
+    analyses=(spatial_filters, multitask_gain),
 )
 
 if __name__ == "__main__":

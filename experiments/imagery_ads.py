@@ -9,7 +9,6 @@ from jaxeeg.data.simulated.imagery import simulate_imagery
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.main import launch
-from jaxeeg.report.confusion import confusion_matrices
 from jaxeeg.report.spectra import spectral_analysis
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.recipe import Recipe
@@ -38,7 +37,7 @@ EXPERIMENT = Experiment(
     window_s=4.0,
     recipe=_RECIPE,
     simulated_recipe=_short_recipe,
-    analyses=(confusion_matrices, spectral_analysis),
+    analyses=(spectral_analysis,),
 )
 
 if __name__ == "__main__":

@@ -3,12 +3,15 @@
 import sys
 from dataclasses import replace
 
+from jaxeeg.data.avgc import AVGC
+from jaxeeg.data.dtu import DTU
 from jaxeeg.data.eegmmidb import EEGMMIDB
 from jaxeeg.data.kul import KUL
 from jaxeeg.data.simulated.kul import simulate_kul
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
+from jaxeeg.report.conditions import by_condition
 from jaxeeg.signal.preparation import ASAD
 from jaxeeg.training.recipe import Recipe
 
@@ -35,7 +38,7 @@ def _short_recipe(model: str) -> Recipe:
 EXPERIMENT = Experiment(
     name="kul_densenet",
     description=__doc__,
-    datasets={"kul": KUL, "eegmmidb": EEGMMIDB},
+    datasets={"kul": KUL, "dtu": DTU, "avgc": AVGC, "eegmmidb": EEGMMIDB},
     simulator=simulate_kul,
     simulation=Simulation(),
     preparation=ASAD,
@@ -61,6 +64,7 @@ EXPERIMENT = Experiment(
             ("densenet3d", 10, "window", True): 95.7,
         },
     ),
+    analyses=(by_condition,),
 )
 
 if __name__ == "__main__":

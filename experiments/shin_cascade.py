@@ -9,7 +9,6 @@ from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.data.simulated.shin import simulate_shin
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
-from jaxeeg.report.confusion import confusion_matrices
 from jaxeeg.report.costs import costs
 from jaxeeg.report.embedding import embeddings
 from jaxeeg.signal.preparation import Preparation
@@ -67,7 +66,7 @@ EXPERIMENT = Experiment(
         },
     ),
     metrics=("accuracy", "f1"),
-    analyses=(costs, confusion_matrices, embeddings),
+    analyses=(costs, embeddings),
 )
 
 if __name__ == "__main__":

@@ -65,7 +65,9 @@ def cross_validate(
         raise InputError(f"model needs models of different names or classes; got {names}.")
     modules = {name: m for name, m in zip(names, models, strict=True) if isinstance(m, nn.Module)}
     with tempfile.TemporaryDirectory() as scratch:
-        options = _options({"out": Path(scratch, "run"), **flags, "model": names})
+        # Without a folder of the user's, nobody could read a report.
+        unkept = {} if flags.get("out") else {"out": Path(scratch, "run"), "report": False}
+        options = _options({**flags, **unkept, "model": names})
         screen = Screen()
         with screen.showing_log():
             if isinstance(data, str | os.PathLike):
@@ -86,7 +88,7 @@ def cross_validate(
         if options.dry_run:
             return []
         folder = RunFolder(options.out)
-        records, dataset = folder.records(), folder.header()["dataset"]
+        records, dataset = folder.records().values(), folder.header()["dataset"]
     if not (rows := list(result_rows(records, dataset))):
         errors = [record["error"] for record in records if "error" in record]
         if errors:

@@ -9,6 +9,7 @@ import jaxeeg
 _COMMANDS = {
     "inspect": "Describe recordings, and any problems with them.",
     "evaluate": "Cross-validate models on a manifest's recordings.",
+    "report": "Rebuild a run's report, or compare several runs.",
     "train": "Fit one model to all of a manifest, and save it as a decoder.",
     "predict": "Decode recordings with a saved decoder.",
     "import-asad": "Make a decoder from a PyTorch checkpoint of ASAD-DenseNet's authors.",

@@ -38,6 +38,8 @@ class Flags(ReadingFlags):
     """Decide only at the events of these names, as jaxeeg inspect lists them."""
     location: str | None = None
     """The stimulus's, for the models that are told it."""
+    calibrate: tuple[Path, ...] = ()
+    """For a decoder that was trained with --align: this person's unlabelled recordings."""
     interpolate: Switch = False
     """Estimate missing electrodes from the others."""
 
@@ -92,6 +94,10 @@ def _predict(flags: Flags) -> int:
         file = open_file(path, flags.reading())
         decoder._picker(file.source, file.sfreq, file.raw.ch_names, flags.interpolate)
         _onsets(file, flags)
+    if flags.calibrate:
+        options: dict[str, Any] = {"sfreq": flags.csv_rate, "unit": flags.csv_unit}
+        decoder = decoder.calibrate(*flags.calibrate, interpolate=flags.interpolate, **options)
+    decoder._check_calibrated()
     header = _HEADER + [f"score_{name}" for name in decoder.classes]
     if flags.out:
         write_csv(flags.out, header, _rows(decoder, flags))

@@ -59,13 +59,13 @@ def _train(flags: Flags, screen: Screen, interrupts: Interrupts) -> int:
     progress = setup.cache / "training" / digest(setup.config(files), corpus.checksums)
     services = Services(flags.checkpoint_every, interrupts=interrupts)
     with lock_for(progress), screen.bars() as bars:
-        services.on_step = SweepProgress(screen, bars, 1, corpus.simulated).on_step
+        services.on_step = SweepProgress(screen, bars, 1).on_step
         fitted = fit_alone(
             setup.models[flags.model],
             n_samples(window_s, corpus.sfreq),
             setup.recipes.get(flags.model),
             Job(seed, *partition, FoldCheckpoints(progress)),
-            corpus,
+            corpus.seen_by(setup.models[flags.model], window_s),
             hardware,
             services,
         )

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
@@ -14,10 +14,13 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.recording import Trial, check_rate
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
+from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.heads import to_scale
+from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.bad_channels import repair
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.windows import WHOLE, n_samples
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +37,7 @@ class Corpus:
         folders: Where each subject's signals are stored.
         names: The dataset's facts, with the names of their values.
         notes: What was odd about the files or left out of them, and for which subjects.
+        aligns: Models see each subject's signal whitened; see `seen_by`.
     """
 
     trials: tuple[Trial, ...]
@@ -46,15 +50,23 @@ class Corpus:
     names: Mapping[str, tuple[str, ...]]
     notes: Mapping[str, Sequence[str]]
     score_range: tuple[float, float] | None = None
+    aligns: bool = False
+    _whitens: bool = False
+    _recentres_over: int | None = None
+    _whitenings: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def facts(self) -> dict[str, np.ndarray]:
         """Each trial's. Scores are on the models' scale."""
         facts = {fact: np.array([getattr(t, fact) for t in self.trials]) for fact in self.names}
-        return {
+        facts = {
             fact: to_scale(own, self.score_range) if fact == "score" else own.astype(np.int32)
             for fact, own in facts.items()
         }
+        if (n_times := self._recentres_over) is not None:
+            matrices = (self._whitening(trial.subject, n_times) for trial in self.trials)
+            facts["whitening"] = np.fromiter(matrices, object)
+        return facts
 
     @property
     def simulated(self) -> bool:
@@ -64,12 +76,37 @@ class Corpus:
     def ch_names(self) -> tuple[str, ...]:
         return self.cap.names
 
+    def seen_by(self, model: Network | Classical, window_s: float) -> "Corpus":
+        """If the run aligns: with whitened signals, or with the matrices among the facts."""
+        if not self.aligns:
+            return self
+        if "whitening" in model.reads:
+            return replace(self, _recentres_over=n_samples(window_s, self.sfreq))
+        return replace(self, _whitens=True)
+
     def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
         """The (channels, time) signal of each trial, holding one subject in memory at a time."""
         for subject, of_subject in groupby(indices, lambda i: self.trials[i].subject):
-            stored = store.read(self.folders[subject])
-            by_trial = dict(zip(stored.trials, stored.signals, strict=True))
-            yield from (by_trial[self.trials[i]] for i in of_subject)
+            matrix = self._whitening(subject, WHOLE).astype(np.float32) if self._whitens else None
+            stored = store.read(self.folders[subject]).signals
+            first = next(i for i, trial in enumerate(self.trials) if trial.subject == subject)
+            signals = (stored[i - first] for i in of_subject)
+            yield from signals if matrix is None else (matrix @ signal for signal in signals)
+
+    def _whitening(self, subject: str, n_times: int) -> np.ndarray:
+        """From all of the subject's trials: a matrix for each trial would mark it.
+
+        The mean is the Riemannian one over windows of ``n_times``, or else the Euclidean one.
+        """
+        if (subject, n_times) not in self._whitenings:
+            signals = store.read(self.folders[subject]).signals
+            if n_times != WHOLE:
+                ends = (
+                    (x, end) for x in signals for end in range(n_times, x.shape[1] + 1, n_times)
+                )
+                signals = [x[:, end - n_times : end] for x, end in ends]
+            self._whitenings[subject, n_times] = whitening(signals, riemannian=n_times != WHOLE)
+        return self._whitenings[subject, n_times]
 
 
 def open_corpus(

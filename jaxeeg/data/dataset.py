@@ -56,12 +56,13 @@ class Dataset:
         read: One subject's recordings in the order of time, given their id and files.
         origin: Where the files are published. None for a user's own.
         conditions: Those of the stimulus, if it has any: its locations from left to right, or its
-            levels of noise.
+            levels of noise, rooms or visuals.
         relative_classes: Where the stimulus can be relative to attention, from near to far.
         score_range: The least and greatest, if its trials' scores are what is decoded. Classes
             then only balance the folds.
         trials: Where they are known before any signal is read.
         variant: A digest of whatever decides the recordings, besides the files.
+        lookalikes: A pattern for files that users may bring instead, and why those won't do.
     """
 
     name: str
@@ -77,6 +78,7 @@ class Dataset:
     score_range: tuple[float, float] | None = None
     trials: tuple[Trial, ...] = ()
     variant: str = ""
+    lookalikes: tuple[str, str] | None = None
 
     @property
     def facts(self) -> dict[str, tuple[str, ...]]:

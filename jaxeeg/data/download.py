@@ -64,7 +64,8 @@ def _fetch_zipped(origin: Zipped, root: Path, needed: Sequence[str], wanted: Seq
         raise wrong_file(path, "a whole ZIP archive")
     try:
         with zipfile.ZipFile(path) as archive:
-            members = {"/".join(PurePosixPath(m).parts[-2:]): m for m in archive.namelist()}
+            depth = len(PurePosixPath(needed[0]).parts)
+            members = {"/".join(PurePosixPath(m).parts[-depth:]): m for m in archive.namelist()}
             if absent := [name for name in needed if name not in members]:
                 raise damaged_file(path, f"holds no {absent[0]}")
             for name in filter(members.__contains__, wanted):

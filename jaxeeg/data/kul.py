@@ -1,6 +1,5 @@
 """The KU Leuven auditory attention dataset (Das, Francart and Bertrand; Zenodo record 4004271)."""
 
-import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.data import matfile
-from jaxeeg.data.dataset import Dataset, Listed, Remote
+from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.recording import Recording, Trial
+from jaxeeg.data.zenodo import zenodo
 from jaxeeg.errors import InputError
 from jaxeeg.signal.cap import Cap
 
@@ -25,7 +25,6 @@ BIOSEMI_64 = tuple(
     CP6 CP4 CP2 P2 P4 P6 P8 P10 PO8 PO4 O2""".split()  # noqa: SIM905
 )
 _LABELS = {"R": 0, "L": 1}
-_RECORD = "records/4004271"
 
 
 def _sniff(path: Path) -> None:
@@ -36,7 +35,7 @@ def _sniff(path: Path) -> None:
     if "preproc_trials" in names:
         guess = " It is the output of the dataset's MATLAB script, not the download."
     elif "data" in names or "expinfo" in names:
-        guess = " It looks like a file of the DTU dataset, which uses the same names."
+        guess = " It looks like a file of the DTU dataset, for which there is --dataset dtu."
     raise InputError(
         f"{path} is not a KUL file: it holds the variables {names}, and no 'trials'.{guess} "
         "Give --data the files of Zenodo record 4004271, or add --download with a new folder."
@@ -45,7 +44,7 @@ def _sniff(path: Path) -> None:
 
 def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
     (path,) = paths
-    trials = _as_list(matfile.read_variable(path, "trials"))
+    trials = matfile.as_list(matfile.read_variable(path, "trials"))
     if len(trials) < N_TRIALS:
         raise InputError(
             f"{path} holds {len(trials)} trials; a KUL file has 20, of which the first {N_TRIALS} "
@@ -53,21 +52,14 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
         )
     for number, fields in enumerate(trials[:N_TRIALS], 1):
         source = f"{path}, trial {number},"
-        try:
+        with matfile.expecting_layout(source, "KUL's layout", "Give --data the published files."):
             yield _recording(subject, number, fields, source)
-        except InputError:
-            raise
-        except (KeyError, TypeError, ValueError) as error:
-            problem = f"no field {error}" if isinstance(error, KeyError) else str(error)
-            raise InputError(
-                f"{source} is not in KUL's layout: {problem}. Give --data the published files."
-            ) from error
 
 
 def _recording(subject: str, number: int, fields: dict[str, Any], source: str) -> Recording:
     header = fields["FileHeader"]
     sfreq = float(header["SampleRate"])
-    ch_names = tuple(str(channel["Label"]) for channel in _as_list(header["Channels"]))
+    ch_names = tuple(str(channel["Label"]) for channel in matfile.as_list(header["Channels"]))
     signal = np.asarray(fields["RawData"]["EegData"], np.float64).T
     if signal.ndim != 2 or len(signal) != len(ch_names) or not sfreq > 0:
         raise ValueError(
@@ -87,24 +79,6 @@ def _recording(subject: str, number: int, fields: dict[str, Any], source: str) -
     return Recording(source, signal[:, : round(duration_s * sfreq)], sfreq, ch_names, (trial,))
 
 
-def _as_list(structs: Any) -> list[Any]:
-    """A cell array of structs as it is; a struct array, which is read field by field, by row."""
-    if not isinstance(structs, dict):
-        return list(structs) if np.iterable(structs) else [structs]
-    if not all(isinstance(column, list | np.ndarray) for column in structs.values()):
-        return [structs]
-    n_rows = max(map(len, structs.values()), default=0)
-    columns = {name: column for name, column in structs.items() if len(column) == n_rows}
-    return [{name: column[row] for name, column in columns.items()} for row in range(n_rows)]
-
-
-def _parse_listing(text: str) -> dict[str, Remote]:
-    return {
-        file["key"]: Remote(f"{_RECORD}/files/{file['key']}?download=1", file["checksum"])
-        for file in json.loads(text)["files"]
-    }
-
-
 KUL = Dataset(
     name="kul",
     classes=("right", "left"),
@@ -113,5 +87,5 @@ KUL = Dataset(
     max_trial_s=TRIAL_S,
     sniff=_sniff,
     read=_read,
-    origin=Listed("https://zenodo.org", f"api/{_RECORD}", _parse_listing),
+    origin=zenodo(4004271),
 )

@@ -60,6 +60,8 @@ def locate(dataset: Dataset, root: Path, subjects: Sequence[str]) -> dict[str, l
     missing = {s: [n for n in names if n not in found] for s, names in dataset.files.items()}
     present = [s for s, names in dataset.files.items() if len(missing[s]) < len(names)]
     if not present:
+        if dataset.lookalikes and (other := next(root.rglob(dataset.lookalikes[0]), None)):
+            raise InputError(f"--data {root} holds {other.name}. {dataset.lookalikes[1]}")
         example = next(iter(dataset.files.values()))[0]
         raise InputError(
             f"--data {root} holds no {dataset.name} files, such as {example}. Add --download to "

@@ -1,14 +1,18 @@
 """MATLAB files, version 5 and version 7.3 (HDF5)."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
 import h5py
+import numpy as np
 import pymatreader
 import scipy.io
 
 from jaxeeg.data.dataset import damaged_file, wrong_file
+from jaxeeg.errors import InputError
 
 _HEADER_BYTES = 128
 
@@ -25,7 +29,11 @@ def variable_names(path: Path) -> list[str]:
         if h5py.is_hdf5(path):
             with h5py.File(path) as hdf:
                 return [name for name in hdf if not name.startswith("#")]
-        return [name for name, _, _ in scipy.io.whosmat(path)]
+        with suppress(TypeError):  # SciPy can't list an object, such as a table.
+            return [name for name, _, _ in scipy.io.whosmat(path)]
+        import matio
+
+        return list(matio.whosmat(str(path)))
     except Exception as error:  # The parsers raise many types on bad bytes.
         raise damaged_file(path, f"is truncated or damaged ({error})") from error
 
@@ -40,6 +48,42 @@ def read_variable(path: Path, name: str) -> Any:
         raise
     except Exception as error:
         raise damaged_file(path, f"is damaged ({error})") from error
+
+
+def read_table(path: Path, name: str) -> dict[str, Any]:
+    """The columns of a table, a struct of columns or a struct array."""
+    import matio  # It brings pandas, which takes a while to import.
+
+    try:
+        if matio.whosmat(str(path))[name][1] == "table":
+            table = matio.load_from_mat(str(path), variable_names=[name])[name]
+            return {column: table[column].to_numpy() for column in table.columns}
+    except Exception as error:
+        raise damaged_file(path, f"has no readable {name!r} ({error!r})") from error
+    return read_variable(path, name)
+
+
+def as_list(structs: Any) -> list[Any]:
+    """A cell array as it is; a struct array, which is read field by field, by row."""
+    if not isinstance(structs, dict):
+        return list(structs) if np.iterable(structs) and not isinstance(structs, str) else [structs]
+    if not all(isinstance(column, list | np.ndarray) for column in structs.values()):
+        return [structs]
+    n_rows = max(map(len, structs.values()), default=0)
+    columns = {name: column for name, column in structs.items() if len(column) == n_rows}
+    return [{name: column[row] for name, column in columns.items()} for row in range(n_rows)]
+
+
+@contextmanager
+def expecting_layout(source: Path | str, layout: str, advice: str) -> Iterator[None]:
+    """Turns a missing or misshapen field into a message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        problem = f"no field {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{source} is not in {layout}: {problem}. {advice}") from error
 
 
 def write_simulated(path: Path, variables: dict[str, Any]) -> None:

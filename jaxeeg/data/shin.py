@@ -5,7 +5,7 @@ al. (2021), the first half of the task is one trial and the rest is another.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,18 +34,11 @@ def _sniff(path: Path) -> None:
         )
 
 
-@contextmanager
-def _expecting_layout(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        problem = f"no field {error}" if isinstance(error, KeyError) else str(error)
-        raise InputError(
-            f"{path} is not in the layout of Shin's EEG files: {problem}. The NIRS files have the "
-            "same names. Give --data the contents of EEG_01-26_MATLAB.zip."
-        ) from error
+_expecting_layout = partial(
+    matfile.expecting_layout,
+    layout="the layout of Shin's EEG files",
+    advice="The NIRS files have the same names. Give --data the contents of EEG_01-26_MATLAB.zip.",
+)
 
 
 def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:

@@ -25,6 +25,7 @@ class Blueprint:
         names: The data's facts, with the names of their values.
         centred: A window belongs around its event, not after it.
         own_module: The model is a user's Flax module, whose code is not stored.
+        aligned: It takes signals that are whitened for their subject.
     """
 
     model: str
@@ -35,6 +36,7 @@ class Blueprint:
     centred: bool = False
     simulated: bool = False
     own_module: bool = False
+    aligned: bool = False
 
     def write(self, folder: Path) -> None:
         cap, preparation = self.context.cap, asdict(self.context.preparation)
@@ -43,6 +45,7 @@ class Blueprint:
             "model": self.model,
             "own_module": self.own_module,
             "simulated": self.simulated,
+            "aligned": self.aligned,
             "sfreq": preparation.pop("sfreq"),
             "window_s": self.window_s,
             "centred": self.centred,
@@ -85,7 +88,9 @@ def _parse(stored: dict[str, Any]) -> Blueprint:
         cells=stored["grid"],
         **{name: stored["layers"][name] for name in _LAYERS},
     )
-    rest = (stored[name] for name in ("score_range", "centred", "simulated", "own_module"))
+    rest = (
+        stored[name] for name in ("score_range", "centred", "simulated", "own_module", "aligned")
+    )
     return Blueprint(str(stored["model"]), context, float(stored["window_s"]), names, *rest)
 
 

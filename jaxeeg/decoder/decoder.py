@@ -1,5 +1,6 @@
 """A saved model, ready to predict."""
 
+import copy
 import logging
 import math
 import os
@@ -27,6 +28,7 @@ from jaxeeg.models.base import Network, Variables
 from jaxeeg.models.heads import from_scale
 from jaxeeg.models.predictor import BATCH, Predictor
 from jaxeeg.models.registry import MODELS, build
+from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import Damaged, FoldCheckpoints
 
@@ -49,12 +51,42 @@ class Decoder:
         self.sfreq = blueprint.context.preparation.sfreq
         self.window_s = blueprint.window_s
         self.classes = blueprint.names.get(predictor.model.predicts[0].target, ())
+        self._whitening: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return (
             f"<Decoder {self._blueprint.model}: {' / '.join(self.classes) or 'a score'} from "
             f"{self.window_s:g} s of {len(self.ch_names)} electrodes>"
         )
+
+    def calibrate(
+        self,
+        *recordings: Any,
+        sfreq: float | None = None,
+        ch_names: Sequence[str] | None = None,
+        unit: Unit | None = None,
+        interpolate: bool = False,
+    ) -> "Decoder":
+        """For a decoder that was trained with ``--align``: a copy that is aligned to one person.
+
+        Give unlabelled recordings of theirs that together hold every class, in about the shares of
+        training. The arguments are those of `predict`.
+        """
+        if not self._blueprint.aligned:
+            raise InputError(
+                "This decoder was trained without --align, so it needs no calibration."
+            )
+
+        def windows() -> Iterator[np.ndarray]:
+            for recording in recordings:
+                file = self._open(recording, Reading(sfreq, unit, interpolate), ch_names)
+                yield from (w.signal for w in self._windows(file, interpolate, None, None))
+
+        if not recordings:
+            raise InputError("Calibration needs at least one recording.")
+        calibrated = copy.copy(self)
+        calibrated._whitening = whitening(windows(), "whitening" in self._predictor.model.reads)
+        return calibrated
 
     def predict(
         self,
@@ -108,6 +140,7 @@ class Decoder:
                 "backwards in time too, and finds bad channels from the whole recording. Use "
                 "predict(), or train a model other than the ERP networks."
             )
+        self._check_calibrated()
         sfreq, names = Reading(sfreq, unit).sfreq or self.sfreq, tuple(ch_names or self.ch_names)
         picker = self._picker("The stream", sfreq, names, interpolate)
         passage = Passage(self._blueprint, sfreq, "The stream", every(hop_s, self._blueprint))
@@ -132,18 +165,37 @@ class Decoder:
         onsets_s: Iterable[float] | None,
         location: float | str | None,
     ) -> Iterator[Decision]:
+        self._check_calibrated()
+        condition = self._condition(location)
+        windows = self._windows(file, interpolate, hop_s, onsets_s)
+        while batch := list(islice(windows, BATCH)):
+            yield from self._decide(condition, batch)
+
+    def _windows(
+        self,
+        file: OwnFile,
+        interpolate: bool,
+        hop_s: float | None,
+        onsets_s: Iterable[float] | None,
+    ) -> Iterator[Window]:
         picker = self._picker(file.source, file.sfreq, file.raw.ch_names, interpolate)
-        condition, n_done = self._condition(location), 0
         for note in (*file.notes, *picker.notes):
             log.warning("%s: %s", file.source, note)
-        windows = windows_of(file, picker, self._blueprint, hop_s, onsets_s)
-        while batch := list(islice(windows, BATCH)):
-            n_done += len(batch)
-            yield from self._decide(condition, batch)
-        if not n_done and onsets_s is None:
+        window = None
+        for window in windows_of(file, picker, self._blueprint, hop_s, onsets_s):
+            yield window
+        if window is None and onsets_s is None:
             raise InputError(
                 f"{file.source} is too short: the decoder needs {self.window_s:g} s without a "
                 f"break, and it has {len(file.stretches[0]) / file.sfreq:g} s."
+            )
+
+    def _check_calibrated(self) -> None:
+        if self._blueprint.aligned and self._whitening is None:
+            raise InputError(
+                "This decoder was trained with --align, so it must be aligned to the person first. "
+                "Give --calibrate FILE… (in Python, use the result of calibrate()): unlabelled "
+                "recordings of theirs that together hold every class."
             )
 
     def _condition(self, location: float | str | None) -> int:
@@ -161,7 +213,12 @@ class Decoder:
             return []
         starts, signals = zip(*windows, strict=True)
         facts = {"condition": np.full(len(windows), condition)}
-        scores = self._predictor.scores(self._variables, np.stack(signals), facts)
+        x = np.stack(signals)
+        if self._whitening is not None and "whitening" in self._predictor.model.reads:
+            facts["whitening"] = np.broadcast_to(self._whitening, (len(x), *self._whitening.shape))
+        elif self._whitening is not None:
+            x = self._whitening @ x
+        scores = self._predictor.scores(self._variables, x, facts)
         if not self.classes:
             values = from_scale(scores[:, 0], self._blueprint.score_range).tolist()
             return [Decision(*pair, {}) for pair in zip(starts, values, strict=True)]

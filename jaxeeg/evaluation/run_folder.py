@@ -28,6 +28,14 @@ class RunFolder:
         self.path = path
         self._header = path / "run.json"
 
+    @property
+    def audit(self) -> "RunFolder":
+        """That of the same sweep on random labels."""
+        return RunFolder(self.path / "audit")
+
+    def exists(self) -> bool:
+        return self._header.is_file()
+
     def check(self, identity: dict[str, Any]) -> None:
         """Refuse a folder that is not empty and not this run's. Writes nothing.
 
@@ -91,11 +99,10 @@ class RunFolder:
             log.warning("%s is damaged, so its fold counts as not fitted.", path)
             return None
 
-    def records(self) -> list[Record]:
-        """Of every fold that is settled."""
-        return list(
-            self._read_all(path.stem for path in sorted(self.path.glob("folds/[!.]*.json")))
-        )
+    def records(self) -> dict[str, Record]:
+        """Of every fold that is settled, by its key."""
+        keys = (path.stem for path in sorted(self.path.glob("folds/[!.]*.json")))
+        return {key: record for key in keys if (record := self.read(key))}
 
     def is_finished(self, key: str) -> bool:
         return "subjects" in (self.read(key) or {})
@@ -125,12 +132,12 @@ class RunFolder:
             is_newer = header["format_version"] > FORMAT_VERSION
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
-                f"{self._header} is damaged, or is not jaxeeg's ({error!r}). Give a new --out."
+                f"{self._header} is damaged, or is not jaxeeg's ({error!r}). Use another folder."
             ) from error
         if is_newer:
             raise InputError(
                 f"{self._header} has format version {header['format_version']}, and this jaxeeg "
-                f"reads up to {FORMAT_VERSION}. Upgrade jaxeeg, or give a new --out."
+                f"reads up to {FORMAT_VERSION}. Upgrade jaxeeg, or use another folder."
             )
         return header
 

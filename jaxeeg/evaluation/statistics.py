@@ -1,5 +1,6 @@
 """Tests on repeated measures. The first axis holds the measured units, such as subjects."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,3 +54,39 @@ def paired_t_tests(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray
     t, p = np.zeros(len(varies)), np.ones(len(varies))
     t[varies], p[varies] = scipy.stats.ttest_rel(a[:, varies], b[:, varies])
     return t, np.minimum(p * len(p), 1)
+
+
+class Estimate(NamedTuple):
+    """A mean of ``n`` units, its 95% interval, and Student's two-sided test against zero.
+
+    With one unit, there is only the mean.
+    """
+
+    n: int
+    mean: float
+    low: float = np.nan
+    high: float = np.nan
+    t: float = np.nan
+    p: float = np.nan
+
+
+def estimate(values: Iterable[float]) -> Estimate:
+    """For a paired test, give the differences. If they never vary, nothing is tested."""
+    x = np.fromiter(values, float)
+    n, mean = len(x), float(x.mean())
+    if n < 2:
+        return Estimate(n, mean)
+    if np.ptp(x) < 1e-9 * np.abs(x).max() or not x.any():
+        return Estimate(n, mean, mean, mean)
+    test = scipy.stats.ttest_1samp(x, 0)
+    low, high = test.confidence_interval()
+    return Estimate(n, mean, float(low), float(high), float(test.statistic), float(test.pvalue))
+
+
+def holm(p: Sequence[float]) -> list[float]:
+    """Holm's correction over the values that are not NaN."""
+    values = np.array(p, float)
+    order = np.argsort(values)[: np.isfinite(values).sum()]
+    stepped = np.maximum.accumulate(values[order] * np.arange(len(order), 0, -1))
+    values[order] = np.minimum(stepped, 1)
+    return values.tolist()

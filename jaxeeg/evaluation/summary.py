@@ -13,6 +13,14 @@ from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.signal.windows import WHOLE
 
+METRIC_TITLES = {
+    "accuracy": "Accuracy (%)",
+    "balanced_accuracy": "Balanced accuracy (%)",
+    "f1": "Macro F1 (%)",
+    "auc": "AUC (%)",
+    "mae": "Mean absolute error",
+}
+
 Published = Callable[[str, float, str], float | None]
 """A paper's figure, if it has one for this model, window and split."""
 

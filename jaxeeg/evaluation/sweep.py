@@ -46,7 +46,7 @@ class Sweep:
     folder: RunFolder
     hardware: Hardware
     services: Services
-    blueprint: Callable[[str, float], Blueprint]
+    blueprint: Callable[[str, float], Blueprint] | None
     profile: bool = False
     on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
     _tables_due: float = 0
@@ -86,7 +86,7 @@ class Sweep:
             n_samples(first.window_s, self.corpus.sfreq),
             recipe.adapting() if recipe and first.parent else recipe,
             [self._job(fold) for fold in folds],
-            self.corpus,
+            self.corpus.seen_by(self.models[first.model], first.window_s),
             self.hardware,
             self.services,
             trace_to if self.profile and not first.parent else None,
@@ -139,7 +139,8 @@ class Sweep:
                         fold.key,
                     )
                 checkpoints.save_best(outcome.variables, {"fold": fold.key})
-                self.blueprint(fold.model, fold.window_s).write(checkpoints.folder)
+                if self.blueprint:
+                    self.blueprint(fold.model, fold.window_s).write(checkpoints.folder)
             self.folder.write(fold.key, record)
             if isinstance(outcome, Fitted):
                 checkpoints.keep_only_best()

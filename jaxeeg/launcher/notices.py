@@ -7,19 +7,12 @@ from functools import partial
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.evaluation.summary import Summary, leaky_splits
+from jaxeeg.evaluation.summary import METRIC_TITLES, Summary, leaky_splits
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.launcher.setup import Setup
 from jaxeeg.models.heads import prefix
+from jaxeeg.report.results import ALIGNED
 from jaxeeg.training.trainer import Hardware
-
-_METRIC_TITLES = {
-    "accuracy": "Accuracy (%)",
-    "balanced_accuracy": "Balanced accuracy (%)",
-    "f1": "Macro F1 (%)",
-    "auc": "AUC (%)",
-    "mae": "Mean absolute error",
-}
 
 
 def describe(setup: Setup, corpus: Corpus, screen: Screen) -> None:
@@ -80,6 +73,7 @@ def conclude(
     n_subjects, paper = len(corpus.folders), setup.experiment.paper
     published = None if corpus.simulated else partial(setup.published, n_subjects)
     data = "SIMULATED " * corpus.simulated + setup.dataset.name + ", pooled" * setup.design.pooled
+    data += ", aligned" * corpus.aligns
     by_task: dict[str, dict[str, str]] = {}
     for name, model in setup.models.items():
         for head in model.predicts:
@@ -90,14 +84,16 @@ def conclude(
             of = " of relative location" * (task == "relative")
             names = {model: own + metric for model, own in prefixes.items()}
             beside = published if metric == setup.experiment.metrics[0] else None
-            table = summary.table(f"{_METRIC_TITLES[metric]}{of} on {data}", names, beside)
+            table = summary.table(f"{METRIC_TITLES[metric]}{of} on {data}", names, beside)
             screen.console.print(table)
         screen.say(_key_to_tables(setup, corpus, task))
+    if corpus.aligns:
+        screen.say(ALIGNED)
     for split in leaky_splits(folds):
         screen.say(
             f"The {split} split leaks: it tests on parts of the trials or runs that it trains on, "
             "so a model can recognise those instead of the label. Report a split that holds "
-            "them out."
+            "them out." + " --audit measures the leak." * (not setup.options.audit)
         )
     if paper and published and any(published(f.model, f.window_s, f.split) for f in folds):
         screen.say(f"Paper: {paper.citation}, over all {len(setup.dataset.files)} subjects.")

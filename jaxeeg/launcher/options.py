@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from jaxeeg.data.manifest_labels import Task
 from jaxeeg.data.simulated.settings import Simulation
@@ -12,6 +12,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.launcher.reading_flags import ReadingFlags, Switch
 from jaxeeg.ops.form import Form
 from jaxeeg.signal.windows import WHOLE
+from jaxeeg.training.augmentation import Kind
 
 _MAX_SIDE = 32
 USUAL_MODEL = "eegnet"
@@ -40,6 +41,8 @@ class FitFlags(ReadingFlags):
     """Resample to this, in hertz. Default: the paper's; for jaxeeg evaluate and train, 128."""
     reference: tuple[str, ...] = ()
     """average, none (as recorded), or electrodes whose mean it is."""
+    align: Switch = False
+    """Whiten each subject's signal by all of their own unlabelled data, test data included."""
 
     epochs: int | None = None
     """Epochs on whole windows."""
@@ -51,6 +54,8 @@ class FitFlags(ReadingFlags):
     """AdamW's, at the start of each stage. Fine-tuning takes a tenth of it."""
     batch_norm: Literal["freeze", "track"] | None = None
     """Freeze the statistics after each stage's first epoch, or track them throughout."""
+    augment: tuple[Kind, ...] = ()
+    """Random changes to the networks' training windows. mirror swaps left and right labels."""
     grid: str | None = None
     """ROWSxCOLUMNS, such as 6x7, for the models that read a grid. Default: each one's paper's."""
     bottleneck: Switch = False
@@ -92,6 +97,10 @@ class SweepFlags(FitFlags):
     """Default: the paper's, if the trials allow; one per story or subject for those splits."""
     adapt_epochs: int | None = None
     """Epochs of fine-tuning, for --split adaptive."""
+    audit: Switch = False
+    """Run again with random labels for whole trials. What still scores is leakage."""
+    report: bool = True
+    """Write report.html, with the figures and analyses in it."""
 
     devices: int | None = None
     """How many local devices to use. On a CPU this makes that many virtual ones. Default: all."""
@@ -149,6 +158,8 @@ class Options(SweepFlags):
             for value in values:
                 if value is not None and not 0 < value < math.inf:
                     raise InputError(f"{_flag(name)} must be a positive number; got {value:g}.")
+        if unknown := [kind for kind in self.augment if kind not in get_args(Kind)]:
+            raise InputError(f"--augment takes {', '.join(get_args(Kind))}; got {unknown[0]!r}.")
         needs = [
             ("download", "data"),
             ("mirror", "download"),

@@ -18,7 +18,6 @@ from jaxeeg.launcher.options import FitFlags, Options
 from jaxeeg.launcher.preparing import preparation_of, request_of
 from jaxeeg.launcher.setup import Setup
 from jaxeeg.models.registry import MODELS, Context
-from jaxeeg.report.confusion import confusion_matrices
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import ERP, Preparation
 from jaxeeg.signal.windows import WHOLE
@@ -87,7 +86,6 @@ def own_setup(
         centred=centred,
         recipe=USUAL,
         metrics=("accuracy", "balanced_accuracy"),
-        analyses=(confusion_matrices,),
     )
     return Setup(experiment, options)
 

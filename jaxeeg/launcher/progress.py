@@ -25,8 +25,10 @@ def list_folds(folds: Sequence[Fold], screen: Screen) -> None:
 class SweepProgress:
     """One bar for the folds, one for the current stage, and a line for each finished fold."""
 
-    def __init__(self, screen: Screen, bars: Progress, n_folds: int, simulated: bool) -> None:
-        self._screen, self._bars, self._simulated = screen, bars, simulated
+    def __init__(
+        self, screen: Screen, bars: Progress, n_folds: int, marks: Sequence[str] = ()
+    ) -> None:
+        self._screen, self._bars, self._marks = screen, bars, marks
         self._folds = bars.add_task("folds", total=n_folds)
         self._steps = bars.add_task("", visible=False)
         self._n_left, self._n_fitted = n_folds, 0
@@ -58,7 +60,7 @@ class SweepProgress:
             ("mae", "MAE {:.3g}") if "score" in record["tasks"] else ("accuracy", "{:.1%}")
         )
         figure = form.format(mean(own["metrics"][metric] for own in record["subjects"].values()))
-        marks = [m for m, on in (("simulated", self._simulated), ("leaks", fold.leaks)) if on]
+        marks = [*self._marks, *["leaks"] * fold.leaks]
         left = _duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
         note = f" ({', '.join(marks)})" if marks else ""
         self._say(f"{fold.key}: {figure}{note}; {self._n_left} to go, about {left}")

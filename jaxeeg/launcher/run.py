@@ -2,6 +2,9 @@
 
 import time
 import uuid
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -13,21 +16,23 @@ import jaxeeg
 from jaxeeg.data.corpus import Corpus, open_corpus
 from jaxeeg.data.download import download
 from jaxeeg.data.locate import locate
+from jaxeeg.decoder.blueprint import Blueprint
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import Fold, plan
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary, leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import digest
-from jaxeeg.launcher import fitness, heap, notices, runtime
+from jaxeeg.launcher import fitness, heap, notices, reporting, runtime
+from jaxeeg.launcher.auditing import plan_audit
 from jaxeeg.launcher.options import Options, parse_share
 from jaxeeg.launcher.progress import SweepProgress, list_folds
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.launcher.setup import Setup
-from jaxeeg.report.finished import Finished, analyse
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.fit import Services
 from jaxeeg.training.interrupts import Interrupts
+from jaxeeg.training.profiling import Timers
 from jaxeeg.training.trainer import Hardware
 
 
@@ -46,36 +51,62 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
         corpus = prepare(setup, files, hardware, screen)
         identity["inputs"] = corpus.checksums
         folds = plan(setup.design, corpus)
+        audit = plan_audit(setup, corpus) if options.audit else None
 
     mine = _share(folds, options)
     notices.introduce(setup, corpus, folds, mine, hardware, screen)
     if options.dry_run:
         list_folds(mine, screen)
+        if audit:
+            screen.say(f"The audit has {len(_share(audit.folds, options))} more folds.")
         return 0
 
-    dataset = setup.dataset.name + "_simulated" * corpus.simulated
-    description = {
-        "dataset": dataset,
-        "simulated": corpus.simulated,
-        "leaky_splits": leaky_splits(folds),
-        "classes": corpus.names.get("label", ()),
-        "relative_classes": corpus.names.get("relative", ()),
-        "ch_names": corpus.ch_names,
-        "notes": corpus.notes,
-    }
-    folder.open(identity, description)
-    process = _process_facts(options, hardware)
-    folder.log_process(process)
+    folder.open(identity, _description(setup, corpus, folds))
     screen.say(f"Run folder: {folder.path}")
+    fit = partial(_fit, setup, hardware, screen)
+    fit(services, folder, corpus, folds, partial(setup.blueprint, corpus))
+    if audit:
+        screen.say("Audit: the same sweep again, with random labels for whole trials.")
+        description = _description(setup, audit.corpus, audit.folds)
+        folder.audit.open(identity, audit.described(description))
+        # A model of random labels is no decoder.
+        fit(replace(services, timers=Timers()), folder.audit, audit.corpus, audit.folds, None)
+
+    summary = Summary(folds, folder)
+    notices.conclude(setup, corpus, folds, summary, screen)
+    reporting.say_findings(folder, screen)
+    screen.say(f"Results: {folder.path / 'results.csv'}")
+    if options.report:
+        if not summary.n_unfinished:
+            reporting.analyse(setup, corpus, folds, folder, screen)
+        reporting.report(folder, screen)
+    return 1 if summary.failures else 0
+
+
+def _fit(
+    setup: Setup,
+    hardware: Hardware,
+    screen: Screen,
+    services: Services,
+    folder: RunFolder,
+    corpus: Corpus,
+    folds: list[Fold],
+    blueprint: Callable[[str, float], Blueprint] | None,
+) -> None:
+    """This process's share of the folds."""
+    mine, process = _share(folds, setup.options), _process_facts(setup.options, hardware)
+    folder.log_process(process)
     if n_finished := sum(folder.is_finished(fold.key) for fold in mine):
         screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
 
     work = folds, setup.models, setup.recipes, corpus, folder, hardware, services
-    sweep = Sweep(*work, partial(setup.blueprint, corpus), options.profile)
+    is_audit = blueprint is None
+    sweep = Sweep(*work, blueprint, setup.options.profile and not is_audit)
+    marks = ["simulated"] * corpus.simulated + ["random labels"] * is_audit
     start = time.monotonic()
     try:
         with screen.bars() as bars, services.timers("other"):
-            progress = SweepProgress(screen, bars, len(mine), corpus.simulated)
+            progress = SweepProgress(screen, bars, len(mine), marks)
             services.on_step, sweep.on_fold = progress.on_step, progress.on_fold
             sweep.run(mine)
     finally:
@@ -83,16 +114,28 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
         timings = {**services.timers.seconds, "sweep": time.monotonic() - start}
         folder.log_process({**process, "timings_s": {k: round(v, 3) for k, v in timings.items()}})
 
-    summary = Summary(folds, folder)
-    notices.conclude(setup, corpus, folds, summary, screen)
-    screen.say(f"Results: {folder.path / 'results.csv'}")
-    # The papers' analyses are all of classes.
-    if experiment.analyses and not (summary.n_unfinished or corpus.score_range):
-        finished = Finished(dataset, corpus, setup.preparation, setup.models, folds, folder)
-        with screen.console.status("analysing"):
-            analyse(experiment.analyses, finished, screen.console.print)
-        screen.say(f"Analyses: {finished.out}")
-    return 1 if summary.failures else 0
+
+def _description(setup: Setup, corpus: Corpus, folds: list[Fold]) -> dict[str, Any]:
+    """All that the tables and the report need to know, so that they need no data."""
+
+    def published(*setting: Any) -> float | None:
+        return None if corpus.simulated else setup.published(len(corpus.folders), *setting)
+
+    counts = Counter((fold.model, fold.window_s, fold.split) for fold in folds)
+    names = "model", "window_s", "split", "n_folds", "published"
+    return {
+        "dataset": setup.dataset.name + "_simulated" * corpus.simulated,
+        "simulated": corpus.simulated,
+        "leaky_splits": leaky_splits(folds),
+        "used_unlabelled_test_data": corpus.aligns,
+        "classes": corpus.names.get("label", ()),
+        "relative_classes": corpus.names.get("relative", ()),
+        "ch_names": corpus.ch_names,
+        "notes": corpus.notes,
+        "metrics": setup.experiment.metrics,
+        "paper": setup.experiment.paper and setup.experiment.paper.citation,
+        "plan": [dict(zip(names, (*s, n, published(*s)), strict=True)) for s, n in counts.items()],
+    }
 
 
 def start_jax(setup: Setup, owns_process: bool = True) -> Hardware:
@@ -133,7 +176,7 @@ def prepare(
     placement = Placement(hardware.devices, hardware.folds_per_device)
     for window_s in setup.design.windows_s:
         fitness.check_lengths(setup.models, corpus, window_s, setup.downsample, placement)
-    return corpus
+    return replace(corpus, aligns=setup.options.align)
 
 
 def _share(folds: list[Fold], options: Options) -> list[Fold]:

@@ -15,6 +15,7 @@ from jaxeeg.decoder.blueprint import Blueprint
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import SPLITS, Design
 from jaxeeg.launcher import fitness, runtime
+from jaxeeg.launcher.augmenting import augmentation_of
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.options import Options, parse_grid
 from jaxeeg.launcher.preparing import preparation_of, request_of
@@ -64,6 +65,11 @@ class Setup:
         )
         self.models = self._models(context)
         networks = {name: m for name, m in self.models.items() if isinstance(m, Network)}
+        if options.augment and not networks:
+            raise InputError("--augment is for networks, and --model names none. Leave it out.")
+        self._augmentation = None
+        if options.augment:
+            self._augmentation = augmentation_of(options.augment, dataset, experiment.centred)
         self.recipes = {name: self._recipe(name) for name in networks}
         self.grids: dict[str, Grid] = {name: n.grid for name, n in networks.items() if n.grid}
         self.design = self._design()
@@ -159,7 +165,7 @@ class Setup:
         if options.batch_norm is not None:
             given["freeze_statistics"] = options.batch_norm == "freeze"
         usual = experiment.published_recipe if options.data else experiment.simulated_recipe
-        return replace(usual(model), **given)
+        return replace(usual(model), augmentation=self._augmentation, **given)
 
     def config(self, files: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
         """Every setting that a result depends on, under its flag's name where it has one."""
@@ -188,6 +194,7 @@ class Setup:
             "filter_norm": options.filter_norm,
             "precision": options.precision,
             "preparation": asdict(self.preparation),
+            "align": options.align,
             "manifest": {
                 name: value for name in _OF_MANIFESTS if (value := getattr(options, name))
             },
@@ -207,6 +214,7 @@ class Setup:
             self.design.centred,
             corpus.simulated,
             model in self.experiment.modules,
+            corpus.aligns,
         )
 
     def published(self, n_subjects: int, model: str, window_s: float, split: str) -> float | None:
@@ -217,6 +225,7 @@ class Setup:
             paper is not None
             and options.dataset == experiment.own_dataset
             and self.preparation == experiment.preparation
+            and not options.align
             and (options.folds in (None, paper.n_folds) or split == "chronological")
             and self.recipes.get(model) in (None, experiment.published_recipe(model))
             and (options.bottleneck, options.cnn3d_kernel, self.downsample) == (False, 3, 1)

@@ -3,7 +3,8 @@
 pyRiemann is imported where it is used: it takes seconds, since it loads PyTorch if that is there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,16 +14,16 @@ from sklearn.linear_model import LogisticRegression, RidgeCV
 
 from jaxeeg.models.base import Classical, Variables
 from jaxeeg.models.heads import Score
+from jaxeeg.signal.alignment import shrunk_covariances
 
 _N_FILTERS = 6
 
 
-def _covariances(windows: np.ndarray) -> np.ndarray:
-    """Ledoit-Wolf estimates. The small ridge keeps that of a silent window positive definite."""
-    from pyriemann.estimation import Covariances
-
-    ridge = 1e-10 * np.eye(windows.shape[1])
-    return Covariances("lwf").transform(windows.astype(np.float64)) + ridge
+def _recentred(windows: np.ndarray, whitening: Sequence[np.ndarray] | None = None) -> np.ndarray:
+    covariances = shrunk_covariances(windows)
+    if whitening is None:
+        return covariances
+    return np.array([w @ own @ w for w, own in zip(whitening, covariances, strict=True)])
 
 
 def linear_weights(classifier: Any) -> Variables:
@@ -76,11 +77,11 @@ def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
     return tangent_space(covariances, fitted["reference"]) @ fitted["kernel"] + fitted["bias"]
 
 
-CSP_LDA = Classical(_covariances, _fit_csp, _csp_logits, min_channels=2)
+CSP_LDA = Classical(shrunk_covariances, _fit_csp, _csp_logits, min_channels=2)
 """Six common spatial patterns, log-variance, linear discriminant analysis."""
-RIEMANN = Classical(_covariances, partial(_fit_riemann, _logistic), _riemann_logits)
-"""The tangent space at the training set's mean, and logistic regression."""
-RIEMANN_RIDGE = Classical(
-    _covariances, partial(_fit_riemann, _ridge), _riemann_logits, heads=(Score(),)
+RIEMANN = Classical(
+    _recentred, partial(_fit_riemann, _logistic), _riemann_logits, reads=("whitening",)
 )
+"""The tangent space at the training set's mean, and logistic regression."""
+RIEMANN_RIDGE = replace(RIEMANN, fit=partial(_fit_riemann, _ridge), heads=(Score(),))
 """The same for scores, with ridge regression."""

@@ -18,7 +18,8 @@ Facts = Mapping[str, Any]
 """Arrays with one value for each example, by name:
 
 - ``label``, ``relative`` and ``score``, which a model may be asked for;
-- ``length`` in samples, the stimulus's ``condition`` and ``row`` in the batch, which it may read.
+- ``length`` in samples, the stimulus's ``condition`` and ``row`` in the batch, which it may read;
+- ``whitening``, its subject's matrix, for a model that aligns its own descriptions.
 """
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxeeg.report.finished import Finished
+from jaxeeg.report.figures import shortened
+from jaxeeg.report.results import Results
 
 
-def confusion_matrices(run: Finished) -> None:
-    if not (predictions := run.predictions()):
+def confusion_matrices(run: Results) -> None:
+    if not (predictions := {s: own for s, own in run.predictions.items() if s.task != "score"}):
         return
-    names, rows = run.corpus.names, []
+    names, rows = run.names, []
     most = max(len(names[setting.task]) for setting in predictions)
     figure, axes = run.setting_panels(predictions, 2.2 + 0.3 * most)
     for setting, (targets, scores) in predictions.items():
@@ -33,7 +34,7 @@ def _draw(ax: Any, matrix: np.ndarray, classes: Sequence[str]) -> None:
     for (row, column), count in np.ndenumerate(matrix):
         colour = "white" if shares[row, column] > 0.6 else "black"
         ax.text(column, row, str(count), ha="center", va="center", color=colour)
-    labels = [name[:20] for name in classes]
+    labels = [shortened(name, 20) for name in classes]
     ax.set_xticks(range(len(classes)), labels, rotation=30, ha="right")
     ax.set_yticks(range(len(classes)), labels)
     ax.set(xlabel="prediction", ylabel="target")

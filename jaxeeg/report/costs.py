@@ -38,6 +38,6 @@ def costs(run: Finished) -> Table:
     table = Table(*header[:2], title=run.title("Size and time"), box=box.SIMPLE_HEAD)
     for name in ("window\n(s)", "parameters", "training\n(s a fold)", "test (ms\na window)"):
         table.add_column(name, justify="right")
-    for row in rows:
-        table.add_row(*row)
+    for name, split, *cells in rows:
+        table.add_row(name, split + " (leaks)" * run.leaks(split), *cells)
     return table

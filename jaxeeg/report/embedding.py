@@ -10,7 +10,8 @@ from sklearn.manifold import TSNE
 
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.models.base import Network
-from jaxeeg.report.finished import Finished, panels
+from jaxeeg.report.figures import panels
+from jaxeeg.report.finished import Finished
 from jaxeeg.signal.windows import Windows, n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.feed import Joined, facts_of
@@ -83,7 +84,10 @@ def _features(
     run: Finished, fold: Fold, windows: Windows, features: Callable[..., jax.Array]
 ) -> np.ndarray:
     variables = run.folder.checkpoints(fold.key).load_best()
-    joined, n_times = Joined(run.corpus, windows.trial), n_samples(fold.window_s, run.corpus.sfreq)
+    joined, n_times = (
+        Joined(run.seen_in(fold), windows.trial),
+        n_samples(fold.window_s, run.corpus.sfreq),
+    )
     # Whole batches, so that one program serves them all.
     padded = windows.take(np.arange(windows.size + -windows.size % _BATCH) % windows.size)
     signal, parts = joined.load(), []

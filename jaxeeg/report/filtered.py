@@ -50,7 +50,7 @@ def filter_epochs(run: Finished, fold: Fold) -> Filtered | None:
         fold.partition.test,
         n_samples(fold.window_s, sfreq),
     )
-    joined = Joined(run.corpus, [*known.trial, *test.trial])
+    joined = Joined(run.seen_in(fold), [*known.trial, *test.trial])
     signal = joined.load()
     outputs = weights @ signal
     of_known, of_test = (joined.copy_out(outputs, own, n_times) for own in (known, test))

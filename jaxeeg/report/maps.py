@@ -25,7 +25,7 @@ def scalp_map(
     points = np.array(cap.points)
     # Electrodes exactly on one circle, as a headband's are, can't be triangulated.
     points += np.random.default_rng(0).normal(0, 1e-3, points.shape)
-    return mne.viz.plot_topomap(values, points, axes=ax, show=False, **style, **options)[0]
+    return mne.viz.plot_topomap(values, points, axes=ax, show=False, **(style | options))[0]
 
 
 def heat_map(times: np.ndarray, values: np.ndarray, names: Sequence[str], unit: str) -> Figure:

@@ -3,20 +3,21 @@
 import numpy as np
 from sklearn import metrics
 
-from jaxeeg.report.finished import Finished
+from jaxeeg.report.figures import shortened
+from jaxeeg.report.results import Results
 
 _RATES = np.linspace(0, 1, 101)
 
 
-def roc_curves(run: Finished) -> None:
-    if not (predictions := run.predictions()):
+def roc_curves(run: Results) -> None:
+    if not (predictions := {s: own for s, own in run.predictions.items() if s.task != "score"}):
         return
     figure, axes = run.setting_panels(predictions, 3)
     areas, curves = [], []
     for setting, (targets, scores) in predictions.items():
         ax = axes[setting]
         ax.plot([0, 1], [0, 1], ":", color="grey", label="chance")
-        for label, name in enumerate(run.corpus.names[setting.task]):
+        for label, name in enumerate(run.names[setting.task]):
             if len(set(targets == label)) < 2:
                 continue
             false, true, _ = metrics.roc_curve(targets == label, scores[:, label])
@@ -24,7 +25,7 @@ def roc_curves(run: Finished) -> None:
             areas.append([*key, f"{area:.4f}"])
             for rate, found in zip(_RATES, np.interp(_RATES, false, true), strict=True):
                 curves.append([*key, f"{rate:.2f}", f"{found:.4f}"])
-            ax.plot(false, true, label=f"class {name[:20]}: {area:.2f}")
+            ax.plot(false, true, label=f" {shortened(name, 20)}: {area:.2f}")
         ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
         ax.legend(loc="lower right", fontsize=7, title="AUC", title_fontsize=7)
     header = "model", "split", "window_s", "task", "class"

@@ -9,9 +9,10 @@ from rich import box
 from rich.table import Table
 
 from jaxeeg.evaluation.plan import Fold
+from jaxeeg.report.figures import panels
 from jaxeeg.report.filter_ranking import Ranking, by_classification, by_elastic_net
 from jaxeeg.report.filtered import Filtered, filter_epochs
-from jaxeeg.report.finished import Finished, panels
+from jaxeeg.report.finished import Finished
 from jaxeeg.report.maps import can_map, heat_map, scalp_map
 
 _MODELS = ("erp_relative", "erp_attended", "erp_multitask")
@@ -40,9 +41,9 @@ def spatial_filters(run: Finished) -> Table | None:
         rows, summary = _interpret(run, fold, filtered)
         table.add_row(model, *summary)
         for name, own in rows.items():
-            tables[name] += [[model, fold.key, *row] for row in own]
+            tables[name] += [[model, fold.split, fold.key, *row] for row in own]
     for name, own in tables.items():
-        run.save_table(name, ["model", "fold", *_HEADERS[name]], own)
+        run.save_table(name, ["model", "split", "fold", *_HEADERS[name]], own)
     return table if tables else None
 
 

@@ -10,7 +10,8 @@ from rich.table import Table
 
 from jaxeeg.evaluation.statistics import paired_t_tests, two_way_anova
 from jaxeeg.files import safe_name
-from jaxeeg.report.finished import Finished, panels
+from jaxeeg.report.figures import panels
+from jaxeeg.report.finished import Finished
 from jaxeeg.report.maps import can_map, scalp_map
 from jaxeeg.signal.power import band_power
 

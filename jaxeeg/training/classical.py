@@ -41,7 +41,8 @@ class ClassicalTrainer:
             for some in windows.in_parts(_DESCRIBE_AT_ONCE):
                 facts = facts_of(self._source, some, self._n_times)
                 x = joined.copy_out(signal, some, self._n_times).swapaxes(0, 1)
-                parts.append(model.describe(x, **{name: facts[name] for name in model.reads}))
+                told = {name: facts[name] for name in model.reads if name in facts}
+                parts.append(model.describe(x, **told))
             return np.concatenate(parts)
 
         known = join(job.train, job.validation)

@@ -6,6 +6,7 @@ import jax
 import optax
 
 from jaxeeg.models.base import Network
+from jaxeeg.training.augmentation import Augmentation
 from jaxeeg.training.buckets import Bucket
 
 
@@ -36,6 +37,7 @@ class Recipe:
     patience: int | None = None
     n_buckets: int | None = None
     adapt_epochs: int = 100
+    augmentation: Augmentation | None = None
 
     def optimiser(self, learning_rate: jax.Array | float) -> optax.GradientTransformation:
         # On one flat vector the update is one kernel, where DenseNet's leaves would make hundreds.

@@ -25,7 +25,7 @@ class State(NamedTuple):
     """What one step hands to the next.
 
     Attributes:
-        key: The data of the random key for dropout. It moves on with each real step.
+        key: The data of the random key for dropout and augmentation. Real steps move it on.
         learning_rate: The epoch's.
         loss_sum: The examples' training losses since the epoch began, without the penalty.
     """
@@ -52,16 +52,18 @@ def train_step(
     key, next_key = jax.random.split(jax.random.wrap_key_data(state.key))
 
     def share_of_loss(params: Any, part: Batch) -> tuple[jax.Array, Variables]:
-        windows = gather(signal, part.starts, stage.n_times)
+        windows, facts = gather(signal, part.starts, stage.n_times), part.facts
+        if augmentation := stage.recipe.augmentation:
+            windows, facts = augmentation.apply(jax.random.fold_in(key, 1), windows, facts)
         outputs, variables = network.apply(
             {**state.variables, "params": params},
             windows,
             part.mask,
             batch_statistics,
             key,
-            part.facts,
+            facts,
         )
-        losses = network.losses(outputs, part.facts)
+        losses = network.losses(outputs, facts)
         statistics = {name: tree for name, tree in variables.items() if name != "params"}
         return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), statistics
 

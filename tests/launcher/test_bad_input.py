@@ -30,7 +30,7 @@ def refused(tmp_path, capsys):
         ("--model resnet", ["--model", "densenet3d, densenet3d_scratch", "'resnet'"]),
         ("--model", ["--model needs at least one value"]),
         ("--split random", ["--split", "trial, window", "'random'"]),
-        ("--dataset dtu", ["--dataset", "kul, eegmmidb"]),
+        ("--dataset tuh", ["--dataset", "kul, dtu, avgc, eegmmidb"]),
         ("--dataset eegmmidb", ["holds no eegmmidb files", "S001R03.edf"]),
         ("--subjects 17", ["--subjects", "'17'", "S1 to S16"]),
         ("--subjects 1 5", ["Subject S5 is missing", "S5.mat", "S1, S2, S3", "--download"]),

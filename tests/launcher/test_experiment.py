@@ -69,7 +69,7 @@ def test_run_json_describes_the_run(out):
 @pytest.mark.parametrize("model", ["cnn3d", "riemann"])
 def test_a_folds_only_checkpoint_gives_its_predictions_from_the_raw_file(out, kul, model):
     folder = out / "checkpoints" / f"{model}-1s-trial-S1-seed0-fold2"
-    assert [path.name for path in folder.iterdir()] == ["best"]
+    assert {path.name for path in folder.iterdir()} == {"best", "decoder.json"}
     variables, _ = checkpoints.load(folder / "best")
     signals = {
         recording.trials[0].name: prepared(EXPERIMENT.preparation, recording.signal, 128)

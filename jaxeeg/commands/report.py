@@ -1,0 +1,77 @@
+"""Rebuild a run's report from its folder, finished or not; or compare several runs on one page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import tyro
+
+from jaxeeg.errors import InputError
+from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.files import safe_name
+from jaxeeg.launcher.guard import guarded
+from jaxeeg.launcher.screen import Screen
+from jaxeeg.report.page import FILE_NAME, MARK, write_report
+from jaxeeg.report.results import Results
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    runs: tyro.conf.Positional[tuple[Path, ...]]
+    """Run folders."""
+    out: Path | None = None
+    """The page, with its figures in a folder beside it. Default: the run's own report.html, or
+    for several, comparison.html."""
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """The fewest last parts that tell the folders apart, since the page may be sent to others."""
+    for depth in range(1, max(len(path.parts) for path in paths)):
+        if len(set(names := ["/".join(path.parts[1:][-depth:]) for path in paths])) == len(paths):
+            break
+    return names
+
+
+def _check_out(page: Path, figures: Path) -> None:
+    """Only an earlier report, and its figures, may be replaced."""
+    if page.is_dir() or not page.parent.is_dir():
+        raise InputError(f"--out {page} must be a file, in a folder that exists.")
+    if page.exists():
+        with page.open("rb") as file:
+            if MARK.encode() not in file.read(500):
+                raise InputError(
+                    f"--out {page} holds something other than a report. Give a new file."
+                )
+    elif figures.is_file() or any(figures.glob("*")):
+        raise InputError(f"The figures of {page} would go in {figures}, which is in use.")
+
+
+def _report(flags: Flags, screen: Screen) -> int:
+    if not flags.runs:
+        raise InputError("Give at least one run folder.")
+    for path in flags.runs:
+        if not RunFolder(path).exists():
+            inside = next(path.glob("*/run.json"), None)
+            hint = f" Did you mean {inside.parent}?" if inside else ""
+            raise InputError(f"{path} is not a run folder: it has no run.json.{hint}")
+    paths = list(dict.fromkeys(path.resolve() for path in flags.runs))
+    page, out = flags.runs[0] / FILE_NAME, flags.runs[0] / "analysis"
+    if flags.out or len(paths) > 1:
+        page = flags.out or Path("comparison.html")
+        out = page.with_name(f"{page.stem}-figures")
+        _check_out(page, out)
+    runs = {
+        name: Results(RunFolder(path), out / safe_name(name) if len(paths) > 1 else out)
+        for name, path in zip(_names(paths), paths, strict=True)
+    }
+    write_report(runs, page, out)
+    for name, run in runs.items():
+        if run.n_unfinished:
+            screen.say(f"{name} is unfinished: {run.n_unfinished} folds are still to be fitted.")
+    screen.say(f"Report: {page}\nFigures and tables: {out}")
+    return 0
+
+
+def main(args: Sequence[str]) -> int:
+    flags = tyro.cli(Flags, args=args, prog="jaxeeg report", description=__doc__)
+    return guarded(lambda screen, _: _report(flags, screen), Screen())

@@ -1,0 +1,54 @@
+"""The minimal expected switch duration (Geirnaert et al., IEEE TNSRE 28(1), 2020).
+
+A hearing aid's gain walks over a chain of states, one step for each decision: towards the attended
+talker if the decision is right, and otherwise away. This is how long it takes to get there.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+_CONFIDENCE = 0.8
+_COMFORT = 0.65
+_MIN_STATES = 5
+_N_POINTS = 1000
+
+
+class Switch(NamedTuple):
+    """The duration, and the point of the accuracy curve that gives it."""
+
+    seconds: float
+    window_s: float
+    accuracy: float
+
+
+def minimal_switch(windows_s: Sequence[float], accuracies: Sequence[float]) -> Switch | None:
+    """``accuracies`` run from 0 to 1. None if they never exceed a half."""
+    order = np.argsort(windows_s)
+    taus = np.linspace(min(windows_s), max(windows_s), _N_POINTS)
+    curve = np.interp(taus, np.array(windows_s)[order], np.array(accuracies)[order])
+    points = zip(taus.tolist(), curve.tolist(), strict=True)
+    # Any nearer to a half, the chain would have millions of states and take years.
+    return min((Switch(t * _n_steps(p), t, p) for t, p in points if p > 0.500001), default=None)
+
+
+def _n_steps(p: float) -> float:
+    """From the states below the comfortable one, weighted as just after attention has switched."""
+    p = min(p, 1 - 1e-12)
+    log_r = math.log(p / (1 - p))
+    k = math.ceil(_COMFORT * (_n_states(log_r) - 1) + 1)
+    starts = np.arange(1, k)
+    weights = np.exp(-log_r * starts)
+    drift = 2 * p - 1
+    steps = (k - starts) / drift + p * (math.exp(-log_r * k) - weights) / drift**2
+    return float(np.average(steps, weights=weights))
+
+
+def _n_states(log_r: float) -> int:
+    """The fewest for which the gain is comfortable often enough."""
+    sizes = np.arange(_MIN_STATES, _MIN_STATES + 64 + round(4 / log_r))
+    tail = np.log(1 - _CONFIDENCE + _CONFIDENCE * np.exp(-log_r * sizes))
+    lowest = np.floor(sizes + tail / log_r + 1)
+    return int(sizes[np.argmax((lowest - 1) / (sizes - 1) >= _COMFORT)])

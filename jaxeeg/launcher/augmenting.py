@@ -1,0 +1,83 @@
+"""What ``--augment`` means for a dataset's electrodes and classes."""
+
+import logging
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from jaxeeg.data.dataset import Dataset
+from jaxeeg.errors import InputError
+from jaxeeg.signal.cap import Cap
+from jaxeeg.training.augmentation import Augmentation, Kind
+
+log = logging.getLogger(__name__)
+
+_OTHER_SIDE = {"left": "right", "right": "left", "l": "r", "r": "l"}
+_SIDE = re.compile(r"left|right|^[lr]$")
+
+
+def augmentation_of(kinds: Collection[Kind], dataset: Dataset, centred: bool) -> Augmentation:
+    """An epoch that is ``centred`` on an event shifts less, since its latencies are the signal."""
+    return Augmentation(
+        partners(dataset.cap) if "mirror" in kinds else (),
+        _mirrored(dataset) if "mirror" in kinds else (),
+        time_shift=(0.02 if centred else 0.1) * ("time_shift" in kinds),
+        noise=0.2 * ("noise" in kinds),
+        channel_dropout=0.1 * ("channel_dropout" in kinds),
+    )
+
+
+def partners(cap: Cap) -> tuple[int, ...]:
+    """The electrode at each one's mirror image. On the midline, that is itself."""
+    if cap.points is None:
+        raise InputError(
+            "--augment mirror needs the electrodes' positions, or names of the 10-05 system."
+        )
+    points = np.array(cap.points)
+    distances = cdist(points * [-1, 1], points)
+    nearest = distances.argmin(1)
+    is_far = distances.min(1) > (0.02 if cap.is_standard else 0.2)
+    if (is_alone := is_far | (nearest[nearest] != np.arange(len(points)))).any():
+        raise InputError(
+            "--augment mirror finds no electrode on the other side of the head for "
+            f"{', '.join(np.array(cap.names)[is_alone])}. Leave those out with --channels, or "
+            "don't mirror."
+        )
+    return tuple(nearest.tolist())
+
+
+def _mirrored(dataset: Dataset) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    classes = () if dataset.score_range else dataset.classes
+    images = _images(classes)
+    if not (pairs := [f"{classes[i]} with {classes[j]}" for i, j in enumerate(images) if i < j]):
+        log.warning(
+            "--augment mirror keeps every label, since no classes are named left and right. If "
+            "yours are sides, name them so."
+        )
+        return ()
+    log.info("Mirroring swaps %s.", ", and ".join(pairs))
+    # Locations run from left to right.
+    locations = tuple(reversed(range(len(dataset.conditions))))
+    return (("label", images), *[("condition", locations)] * bool(locations))
+
+
+def _images(classes: Sequence[str]) -> tuple[int, ...]:
+    """``left hand`` goes with ``right hand``, ``L`` with ``R``, and ``-90`` with ``90``."""
+    names = [name.lower().removeprefix("+") for name in classes]
+
+    def image(index: int, name: str) -> int:
+        negated = name[1:] if name.startswith("-") else f"-{name}"
+        if negated in names:
+            return names.index(negated)
+        if (other := _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name)) in names:
+            return index if other == name else names.index(other)
+        if re.search(r"(?<![a-z])(left|right)(?![a-z])", name):
+            raise InputError(
+                f"--augment mirror would turn the class {classes[index]!r} into {other!r}, which "
+                "the data doesn't have. Don't mirror, or rename the class if it is no side."
+            )
+        return index
+
+    return tuple(image(index, name) for index, name in enumerate(names))

@@ -1,0 +1,34 @@
+"""Accuracy in each of the stimulus's conditions. In AV-GC-AAD, two still let gaze tell the side."""
+
+from collections import defaultdict
+from statistics import mean
+
+import numpy as np
+from rich import box
+from rich.table import Table
+
+from jaxeeg.report.finished import Finished
+
+
+def by_condition(run: Finished) -> Table | None:
+    """The mean over subjects, each with all of their test windows."""
+    if not (names := run.corpus.names.get("condition")):
+        return None
+    of_trial = {(trial.subject, trial.name): trial.condition for trial in run.corpus.trials}
+    table = Table(title=run.title("Accuracy (%) by condition"), box=box.SIMPLE_HEAD)
+    for name in ("model", "window", "split", "condition", "subjects", "accuracy"):
+        table.add_column(name)
+    rows = []
+    for setting, records in run.records.items():
+        hits: dict[int, dict[str, list[bool]]] = defaultdict(lambda: defaultdict(list))
+        for subject, tested in (item for record in records for item in record["subjects"].items()):
+            is_right = np.argmax(tested["scores"], 1) == tested["target"]
+            for trial, hit in zip(tested["trial"], is_right.tolist(), strict=True):
+                hits[of_trial[subject, trial]][subject].append(hit)
+        for condition, own in sorted(hits.items()):
+            cells = names[condition], str(len(own)), f"{100 * mean(map(mean, own.values())):.1f}"
+            rows.append([*setting.cells(), *cells])
+            table.add_row(setting.model, setting.window, run.split_title(setting.split), *cells)
+    header = "model", "split", "window_s", "condition", "n_subjects", "accuracy"
+    run.save_table("conditions", header, rows)
+    return table

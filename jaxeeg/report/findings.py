@@ -1,0 +1,69 @@
+"""What a run's audit has found, in plain sentences."""
+
+from typing import Any, NamedTuple
+
+from jaxeeg.evaluation.audit import Verdict, verdict
+from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.evaluation.summary import decimals
+from jaxeeg.report.results import Results, Setting
+
+
+class Finding(NamedTuple):
+    """``audit`` is the run on random labels."""
+
+    audit: Results
+    setting: Setting
+    verdict: Verdict
+
+    @property
+    def sentence(self) -> str:
+        setting, found = self.setting, self.verdict
+        if setting.task == "score":
+            figure, chance, bound = (f"{x:.{decimals(found.chance)}f}" for x in found[1:4])
+            score = f"has an error of {figure}, where a constant has {chance}"
+        else:
+            figure, chance, bound = (f"{x:.1%}" for x in found[1:4])
+            score = f"scores {figure}, where chance is {chance}"
+        of = " for relative location" * (setting.task == "relative")
+        who = f"{setting.model}{of} ({setting.window}) under the {setting.split} split"
+        start = f"With random labels on {found.n_trials} whole trials, {who}"
+        if found.leaks:
+            return (
+                f"LEAK. {start} still {score} (p {p_text(found.p)}). It recognises the trial, so "
+                "its result on the true labels is no evidence of decoding."
+            )
+        text = (
+            f"No leak found. {start} {score}. With 95% confidence, recognising trials can't "
+            f"explain a result better than {bound}."
+        )
+        if self.audit.leaks(setting.split):
+            text += " The split still allows a leak, which another model may find."
+        return text
+
+    def cells(self) -> dict[str, Any]:
+        model, task, window_s, split = self.setting
+        key = {"model": model, "split": split, "window_s": f"{window_s:g}", "task": task}
+        figures = {**self.verdict._asdict(), "flagged": self.verdict.leaks}
+        return {"dataset": self.audit.dataset, **key, **figures}
+
+
+def p_text(p: float) -> str:
+    return "< 0.001" if p < 0.001 else f"= {p:.3f}"
+
+
+def audit_of(folder: RunFolder) -> tuple[list[Finding], str | None]:
+    """The findings, and what they lack. An unfinished audit finds nothing."""
+    if not folder.audit.exists():
+        return [], None
+    audit = Results(folder.audit)
+    if audit.n_unfinished:
+        return [], f"The audit has {audit.n_unfinished} folds to go, so it has no verdict yet."
+    findings = [
+        Finding(audit, setting, found)
+        for setting, records in audit.records.items()
+        if (found := verdict(records, setting.task, audit.header["together"][setting.task]))
+    ]
+    lack = (
+        f"{len(audit.failures)} of the audit's {len(audit.settled)} folds failed, and are left out."
+    )
+    return findings, lack if audit.failures else None

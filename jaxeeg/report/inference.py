@@ -1,0 +1,154 @@
+"""The report's statistics over subjects: each row against its baseline, and against others."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from pathlib import Path
+from statistics import mean, median
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeeg.evaluation.statistics import Estimate, holm
+from jaxeeg.evaluation.switch_duration import Switch, minimal_switch
+from jaxeeg.files import write_csv
+from jaxeeg.report.results import Results
+from jaxeeg.report.rows import Row, Task
+
+
+class Difference(NamedTuple):
+    """``row`` less ``other``, or less its baseline. ``p_holm`` is NaN if nothing was tested."""
+
+    row: Row
+    other: Row | None
+    estimate: Estimate | None
+    p_holm: float
+
+
+class Duration(NamedTuple):
+    """``rows`` differ in their window alone. A subject who is at chance has no duration."""
+
+    rows: list[Row]
+    of_mean: Switch | None
+    of_subjects: list[float]
+
+    @property
+    def median(self) -> float:
+        return median(self.of_subjects)
+
+
+def against_baselines(task: Task) -> list[Difference]:
+    return _corrected([(row, None, row.minus(row.baseline)) for row in task.rows])
+
+
+def against_others(task: Task) -> list[Difference]:
+    """Pairs that share two subjects or more, and differ in their model, split or run."""
+    pairs = [(b, a, b.minus(a.values)) for a, b in combinations(task.rows, 2) if _pairs(a, b)]
+    return _corrected([pair for pair in pairs if pair[2] and pair[2].n > 1])
+
+
+def _pairs(a: Row, b: Row) -> bool:
+    ours, theirs = a.setting, b.setting
+    if ours.window_s != theirs.window_s or "constant" in (ours.model, theirs.model):
+        return False
+    return (ours.split == theirs.split or ours.model == theirs.model) and _same_people(a.run, b.run)
+
+
+def _same_people(a: Results, b: Results) -> bool:
+    """Two datasets may both have an S1, so the files decide."""
+    ours, theirs = ({*r.header["inputs"].values(), r.config.get("arrays")} - {None} for r in (a, b))
+    return bool(ours & theirs)
+
+
+def _corrected(tests: Sequence[tuple[Row, Row | None, Estimate | None]]) -> list[Difference]:
+    corrected = holm([found.p if found else np.nan for _, _, found in tests])
+    return [Difference(*test, p) for test, p in zip(tests, corrected, strict=True)]
+
+
+def curves(task: Task) -> list[list[Row]]:
+    """The rows that differ in their window alone, from short to long."""
+    found = defaultdict(list)
+    for row in sorted(task.rows, key=lambda row: row.setting.window_s):
+        if row.setting.window_s:
+            found[row.run_name, row.setting.model, row.setting.split].append(row)
+    return [rows for rows in found.values() if len(rows) > 1]
+
+
+def durations(task: Task) -> list[Duration]:
+    """The measure is defined for two classes."""
+
+    def of(rows: list[Row], subjects: Sequence[str]) -> Switch | None:
+        curve = [mean(row.metrics["accuracy"][s] for s in subjects) / 100 for row in rows]
+        return minimal_switch([row.setting.window_s for row in rows], curve)
+
+    found = []
+    for rows in curves(task):
+        if task.name != "label" or len(rows[0].run.names["label"]) != 2:
+            continue
+        accuracies = [row.metrics["accuracy"] for row in rows]
+        if subjects := [s for s in accuracies[0] if all(s in own for own in accuracies)]:
+            each = [switch.seconds if (switch := of(rows, [s])) else np.inf for s in subjects]
+            found.append(Duration(rows, of(rows, subjects), each))
+    return found
+
+
+class Statistics(NamedTuple):
+    task: Task
+    summary: list[Difference]
+    pairs: list[Difference]
+    durations: list[Duration]
+
+    @classmethod
+    def of(cls, task: Task) -> "Statistics":
+        return cls(task, against_baselines(task), against_others(task), durations(task))
+
+    def save(self, out: Path) -> None:
+        tables = {
+            "summary": map(_summary_cells, self.summary),
+            "comparisons": map(_pair_cells, self.pairs),
+            "switch_duration": map(_duration_cells, self.durations),
+        }
+        for stem, rows in tables.items():
+            save_rows(out / f"{self.task.file_name(stem)}.csv", rows)
+
+
+def save_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+    """With no rows, there is no file. NaN is an empty cell."""
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        return "" if np.isnan(value) else float(f"{value:.6g}")
+
+    if table := list(rows):
+        write_csv(path, list(table[0]), (map(cell, row.values()) for row in table))
+
+
+def _summary_cells(test: Difference) -> dict[str, Any]:
+    row, own = test.row, test.row.estimate
+    return {
+        **row.key(),
+        "metric": row.metric,
+        "n_subjects": own.n,
+        "mean": own.mean,
+        "low": own.low,
+        "high": own.high,
+        "baseline": float(mean(row.baseline.values())) if row.baseline else None,
+        "t": test.estimate and test.estimate.t,
+        "p_holm": test.p_holm,
+        "published": row.published,
+    }
+
+
+def _pair_cells(test: Difference) -> dict[str, Any]:
+    assert test.other is not None and test.estimate is not None
+    other = {f"other_{name}": value for name, value in test.other.key().items()}
+    names = "n_subjects", "difference", "low", "high", "t", "p"
+    figures = dict(zip(names, test.estimate, strict=True))
+    return {**test.row.key(), **other, "metric": test.row.metric, **figures, "p_holm": test.p_holm}
+
+
+def _duration_cells(duration: Duration) -> dict[str, Any]:
+    seconds, window_s, accuracy = duration.of_mean or (np.inf, np.nan, np.nan)
+    at = {"window_s": window_s, "accuracy": 100 * accuracy, "mesd_s": seconds}
+    return {**duration.rows[0].key(), **at, "median_of_subjects_s": duration.median}

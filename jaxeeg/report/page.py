@@ -1,0 +1,135 @@
+"""``report.html``: one page, with its figures inside it and no script."""
+
+import base64
+import csv
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from statistics import mean
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+
+import jaxeeg
+from jaxeeg.evaluation.summary import METRIC_TITLES
+from jaxeeg.files import atomic_text
+from jaxeeg.report.confusion import confusion_matrices
+from jaxeeg.report.figures import DPI, drawing
+from jaxeeg.report.findings import audit_of, p_text
+from jaxeeg.report.inference import Statistics, save_rows
+from jaxeeg.report.learning import learning_curves
+from jaxeeg.report.overview import draw_overview
+from jaxeeg.report.reliance import gaze_note
+from jaxeeg.report.results import ALIGNED, Results
+from jaxeeg.report.roc import roc_curves
+from jaxeeg.report.rows import tasks_in
+from jaxeeg.report.scatter import score_scatter
+
+FILE_NAME = "report.html"
+MARK = '<meta name="generator" content="jaxeeg'
+"""Near the start of every report."""
+
+_MOST_SVG_BYTES = 250_000
+_MOST_ROWS = 40
+_PAPERS_FIGURES = ("tsne", "t_maps", "filter_maps", "filter_erps", "elastic_net", "multitask_gain")
+_PAPERS_TABLES = {
+    "conditions": "Accuracy (%) by condition",
+    "costs": "Size and time",
+    "anova": "Band power: class by channel ANOVA",
+}
+
+
+class _Image(NamedTuple):
+    """``width`` is in CSS pixels."""
+
+    name: str
+    uri: str
+    width: int
+
+
+def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
+    """``out`` takes the figures and tables that span the runs, and each run's ``out`` its own."""
+    with drawing(out):
+        statistics = [Statistics.of(task) for task in tasks_in(runs)]
+        for own in statistics:
+            own.save(out)
+            draw_overview(own.task, out)
+        details = [_details(name, run) for name, run in runs.items()]
+        text = _template().render(
+            version=jaxeeg.__version__,
+            runs=details,
+            statistics=statistics,
+            image=lambda name: _image(out / f"{name}.png"),
+        )
+        with atomic_text(page) as file:
+            file.write(text)
+
+
+def _details(name: str, run: Results) -> dict[str, Any]:
+    run.out.mkdir(exist_ok=True)
+    for draw in (learning_curves, confusion_matrices, roc_curves, score_scatter):
+        draw(run)
+    findings, audit_lack = audit_of(run.folder)
+    save_rows(run.out / "audit.csv", (finding.cells() for finding in findings))
+    # These need the data and the models, so they are shown as the run left them.
+    left = run.folder.path / "analysis"
+    papers = (path for stem in _PAPERS_FIGURES for path in sorted(left.glob(f"{stem}*.png")))
+    tables = {title: _rows(left / f"{stem}.csv") for stem, title in _PAPERS_TABLES.items()}
+    return {
+        "name": name,
+        "results": run,
+        "findings": findings,
+        "audit_lack": audit_lack,
+        "own": {
+            n: _image(run.out / f"{n}.png") for n in ("learning", "confusion", "roc", "scatter")
+        },
+        "reliance": _image(left / "reliance.png"),
+        "gaze_notes": list(_gaze_notes(_rows(left / "reliance.csv"))),
+        "papers_figures": list(map(_image, papers)),
+        "papers_tables": {title: rows for title, rows in tables.items() if rows},
+    }
+
+
+def _rows(path: Path) -> list[dict[str, str]]:
+    if not path.is_file():
+        return []
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def _gaze_notes(rows: Sequence[Mapping[str, str]]) -> Iterator[str]:
+    for model in dict.fromkeys(row["model"] for row in rows):
+        own = [row for row in rows if row["model"] == model]
+        is_near = np.array([row["frontal_or_temporal"] == "True" for row in own])
+        if note := gaze_note(model, np.array([row["percent"] for row in own], float), is_near):
+            yield note
+
+
+def _image(png: Path) -> _Image | None:
+    """As a vector drawing, unless that is large."""
+    if not png.is_file():
+        return None
+    content, kind, svg = png.read_bytes(), "png", png.with_suffix(".svg")
+    width = int.from_bytes(content[16:20]) * 96 // DPI
+    if svg.is_file() and svg.stat().st_size < _MOST_SVG_BYTES:
+        content, kind = svg.read_bytes(), "svg+xml"
+    return _Image(png.stem, f"data:image/{kind};base64,{base64.b64encode(content).decode()}", width)
+
+
+def _template() -> jinja2.Template:
+    def number(value: float | None, digits: int, sign: str = "") -> str:
+        return "\N{EN DASH}" if value is None or np.isnan(value) else f"{value:{sign}.{digits}f}"
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxeeg.report"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "number": number,
+        "p": lambda p: number(p, 3) if np.isnan(p) else p_text(p).removeprefix("= "),
+        "mean": lambda by_subject: mean(by_subject.values()) if by_subject else None,
+    }
+    environment.globals |= {"ALIGNED": ALIGNED, "TITLES": METRIC_TITLES, "MOST_ROWS": _MOST_ROWS}
+    return environment.get_template("report.html")

@@ -1,0 +1,131 @@
+"""Which electrodes a network relies on: how far its scores move when one is another window's."""
+
+import logging
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxeeg.evaluation.plan import Fold
+from jaxeeg.models.base import Network
+from jaxeeg.models.predictor import BATCH, Predictor
+from jaxeeg.report.figures import SOUND, shortened
+from jaxeeg.report.finished import Finished
+from jaxeeg.report.maps import can_map, scalp_map
+from jaxeeg.report.results import Setting
+from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.windows import n_samples
+from jaxeeg.training.checkpoints import Damaged
+from jaxeeg.training.feed import Joined, facts_of
+
+log = logging.getLogger(__name__)
+
+_MOST_FOLDS = 8
+_FEWEST_WINDOWS, _MOST_WINDOWS = 16, 512
+_PASSES = 8
+"""Between those limits, the map costs about as much as testing this many times."""
+
+
+def reliance(run: Finished) -> str | None:
+    """For each network's first window and seed, under the first split that doesn't leak."""
+    cap, shares = run.corpus.cap, {}
+    for name, model in run.models.items():
+        folds = [fold for fold, _ in run.results(f for f in run.folds if f.model == name)]
+        if isinstance(model, Network) and folds:
+            first = min(folds, key=lambda fold: run.leaks(fold.split))
+            wanted = first.window_s, first.split, first.seed
+            own = [fold for fold in folds if (fold.window_s, fold.split, fold.seed) == wanted]
+            if np.any(moves := sum(_moves(run, own, Predictor(model)))):
+                setting = Setting(name, model.predicts[0].target, first.window_s, first.split)
+                shares[setting] = 100 * moves / np.sum(moves)
+    if not shares:
+        return None
+    rows = (
+        [*setting.cells(), channel, f"{share:.3f}", is_near]
+        for setting, own in shares.items()
+        for channel, share, is_near in zip(cap.names, own, near_eyes(cap).tolist(), strict=True)
+    )
+    header = "model", "split", "window_s", "channel", "percent", "frontal_or_temporal"
+    run.save_table("reliance", header, rows)
+    _draw(run, shares)
+    notes = (gaze_note(setting.model, own, near_eyes(cap)) for setting, own in shares.items())
+    return "\n".join(filter(None, notes)) or None
+
+
+def near_eyes(cap: Cap) -> np.ndarray:
+    """The F row and all before it, and the sides of the head back to TP."""
+    if cap.points is None:
+        return np.zeros(len(cap.names), bool)
+    right, front = np.array(cap.points).T
+    return (front > 0.55) | ((np.abs(right) > 1.1) & (front > -0.55))
+
+
+def gaze_note(model: str, percent: np.ndarray, is_near: np.ndarray) -> str | None:
+    """If those electrodes have most of the reliance, and well over their part of it."""
+    share, n_near = percent[is_near].sum(), is_near.sum()
+    if share <= 50 or not (
+        is_near.all() or percent[is_near].mean() > 1.5 * percent[~is_near].mean()
+    ):
+        return None
+    return (
+        f"Frontal and temporal electrodes dominate in {model}: {n_near} of {len(percent)} carry "
+        f"{share:.0f}% of what it relies on. They pick up the eyes and the jaw, and gaze gives the "
+        "attended side away, so it may not be decoding the brain."
+    )
+
+
+def _moves(run: Finished, folds: Sequence[Fold], predictor: Predictor) -> Iterator[np.ndarray]:
+    """For some of the folds, each electrode's mean effect on the scores of some test windows."""
+    corpus, n_channels = run.seen_in(folds[0]), len(run.corpus.ch_names)
+    n_tested = sum(fold.partition.test.size for fold in folds)
+    n_windows = int(np.clip(_PASSES * n_tested // n_channels, _FEWEST_WINDOWS, _MOST_WINDOWS))
+    # Whole segments are cut to a length that most have, so that they can trade channels.
+    n_times = n_samples(folds[0].window_s, corpus.sfreq) or int(np.percentile(corpus.lengths, 25))
+    chosen = _spread(len(folds), min(_MOST_FOLDS, n_windows // 4))
+    for fold in (folds[i] for i in chosen):
+        test = fold.partition.test
+        test = test.take(corpus.lengths[test.trial] >= n_times)
+        if test.size < 2:
+            continue
+        try:
+            variables = run.folder.checkpoints(fold.key).load_best()
+        except Damaged as error:
+            log.warning("The model of %s is damaged (%s), so it is not mapped.", fold.key, error)
+            continue
+        rng = np.random.default_rng(0)
+        test = test.take(rng.permutation(test.size)[: n_windows // len(chosen)])
+        joined, facts = Joined(corpus, test.trial), facts_of(corpus, test, n_times)
+        x = joined.copy_out(joined.load(), test, n_times).swapaxes(0, 1)
+        # Each window comes as it is, and then with each channel taken from the one before it.
+        rows, channels = np.divmod(np.arange(len(x) * (n_channels + 1)), n_channels + 1)
+        parts = []
+        for first in range(0, len(rows), 4 * BATCH):
+            own, swapped = rows[first : first + 4 * BATCH], channels[first : first + 4 * BATCH]
+            is_swapped = np.equal.outer(swapped - 1, np.arange(n_channels))[..., None]
+            told = {name: values[own] for name, values in facts.items()}
+            parts.append(
+                predictor.scores(variables, np.where(is_swapped, x[own - 1], x[own]), told)
+            )
+        scores = np.concatenate(parts).reshape(len(x), n_channels + 1, -1)
+        moves = np.abs(scores[:, 1:] - scores[:, :1]).mean((0, 2))
+        yield moves * (moves.max() > 1e-6 * np.abs(scores).max())  # A constant has only rounding.
+
+
+def _spread(n_all: int, n_most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, n_all - 1, n_most).round().astype(int))
+
+
+def _draw(run: Finished, shares: dict[Setting, np.ndarray]) -> None:
+    cap, unit = run.corpus.cap, "share of reliance (%)"
+    figure, axes = run.setting_panels(shares, 3.2, 3)
+    for setting, own in shares.items():
+        ax, top = axes[setting], np.argsort(-own)
+        names = [shortened(cap.names[i], 10) for i in top]
+        if can_map(cap):
+            image = scalp_map(ax, own, cap, vlim=(0, own.max()), cmap="Reds")
+            figure.colorbar(image, ax=ax, label=unit, shrink=0.7)
+            ax.set_xlabel(f"most: {', '.join(names[:4])}")
+        else:
+            ax.barh(range(len(top[:15])), own[top[:15]], color=SOUND, tick_label=names[:15])
+            ax.set_xlabel(unit)
+            ax.invert_yaxis()
+    run.save_figure("reliance", "The electrodes that each network relies on", figure)

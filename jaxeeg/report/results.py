@@ -1,0 +1,131 @@
+"""What a run folder says by itself, without the data, and where its figures go."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxeeg.evaluation.records import Record, tasks_of
+from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.files import write_csv
+from jaxeeg.report.figures import save_figure, titled_panels
+from jaxeeg.signal.windows import WHOLE
+
+ALIGNED = (
+    "Aligned: each subject's signal was whitened by all of their own unlabelled data, so these "
+    "results used the test subject's unlabelled data."
+)
+
+
+class Setting(NamedTuple):
+    model: str
+    task: str
+    window_s: float
+    split: str
+
+    def cells(self) -> list[str]:
+        return [self.model, self.split, f"{self.window_s:g}"]
+
+    @property
+    def window(self) -> str:
+        return "whole" if self.window_s == WHOLE else f"{self.window_s:g} s"
+
+
+class Results:
+    """The run may be unfinished. ``dataset`` is the tables' name, which says if it is simulated."""
+
+    def __init__(self, folder: RunFolder, out: Path | None = None) -> None:
+        self.folder, self.out = folder, out or folder.path / "analysis"
+        self.header = header = folder.header()
+        self.config: dict[str, Any] = header["config"]
+        self.dataset: str = header["dataset"]
+        self.simulated: bool = header["simulated"]
+        self.aligned = bool(self.config.get("align"))
+        self.names = {"label": header["classes"], "relative": header.get("relative_classes", [])}
+
+    @cached_property
+    def settled(self) -> dict[str, Record]:
+        return self.folder.records()
+
+    @cached_property
+    def records(self) -> dict[Setting, list[Record]]:
+        """Of the finished folds, in the order of the flags."""
+
+        def place(record: Record) -> list[int]:
+            flags = ("model", "model"), ("window", "window_s"), ("split", "split")
+            return [self.config[flag].index(record[entry]) for flag, entry in flags]
+
+        found = defaultdict(list)
+        for r in sorted((r for r in self.settled.values() if "subjects" in r), key=place):
+            for task in tasks_of(r):
+                found[Setting(r["model"], task, r["window_s"], r["split"])].append(r)
+        return dict(found)
+
+    @cached_property
+    def predictions(self) -> dict[Setting, tuple[np.ndarray, np.ndarray]]:
+        """Targets and scores of the test windows, from all subjects, folds and seeds together."""
+
+        def column(setting: Setting, name: str) -> np.ndarray:
+            return np.concatenate(
+                [
+                    tested[tasks_of(record)[setting.task] + name]
+                    for record in self.records[setting]
+                    for tested in record["subjects"].values()
+                ]
+            )
+
+        return {s: (column(s, "target"), column(s, "scores")) for s in self.records}
+
+    @property
+    def failures(self) -> dict[str, str]:
+        return {key: record["error"] for key, record in self.settled.items() if "error" in record}
+
+    @property
+    def n_unfinished(self) -> int:
+        n_planned = sum(entry["n_folds"] for entry in self.header.get("plan", ()))
+        return max(n_planned - len(self.settled), 0)
+
+    def planned(self, setting: Setting) -> dict[str, Any]:
+        """Its ``n_folds`` and ``published`` figure."""
+        wanted = {"model": setting.model, "window_s": setting.window_s, "split": setting.split}
+        return next((e for e in self.header.get("plan", ()) if wanted.items() <= e.items()), {})
+
+    def leaks(self, split: str) -> bool:
+        return split in self.header["leaky_splits"]
+
+    def split_title(self, split: str) -> str:
+        return f"{split} split{' (leaks)' * self.leaks(split)}"
+
+    @property
+    def data_title(self) -> str:
+        name = self.dataset.removesuffix("_simulated")
+        return f"{'SIMULATED ' * self.simulated}{name}{', aligned' * self.aligned}"
+
+    def title(self, text: str) -> str:
+        return f"{text}, on {self.data_title}"
+
+    def setting_title(self, setting: Setting) -> str:
+        of = ": relative location" * (setting.task == "relative")
+        return f"{setting.model}{of}\n{setting.window}, {self.split_title(setting.split)}"
+
+    def setting_panels(
+        self, settings: Iterable[Setting], width: float, height: float | None = None
+    ) -> tuple[Figure, dict[Setting, Any]]:
+        titles = {setting: self.setting_title(setting) for setting in settings}
+        figure, axes = titled_panels(list(titles.values()), width, height)
+        return figure, dict(zip(titles, axes, strict=True))
+
+    def save_table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """A table that names splits also says which of them leak."""
+        if "split" in header:
+            at = header.index("split")
+            header, rows = [*header, "leaks"], ([*row, self.leaks(row[at])] for row in rows)
+        labelled = ([self.dataset, *row] for row in rows)
+        write_csv(self.out / f"{name}.csv", ["dataset", *header], labelled)
+
+    def save_figure(self, name: str, title: str, figure: Figure) -> None:
+        save_figure(self.out, name, self.title(title), figure)

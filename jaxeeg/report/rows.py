@@ -1,0 +1,154 @@
+"""Each setting's figure for each subject, which is what the report's statistics are over."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import mean
+from typing import Any, NamedTuple
+
+from jaxeeg.evaluation.records import tasks_of
+from jaxeeg.evaluation.statistics import Estimate, estimate
+from jaxeeg.evaluation.summary import METRIC_TITLES, decimals
+from jaxeeg.report.results import Results, Setting
+
+BySubject = Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """Shares are in per cent. A subject's figure is the mean over their folds and seeds.
+
+    Attributes:
+        run_name: Empty unless several runs are compared.
+        metric: The one that is drawn and tested.
+        baseline: That metric for a model that ignores the EEG, if it is known.
+    """
+
+    run: Results
+    run_name: str
+    setting: Setting
+    metric: str
+    metrics: Mapping[str, BySubject]
+    baseline: BySubject
+
+    @property
+    def values(self) -> BySubject:
+        return self.metrics[self.metric]
+
+    @property
+    def estimate(self) -> Estimate:
+        """The interval stops where the metric does."""
+        found = estimate(self.values.values())
+        if found.n < 2:
+            return found
+        high = found.high if self.metric == "mae" else min(found.high, 100)
+        return found._replace(low=max(found.low, 0), high=high)
+
+    @property
+    def leaks(self) -> bool:
+        return self.run.leaks(self.setting.split)
+
+    @property
+    def n_folds(self) -> tuple[int, int]:
+        """Those that are finished, and all."""
+        n_done = len(self.run.records[self.setting])
+        return n_done, self.run.planned(self.setting).get("n_folds", n_done)
+
+    @property
+    def published(self) -> float | None:
+        is_papers = self.metric == _first_metric(self.run) and self.setting.task != "relative"
+        return self.run.planned(self.setting).get("published") if is_papers else None
+
+    @property
+    def source(self) -> str:
+        """Tells compared runs apart."""
+        return self.run_name and f"{self.run_name} ({self.run.data_title})"
+
+    @property
+    def label(self) -> str:
+        setting = self.setting
+        return f"{setting.model}, {setting.window}, {self.run.split_title(setting.split)}"
+
+    def minus(self, other: BySubject) -> Estimate | None:
+        """Over the subjects that both have."""
+        differences = [value - other[s] for s, value in self.values.items() if s in other]
+        return estimate(differences) if differences else None
+
+    def key(self) -> dict[str, Any]:
+        """What names it in a CSV file."""
+        model, task, window_s, split = self.setting
+        named = {"model": model, "split": split, "window_s": f"{window_s:g}", "task": task}
+        marks = {"leaks": self.leaks, "aligned": self.run.aligned}
+        run = {"run": self.run_name} if self.run_name else {}
+        return {"dataset": self.run.dataset, **run, **named, **marks}
+
+
+class Task(NamedTuple):
+    """The rows that predict one thing, and so can share an axis."""
+
+    name: str
+    rows: list[Row]
+
+    @property
+    def metric(self) -> str:
+        return self.rows[0].metric
+
+    @property
+    def title(self) -> str:
+        return METRIC_TITLES[self.metric] + " of relative location" * (self.name == "relative")
+
+    @property
+    def digits(self) -> int:
+        return decimals(self.rows[0].estimate.mean) if self.metric == "mae" else 1
+
+    def file_name(self, stem: str) -> str:
+        return stem if self.name == "label" else f"{stem}-{self.name}"
+
+
+def tasks_in(runs: Mapping[str, Results]) -> list[Task]:
+    firsts = {_first_metric(run) for run in runs.values()} - {"mae"}
+    wanted = firsts.pop() if len(firsts) == 1 else "accuracy"
+    tasks = []
+    for task in dict.fromkeys(s.task for run in runs.values() for s in run.records):
+        found = [
+            (run, name * (len(runs) > 1), setting, _by_subject(run, setting))
+            for name, run in runs.items()
+            for setting in run.records
+            if setting.task == task
+        ]
+        # A test set that lacks a class has only an accuracy.
+        metric = wanted if all(wanted in own[-1] for own in found) else "accuracy"
+        metric = "mae" if task == "score" else metric
+        rows = [Row(r, n, s, metric, own, _baseline(r, s, metric)) for r, n, s, own in found]
+        tasks.append(Task(task, rows))
+    return tasks
+
+
+def _first_metric(run: Results) -> str:
+    return run.header.get("metrics", ["accuracy"])[0]
+
+
+def _by_subject(run: Results, setting: Setting) -> dict[str, BySubject]:
+    values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for record in run.records.get(setting, ()):
+        own = tasks_of(record)[setting.task]
+        for subject, tested in record["subjects"].items():
+            for metric in METRIC_TITLES:
+                if (value := tested["metrics"].get(own + metric)) is not None:
+                    values[metric][subject].append(value * (1 if metric == "mae" else 100))
+    order: Sequence[str] = run.config["subjects"]
+    return {m: {s: mean(own[s]) for s in order if s in own} for m, own in values.items()}
+
+
+def _baseline(run: Results, setting: Setting, metric: str) -> BySubject:
+    """For accuracy, that of always naming the subject's commonest class."""
+    if metric == "mae":
+        return _by_subject(run, setting._replace(model="constant")).get(metric, {})
+    counts: dict[str, Counter[int]] = defaultdict(Counter)
+    for record in run.records[setting]:
+        for subject, tested in record["subjects"].items():
+            counts[subject].update(tested[tasks_of(record)[setting.task] + "target"])
+    chance = 50 if metric == "auc" else 100 / len(run.names[setting.task])
+    if metric != "accuracy" or any(len(own) == 1 for own in counts.values()):
+        return dict.fromkeys(counts, chance)
+    return {subject: 100 * max(own.values()) / own.total() for subject, own in counts.items()}

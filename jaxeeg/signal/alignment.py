@@ -1,0 +1,48 @@
+"""Whitening each subject's signal, so that people and caps differ less. No label is used.
+
+Euclidean alignment is He and Wu's (2020), and recentring is that of Zanini et al. (2018).
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+_FLOOR = 1e-5
+"""Of the mean variance. An average reference leaves a direction empty, which must stay so."""
+_MOST_COVARIANCES = 4000
+
+
+def shrunk_covariances(windows: np.ndarray) -> np.ndarray:
+    """Ledoit-Wolf estimates. The small ridge keeps that of a silent window positive definite."""
+    from pyriemann.estimation import Covariances  # It takes seconds to import.
+
+    ridge = 1e-10 * np.eye(windows.shape[1])
+    return Covariances("lwf").transform(windows.astype(np.float64)) + ridge
+
+
+def whitening(windows: Iterable[np.ndarray], riemannian: bool) -> np.ndarray:
+    """The symmetric matrix that takes the mean covariance of (channels, time) windows to one."""
+    variances, axes = np.linalg.eigh((_riemannian_mean if riemannian else _mean)(windows))
+    floor = _FLOOR * variances.mean() or 1
+    return (axes / np.sqrt(np.maximum(variances, floor))) @ axes.T
+
+
+def _mean(windows: Iterable[np.ndarray]) -> np.ndarray:
+    total, n_times = np.zeros(()), 0
+    for window in windows:
+        exact = window.astype(np.float64)
+        total, n_times = total + exact @ exact.T, n_times + window.shape[1]
+    return total / n_times
+
+
+def _riemannian_mean(windows: Iterable[np.ndarray]) -> np.ndarray:
+    """Of evenly spaced windows, if there are very many."""
+    from pyriemann.geometry.mean import mean_riemann
+
+    kept, stride = [], 1
+    for index, window in enumerate(windows):
+        if index % stride == 0:
+            kept.append(shrunk_covariances(window[None])[0])
+        if len(kept) > _MOST_COVARIANCES:
+            kept, stride = kept[::2], 2 * stride
+    return mean_riemann(np.array(kept), tol=1e-6)

@@ -1,0 +1,57 @@
+"""Random changes to training windows, made inside the step."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+
+from jaxeeg.models.heads import Facts
+
+Kind = Literal["mirror", "time_shift", "noise", "channel_dropout"]
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """Each is off at its default.
+
+    Attributes:
+        partners: Each channel's on the other side of the head. Half of the windows are mirrored.
+        mirrored: For some facts, what each value becomes in the mirror.
+        time_shift: The largest, as a share of the window. Samples wrap around, since those beyond
+            the window may belong to the test.
+        noise: White noise's deviation, as a share of the window's.
+        channel_dropout: The chance that a channel is silent for the whole window.
+    """
+
+    partners: tuple[int, ...] = ()
+    mirrored: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    time_shift: float = 0
+    noise: float = 0
+    channel_dropout: float = 0
+
+    def apply(self, key: jax.Array, windows: jax.Array, facts: Facts) -> tuple[jax.Array, Facts]:
+        """For (batch, channels, time). A window's draws depend on ``key`` and its row alone."""
+        rows = facts.get("row", jnp.arange(len(windows)))
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
+        return jax.vmap(self._one)(keys, windows, dict(facts))
+
+    def _one(self, key: jax.Array, x: jax.Array, facts: Facts) -> tuple[jax.Array, Facts]:
+        for_mirror, for_shift, for_noise, for_dropout = jax.random.split(key, 4)
+        times, length = jnp.arange(x.shape[1]), jnp.maximum(facts["length"], 1)
+        if self.partners:
+            flips, facts = jax.random.bernoulli(for_mirror), dict(facts)
+            x = jnp.where(flips, x[jnp.array(self.partners)], x)
+            for name, images in self.mirrored:
+                facts[name] = jnp.where(flips, jnp.array(images)[facts[name]], facts[name])
+        if self.time_shift:
+            most = jnp.round(self.time_shift * length).astype(int)
+            x = x[:, (times + jax.random.randint(for_shift, (), -most, most + 1)) % length]
+        if self.noise:
+            size = jnp.sqrt(jnp.where(times < length, x**2, 0).sum(1).mean() / length)
+            x = x + self.noise * size * jax.random.normal(for_noise, x.shape)
+        if self.channel_dropout:
+            x = jnp.where(
+                jax.random.bernoulli(for_dropout, self.channel_dropout, (len(x), 1)), 0, x
+            )
+        return x, facts
