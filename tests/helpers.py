@@ -23,12 +23,18 @@ def words(*parts):
     return [w for part in parts for w in (part.split() if isinstance(part, str) else [str(part)])]
 
 
+def unreported(flags):
+    """Drawing takes seconds, so a test that wants the report asks for it."""
+    return flags if "--report" in flags else [*flags, "--no-report"]
+
+
 def run(*parts, experiment=EXPERIMENT):
-    return launch(experiment, words(*parts))
+    return launch(experiment, unreported(words(*parts)))
 
 
 def start(*parts, module="experiments.kul_densenet", **options):
-    command = [sys.executable, "-m", module, *words(*parts)]
+    flags = unreported(words(*parts)) if module.startswith("experiments.") else words(*parts)
+    command = [sys.executable, "-m", module, *flags]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     return subprocess.Popen(command, cwd=ROOT, text=True, **pipes, **options)
 
@@ -95,12 +101,15 @@ def tar_gz(files):
     return buffer.getvalue()
 
 
+def cells(values):
+    """A MATLAB cell array of one row."""
+    return np.fromiter(values, object)[None]
+
+
 def edit_kul(source, target, change):
     """Save a copy of a KUL file after ``change`` has altered its list of trials."""
     trials = scipy.io.loadmat(source, simplify_cells=True)["trials"]
     change(trials)
-    cells = np.empty((1, len(trials)), object)
-    cells[0, :] = trials
     target.parent.mkdir(parents=True, exist_ok=True)
-    scipy.io.savemat(target, {"trials": cells})
+    scipy.io.savemat(target, {"trials": cells(trials)})
     return target

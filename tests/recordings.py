@@ -7,14 +7,15 @@ import mne
 import numpy as np
 
 from jaxeeg.commands.main import main
-from tests.helpers import words
+from tests.helpers import unreported, words
 
 NAMES = ["Fp1", "Fp2", "F3", "F4", "T7", "C3", "Cz", "C4", "T8", "P3", "P4", "Oz"]
 SFREQ = 200
 
 
 def jaxeeg(*parts):
-    return main(words(*parts))
+    flags = words(*parts)
+    return main(unreported(flags) if flags[:1] == ["evaluate"] else flags)
 
 
 def recording(seed=0, n_cues=12, sfreq=SFREQ):

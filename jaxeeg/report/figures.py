@@ -18,6 +18,7 @@ SOUND, LEAKY, QUIET = "#2b6cb0", "#c2410c", "#6b7280"
 """The colours of results that hold trials out, of those that leak, and of baselines."""
 _STYLE: Any = {
     "text.parse_math": False,  # A dollar sign in a user's label is a dollar sign.
+    "text.hinting": "none",  # So that one layout fits both formats.
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.spines.top": False,

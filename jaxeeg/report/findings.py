@@ -43,7 +43,8 @@ class Finding(NamedTuple):
     def cells(self) -> dict[str, Any]:
         model, task, window_s, split = self.setting
         key = {"model": model, "split": split, "window_s": f"{window_s:g}", "task": task}
-        figures = {**self.verdict._asdict(), "flagged": self.verdict.leaks}
+        marks = {"leaks": self.audit.leaks(split), "flagged": self.verdict.leaks}
+        figures = {**self.verdict._asdict(), **marks}
         return {"dataset": self.audit.dataset, **key, **figures}
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from jaxeeg.evaluation.records import tasks_of
-from jaxeeg.report.figures import QUIET, SOUND
+from jaxeeg.report.figures import SOUND
 from jaxeeg.report.results import Results
 
-_CURVES = {"train_loss": ("training", QUIET), "validation_loss": ("validation", SOUND)}
+_CURVES = {"train_loss": ("training", "darkgoldenrod"), "validation_loss": ("validation", SOUND)}
 
 
 def learning_curves(run: Results) -> None:

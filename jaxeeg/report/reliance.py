@@ -128,4 +128,4 @@ def _draw(run: Finished, shares: dict[Setting, np.ndarray]) -> None:
             ax.barh(range(len(top[:15])), own[top[:15]], color=SOUND, tick_label=names[:15])
             ax.set_xlabel(unit)
             ax.invert_yaxis()
-    run.save_figure("reliance", "The electrodes that each network relies on", figure)
+    run.save_figure("reliance", "Reliance by electrode", figure)

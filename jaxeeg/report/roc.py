@@ -25,7 +25,7 @@ def roc_curves(run: Results) -> None:
             areas.append([*key, f"{area:.4f}"])
             for rate, found in zip(_RATES, np.interp(_RATES, false, true), strict=True):
                 curves.append([*key, f"{rate:.2f}", f"{found:.4f}"])
-            ax.plot(false, true, label=f" {shortened(name, 20)}: {area:.2f}")
+            ax.plot(false, true, label=f"class {shortened(name, 20)}: {area:.2f}")
         ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
         ax.legend(loc="lower right", fontsize=7, title="AUC", title_fontsize=7)
     header = "model", "split", "window_s", "task", "class"

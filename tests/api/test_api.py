@@ -88,6 +88,7 @@ def test_a_mistake_is_named(estimator, x, y, saying):
 
 def test_a_users_module_gets_the_whole_sweep(own, tmp_path):
     flags = {"folds": 2, "epochs": 20, "learning_rate": 0.1, "devices": 2, "out": tmp_path}
+    flags["report"] = False
     results = jaxeeg.cross_validate(Power(), own / "manifest.csv", **flags)
     accuracies = [row["value"] for row in results if row["metric"] == "accuracy"]
     assert len(accuracies) == 4 and np.mean(accuracies) > 0.85

@@ -3,9 +3,7 @@
 import hashlib
 import io
 import json
-import threading
 import zipfile
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -21,36 +19,12 @@ S1 = "/records/4004271/files/S1.mat?download=1"
 LISTING = "/api/records/4004271"
 
 
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.server.requests.append(self.path)
-        body = self.server.files.get(self.path)
-        faults = self.server.faults.get(self.path)
-        fault = faults.pop(0) if faults else None
-        if body is None or fault == "busy":
-            self.send_error(404 if body is None else 503)
-            return
-        self.send_response(200)
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write({"cut": body[:1000], "corrupt": body[::-1], None: body}[fault])
-
-    def log_message(self, *args):
-        pass
-
-
 @pytest.fixture
-def server(kul, monkeypatch):
-    monkeypatch.setattr("pooch.core.time.sleep", lambda seconds: None)
+def server(server, kul):
     body = (kul / "S1.mat").read_bytes()
     listing = {"files": [{"key": "S1.mat", "checksum": f"md5:{hashlib.md5(body).hexdigest()}"}]}
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
-        httpd.files = {S1: body, LISTING: json.dumps(listing).encode()}
-        httpd.faults, httpd.requests = {}, []
-        httpd.url = f"http://127.0.0.1:{httpd.server_port}"
-        threading.Thread(target=httpd.serve_forever, args=(0.01,)).start()
-        yield httpd
-        httpd.shutdown()
+    server.files = {S1: body, LISTING: json.dumps(listing).encode()}
+    return server
 
 
 def fetch(server, folder):

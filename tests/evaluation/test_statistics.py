@@ -4,7 +4,7 @@ import scipy.linalg
 import scipy.stats
 from mne.stats import f_mway_rm
 
-from jaxeeg.evaluation.statistics import paired_t_tests, two_way_anova
+from jaxeeg.evaluation.statistics import estimate, holm, paired_t_tests, two_way_anova
 
 
 def test_the_anova_is_mnes_with_boxs_epsilon():
@@ -27,3 +27,16 @@ def test_t_tests_by_hand_with_a_flat_channel():
     t, p = paired_t_tests(differences + 5, np.full((3, 2), 5.0))
     assert t == pytest.approx([12**0.5, 0])
     assert p == pytest.approx([2 * (1 - (12 / 14) ** 0.5), 1])
+
+
+def test_an_interval_by_hand_and_none_for_one_unit():
+    found = estimate([1, 2, 3])
+    half = 4.302653 / 3**0.5
+    assert found[:5] == pytest.approx((3, 2, 2 - half, 2 + half, 12**0.5))
+    assert np.isnan(estimate([5])[2:]).all()
+    assert estimate([5, 5])[2:4] == (5, 5) and np.isnan(estimate([5, 5]).p)
+
+
+def test_holms_correction_by_hand():
+    corrected = holm([0.04, np.nan, 0.01, 0.03, 0.9])
+    np.testing.assert_allclose(corrected, [0.09, np.nan, 0.04, 0.09, 0.9])

@@ -37,6 +37,7 @@ def refused(tmp_path, capsys):
         ("--split trial --folds 5", ["--folds 5", "at most 4"]),
         ("--split subject --subjects 1", ["--split subject", "too few subjects"]),
         ("--split subject --subjects 1 2", ["--split subject", "too few subjects"]),
+        ("--model csp --augment noise", ["--augment is for networks"]),
         ("--grid 9", ["--grid must be ROWSxCOLUMNS", "'9'"]),
         ("--grid 6x7", ["--grid 6x7 has 42 cells", "64 electrodes"]),
         ("--grid 6x11", ["--grid 6x11 is too small", "7x7"]),

@@ -30,7 +30,7 @@ def data(tmp_path_factory):
 def out(data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("out")
     flags = "--model erp_attended erp_multitask --folds 2 --epochs 30 --batch-size 16 --data"
-    assert run(flags, data, "--out", folder) == 0
+    assert run(flags, data, "--report --out", folder) == 0
     return folder
 
 
@@ -86,7 +86,9 @@ def test_the_epochs_that_only_the_multitask_model_gets_right_are_counted(out):
 
 @pytest.mark.slow
 def test_the_default_run_learns_and_finds_what_was_planted(tmp_path):
-    assert "SIMULATED" in finish(start("--out", tmp_path, module="experiments.erp_multitask"))
+    assert "SIMULATED" in finish(
+        start("--report --out", tmp_path, module="experiments.erp_multitask")
+    )
     assert mean_of("auc", tmp_path) > 0.75 and accuracy(tmp_path) > 0.3
     assert_finds_what_was_planted(tmp_path, "erp_relative")
 
@@ -113,7 +115,7 @@ def test_a_model_that_needs_locations_says_so(data, capsys):
 @pytest.mark.slow
 def test_on_real_cueing_the_location_alone_is_right_wherever_the_cue_was_valid(shared, tmp_path):
     flags = "--dataset muse_cueing --subjects 104 111 --model erp_multitask --epochs 1 --folds 2"
-    assert run(flags, "--data", shared / "data/muse_cueing", "--out", tmp_path) == 0
+    assert run(flags, "--data", shared / "data/muse_cueing", "--report --out", tmp_path) == 0
     tested = rows(tmp_path / "predictions.csv")
 
     def epochs(is_wanted):

@@ -17,7 +17,7 @@ run = partial(helpers.run, experiment=EXPERIMENT)
 
 
 def test_five_folds_within_a_subject_and_the_planted_rhythms_in_the_spectra(tmp_path, capsys):
-    assert run("--model fbcsp --out", tmp_path) == 0
+    assert run("--model fbcsp --report --out", tmp_path) == 0
     assert "python -m experiments.imagery_ads --data manifest.csv" in capsys.readouterr().out
     assert {row["fold"] for row in rows(tmp_path / "results.csv")} == set("01234")
     assert accuracy(tmp_path, dataset="manifest_simulated") > 0.8
@@ -32,6 +32,7 @@ def test_five_folds_within_a_subject_and_the_planted_rhythms_in_the_spectra(tmp_
     assert "SIMULATED" in (tmp_path / "analysis/t_maps-S1.svg").read_text()
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_and_subjects_are_the_units_of_the_tests(tmp_path):
     (data := tmp_path / "data").mkdir()
     simulate_imagery(data, Simulation(subjects=3, seconds=12, attention=0))
@@ -43,7 +44,7 @@ def test_users_text_stays_text_and_subjects_are_the_units_of_the_tests(tmp_path)
     )
     (data / "mine.csv").write_text(text.replace("hovering", r"=$\oops$<b>"), encoding="utf-8")
     out = tmp_path / "out"
-    assert run("--data", data / "mine.csv", "--model csp --window 2 --out", out) == 0
+    assert run("--data", data / "mine.csv", "--model csp --window 2 --report --out", out) == 0
     assert {row["subject"] for row in rows(out / "results.csv")} == {"../Zoë 1", "pooled", "S3"}
     assert len(list((out / "folds").glob("*.json"))) == 9
     for table, column in (("predictions", "target"), ("analysis/band_power", "class")):
@@ -75,5 +76,7 @@ def test_a_folder_without_a_manifest(tmp_path, capsys, flags, saying):
 
 @pytest.mark.slow
 def test_with_no_flags_ads3d_learns(tmp_path):
-    assert "SIMULATED" in finish(start("--out", tmp_path, module="experiments.imagery_ads"))
+    assert "SIMULATED" in finish(
+        start("--report --out", tmp_path, module="experiments.imagery_ads")
+    )
     assert accuracy(tmp_path, model="ads3d") > 0.6

@@ -25,7 +25,7 @@ def data(tmp_path_factory):
 
 
 def test_svm_beats_the_baselines_that_come_beside_it(data, tmp_path, capsys):
-    assert run("--model svm --folds 3 --data", data, "--out", tmp_path) == 0
+    assert run("--model svm --folds 3 --data", data, "--report --out", tmp_path) == 0
     screen = capsys.readouterr().out
     assert "Mean absolute error on SIMULATED phyaat" in screen and "paper" not in screen
     assert mae(tmp_path, model="svm") < 0.6 * mae(tmp_path, model="constant")
@@ -93,7 +93,7 @@ def test_svm_on_real_eeg_holds_out_subjects(shared, tmp_path):
 @pytest.mark.slow
 def test_an_autoencoder_is_trained_and_its_trees_are_searched(data, tmp_path):
     flags = "--model gadf_ae_xgboost --folds 2 --epochs 2 --window 1 --downsample 4 --data"
-    assert run(flags, data, "--out", tmp_path) == 0
+    assert run(flags, data, "--report --out", tmp_path) == 0
     history = records(tmp_path)["gadf_ae_xgboost-1s-trial-pooled-seed0-fold0"]["history"]
     assert [epoch["stage"] for epoch in history] == ["training"] * 2 + ["search"] * 4
     assert history[1]["train_loss"] < history[0]["train_loss"]

@@ -56,7 +56,9 @@ def test_virtual_devices_and_folds_per_device(sweep, expected, tmp_path, flags):
     assert_same_results(tmp_path, expected)
 
 
-@pytest.mark.parametrize("flags", [pytest.param("--shard {}/2", marks=pytest.mark.slow), ""])
+@pytest.mark.parametrize(
+    "flags", [pytest.param("--report --shard {}/2", marks=pytest.mark.slow), ""]
+)
 def test_two_processes_at_once_with_a_cold_cache(sweep, expected, tmp_path, flags):
     out, cache = tmp_path / "out", tmp_path / "cache"
     processes = [sweep(out, flags.format(i), "--cache", cache) for i in range(2)]

@@ -23,7 +23,7 @@ PARENT = "deepcnn-2s-subject-pooled-seed0-fold{}"
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shin")
-    assert run(SMALL, "--out", folder) == 0
+    assert run(SMALL, "--report --out", folder) == 0
     return folder
 
 
@@ -49,13 +49,14 @@ def test_an_adaptive_fold_takes_small_steps_from_the_model_that_never_saw_its_su
         assert (1e-4 < moved < 2.1e-4) == ("VP002" in records(out)[key]["subjects"])
 
 
+@pytest.mark.slow
 def test_each_shard_adapts_its_own_models(out, tmp_path):
     for shard in ("1/2", "0/2"):
-        assert not (tmp_path / "analysis").exists()
-        assert run(SMALL, "--shard", shard, "--out", tmp_path) == 0
+        assert not (tmp_path / "analysis/costs.csv").exists()
+        assert run(SMALL, "--shard", shard, "--report --out", tmp_path) == 0
     assert accuracy(tmp_path, split="adaptive") == accuracy(out, split="adaptive")
     assert records(tmp_path).keys() == records(out).keys()
-    assert (tmp_path / "analysis/confusion.csv").exists()
+    assert (tmp_path / "analysis/costs.csv").exists()
 
 
 def test_a_damaged_parent_fails_only_its_adaptive_folds_and_says_what_to_do(out, tmp_path, capsys):
@@ -127,6 +128,8 @@ def test_riemann_on_real_eeg_with_subjects_held_out(shared, tmp_path):
 
 @pytest.mark.slow
 def test_with_no_flags_cascade3d_learns(tmp_path):
-    assert "SIMULATED" in finish(start("--out", tmp_path, module="experiments.shin_cascade"))
+    assert "SIMULATED" in finish(
+        start("--report --out", tmp_path, module="experiments.shin_cascade")
+    )
     for split in EXPERIMENT.splits:
         assert accuracy(tmp_path, model="cascade3d", split=split) > 0.75

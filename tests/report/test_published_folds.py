@@ -1,0 +1,35 @@
+"""Xu et al.'s own folds, put in a run folder, give their means and t values."""
+
+from itertools import pairwise
+
+import pytest
+
+from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.report.inference import Statistics
+from jaxeeg.report.results import Results
+from jaxeeg.report.rows import tasks_in
+from tests.helpers import rows
+
+MODELS = ["cnn_baseline", "cnn3d", "densenet3d_scratch", "densenet3d"]
+
+
+def test_means_and_paired_t_values(shared, tmp_path):
+    folder, folds = RunFolder(tmp_path), rows(shared / "reference/kul_published_folds.csv")
+    subjects = [f"S{n}" for n in range(1, 17)]
+    config = {"model": MODELS, "window": [1, 2, 5, 10], "split": ["window"], "subjects": subjects}
+    description = {"dataset": "kul", "simulated": False, "classes": ["right", "left"]}
+    folder.open({"config": config, "inputs": {"S1.mat": "0"}}, description)
+    (tmp_path / "folds").mkdir()
+    for index, fold in enumerate(folds):
+        tested = {"metrics": {"accuracy": float(fold["accuracy_percent"]) / 100}, "target": [0, 1]}
+        setting = {"model": fold["model"], "window_s": int(fold["window_s"]), "split": "window"}
+        folder.write(str(index), {**setting, "subjects": {fold["subject"]: tested}})
+
+    (task,) = tasks_in({"": Results(folder)})
+    means = [row.estimate.mean for row in task.rows if row.setting.window_s == 1]
+    assert means == pytest.approx([84.80, 88.74, 92.50, 94.36], abs=0.0051)
+    pairs = {(p.other.setting.model, p.row.setting.model): p for p in Statistics.of(task).pairs}
+    neighbours = [pairs[pair].estimate.t for pair in pairwise(MODELS)]
+    # On these rounded accuracies, SciPy's ttest_rel has 3.758 for the first.
+    assert neighbours == pytest.approx([3.757, 3.409, 6.087], abs=0.002)
+    assert len(pairs) == 6 and all(p.p_holm >= p.estimate.p for p in pairs.values())
