@@ -3,6 +3,7 @@
 import base64
 import csv
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from statistics import mean
 from typing import Any, NamedTuple
@@ -31,6 +32,11 @@ MARK = '<meta name="generator" content="jaxeeg'
 
 _MOST_SVG_BYTES = 250_000
 _MOST_ROWS = 40
+_OF_A_RUN = ("learning", "confusion", "roc", "scatter")
+_OWN = (
+    *_OF_A_RUN,
+    *("auc", "audit", "summary", "subjects", "windows", "comparisons", "switch_duration"),
+)
 _PAPERS_FIGURES = ("tsne", "t_maps", "filter_maps", "filter_erps", "elastic_net", "multitask_gain")
 _PAPERS_TABLES = {
     "conditions": "Accuracy (%) by condition",
@@ -50,6 +56,8 @@ class _Image(NamedTuple):
 def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
     """``out`` takes the figures and tables that span the runs, and each run's ``out`` its own."""
     with drawing(out):
+        for folder in {out, *(run.out for run in runs.values())}:
+            _clear(folder)
         statistics = [Statistics.of(task) for task in tasks_in(runs)]
         for own in statistics:
             own.save(out)
@@ -63,6 +71,12 @@ def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
         )
         with atomic_text(page) as file:
             file.write(text)
+
+
+def _clear(folder: Path) -> None:
+    """Of what an earlier report drew, which this one may have no reason to draw."""
+    for stem, task, kind in product(_OWN, ("", "-score", "-relative"), ("png", "svg", "csv")):
+        (folder / f"{stem}{task}.{kind}").unlink(missing_ok=True)
 
 
 def _details(name: str, run: Results) -> dict[str, Any]:
@@ -80,9 +94,7 @@ def _details(name: str, run: Results) -> dict[str, Any]:
         "results": run,
         "findings": findings,
         "audit_lack": audit_lack,
-        "own": {
-            n: _image(run.out / f"{n}.png") for n in ("learning", "confusion", "roc", "scatter")
-        },
+        "own": {stem: _image(run.out / f"{stem}.png") for stem in _OF_A_RUN},
         "reliance": _image(left / "reliance.png"),
         "gaze_notes": list(_gaze_notes(_rows(left / "reliance.csv"))),
         "papers_figures": list(map(_image, papers)),

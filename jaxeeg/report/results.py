@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxeeg.errors import InputError
 from jaxeeg.evaluation.records import Record, tasks_of
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import write_csv
@@ -41,6 +42,8 @@ class Results:
     def __init__(self, folder: RunFolder, out: Path | None = None) -> None:
         self.folder, self.out = folder, out or folder.path / "analysis"
         self.header = header = folder.header()
+        if absent := {"config", "inputs", "dataset", "simulated", "classes"} - header.keys():
+            raise InputError(f"{folder.path} has a damaged run.json, with no {min(absent)!r}.")
         self.config: dict[str, Any] = header["config"]
         self.dataset: str = header["dataset"]
         self.simulated: bool = header["simulated"]

@@ -77,3 +77,4 @@ def test_the_walkthrough_and_the_rest_of_the_readme(shared, tmp_path):
     assert "T1 (8), T2 (7)" in outputs[0]
     assert {row["prediction"] for row in rows(tmp_path / "decisions.csv")} <= {"left", "right"}
     assert accuracy(tmp_path / "runs/arithmetic", split="subject") > 0.5
+    assert "Paired comparisons" in (tmp_path / "comparison.html").read_text("utf-8")

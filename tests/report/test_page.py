@@ -128,6 +128,7 @@ def test_an_unfinished_run_says_so_and_a_published_figure_stands_beside_ours(cop
     shutil.rmtree(copy / "folds")
     assert jaxeeg("report", copy) == 0
     assert "Unfinished: 8 folds" in Page(copy / "report.html").text
+    assert not Page(copy / "report.html").addresses
 
 
 def test_runs_are_compared_subject_by_subject_and_left_as_they_are(out, copy, tmp_path):
