@@ -22,7 +22,8 @@ def draw(rows: list[dict]) -> Figure:
     for peer, colour, offset in zip(PEERS, _COLOURS, (-0.2, 0.2), strict=True):
         ratios = np.array([row["jaxeeg"] / row[peer] for row in rows])
         bars = axes.barh(places + offset, np.log2(ratios), 0.4, color=colour, label=peer)
-        axes.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], padding=3, fontsize=8)
+        labels = [f"{ratio:.{2 if ratio < 9.995 else 0}f}" for ratio in ratios]
+        axes.bar_label(bars, labels, padding=3, fontsize=8)
     axes.margins(0.1, 0.01)
     low, high = axes.get_xlim()
     axes.set_xticks(np.log2(_TICKS), [f"{tick}x" for tick in _TICKS])

@@ -18,13 +18,14 @@ def tidy(text: str) -> str:
 
 
 def unify(source: str, column: str, cells: Sequence[str]) -> list[str]:
-    """Cells that differ only in case get the commonest spelling, and a warning says so.
+    """Cells that differ only in case, width or a final full stop get the commonest spelling.
 
-    ``007`` beside ``7`` is refused: a spreadsheet may have dropped the zeros, or may not.
+    A warning says so. ``007`` beside ``7`` is refused: a spreadsheet may have dropped the zeros,
+    or may not.
     """
-    counts, by_case, by_value = Counter(cells), defaultdict(list), defaultdict(list)
+    counts, by_word, by_value = Counter(cells), defaultdict(list), defaultdict(list)
     for text in counts:
-        by_case[text.casefold()].append(text)
+        by_word[unicodedata.normalize("NFKC", text).casefold().removesuffix(".")].append(text)
         if match := re.fullmatch(r"0*(\d+)([.,]0+)?", text):
             by_value[match[1]].append(text)
     if twins := next((own for own in by_value.values() if len(own) > 1), None):
@@ -33,7 +34,7 @@ def unify(source: str, column: str, cells: Sequence[str]) -> list[str]:
             "spell them alike; if not, rename one."
         )
     chosen: dict[str, str] = {}
-    for spellings in by_case.values():
+    for spellings in by_word.values():
         usual = max(spellings, key=lambda text: (counts[text], text))
         chosen |= dict.fromkeys(spellings, usual)
         if len(spellings) > 1:

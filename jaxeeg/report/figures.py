@@ -26,7 +26,7 @@ _STYLE: Any = {
     "legend.frameon": False,
     "svg.hashsalt": "jaxeeg",
 }
-_WIDEST = 9.6
+_WIDEST = 9.7
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
@@ -132,6 +133,9 @@ def _template() -> jinja2.Template:
     def number(value: float | None, digits: int, sign: str = "") -> str:
         return "\N{EN DASH}" if value is None or np.isnan(value) else f"{value:{sign}.{digits}f}"
 
+    def brief(cell: str) -> str:
+        return f"{float(cell):.3g}" if re.fullmatch(r"-?\d+\.\d{5,}(e[-+]\d+)?", cell) else cell
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxeeg.report"),
         autoescape=True,
@@ -140,6 +144,7 @@ def _template() -> jinja2.Template:
     )
     environment.filters |= {
         "number": number,
+        "brief": brief,
         "p": lambda p: number(p, 3) if np.isnan(p) else p_text(p).removeprefix("= "),
         "mean": lambda by_subject: mean(by_subject.values()) if by_subject else None,
     }

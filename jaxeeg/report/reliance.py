@@ -121,7 +121,9 @@ def _draw(run: Finished, shares: dict[Setting, np.ndarray]) -> None:
         ax, top = axes[setting], np.argsort(-own)
         names = [shortened(cap.names[i], 10) for i in top]
         if can_map(cap):
-            image = scalp_map(ax, own, cap, vlim=(0, own.max()), cmap="Reds")
+            # Between few electrodes, a cubic would show peaks where there are none.
+            between = "cubic" if len(own) > 20 else "linear"
+            image = scalp_map(ax, own, cap, vlim=(0, own.max()), cmap="Reds", image_interp=between)
             figure.colorbar(image, ax=ax, label=unit, shrink=0.7)
             ax.set_xlabel(f"most: {', '.join(names[:4])}")
         else:

@@ -33,7 +33,7 @@ class Setting(NamedTuple):
 
     @property
     def window(self) -> str:
-        return "whole" if self.window_s == WHOLE else f"{self.window_s:g} s"
+        return "whole segments" if self.window_s == WHOLE else f"{self.window_s:g} s"
 
 
 class Results:
