@@ -45,6 +45,8 @@ def recordings(dataset, root):
         TEXT.replace(",", ";").replace("4.5", "4,5") + ";;;;\n",
         TEXT.encode("cp1252"),
         TEXT.replace("2,left", "2,Left ").replace("right", "right\u200b"),
+        TEXT.replace("2,left", "2,Left."),
+        TEXT.replace("2,left", "2,L\uff45ft"),
         TEXT.replace("Zoë,left", "Zoe\u0308,left").replace("start", "Start (s)"),
         TEXT.replace("b.fif", ".\\b.fif"),
         TEXT.replace(",", "\t").replace("4.5", "4,5"),
