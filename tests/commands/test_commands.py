@@ -132,8 +132,9 @@ def test_a_decoder_is_never_replaced(own, capsys):
 @pytest.mark.parametrize("model", ["densenet3d", "cnn3d", "cnn_baseline"])
 @pytest.mark.parametrize("suffix", ["npz", "ckpt"])
 def test_the_authors_checkpoints_become_decoders(shared, tmp_path, model, suffix):
-    reference, path = np.load(shared / f"reference/{model}.npz"), tmp_path / f"fold0.{suffix}"
-    state = {key[6:]: reference[key] for key in reference if key.startswith("state/")}
+    with np.load(shared / f"reference/{model}.npz") as reference:
+        state = {key[6:]: reference[key] for key in reference if key.startswith("state/")}
+    path = tmp_path / f"fold0.{suffix}"
     if suffix == "npz":
         np.savez(path, **state)
     else:

@@ -84,7 +84,8 @@ def fit_network(network):
 
 
 def describe(model, x, facts):
-    return model.describe(x, **{name: facts[name][: len(x)] for name in model.reads})
+    told = {name: facts[name][: len(x)] for name in model.reads if name != "whitening"}
+    return model.describe(x, **told)
 
 
 def fit_classical(model, can_learn):

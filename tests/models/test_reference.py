@@ -26,7 +26,9 @@ def section(network, reference, prefix):
 
 
 @pytest.mark.parametrize("form", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize(
+    "network", [pytest.param(n, marks=[pytest.mark.slow] * (n == "densenet2d")) for n in NETWORKS]
+)
 def test_matches_the_authors_model(shared, network, form):
     reference = dict(np.load(shared / "reference" / f"{network}.npz"))
     build, to_input = NETWORKS[network]

@@ -67,6 +67,7 @@ def test_the_collective_pattern_finds_one():
     assert COLLECTIVES.search(summed.as_text()) and COLLECTIVES.search(summed.compile().as_text())
 
 
+@pytest.mark.slow
 def test_padding_touches_neither_densenets_statistics_nor_its_loss():
     stage = Workload.named("densenet2d", 6).stage
     variables = Programs(stage, Placement(tuple(jax.devices())), 64, Timers()).initial_variables(0)
