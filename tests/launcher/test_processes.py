@@ -124,4 +124,4 @@ def test_sigkill_at_any_moment_changes_nothing(sweep, expected, tmp_path):
         finish(process, -signal.SIGKILL)
     assert "Warning" not in finish(sweep(out, "--cache", cache))
     assert tables(out) == tables(expected)
-    assert {path.name for path in out.glob("checkpoints/*/*")} == {"best"}
+    assert {path.name for path in out.glob("checkpoints/*/*")} == {"best", "decoder.json"}
