@@ -122,7 +122,7 @@ def open_corpus(
     checksums, folders = {}, {}
     noted: dict[str, list[str]] = {}
     for subject, paths in files.items():
-        inputs = dict(zip(dataset.files[subject], map(file_sha256, paths), strict=True))
+        inputs = _checksums(dataset, subject, paths)
         known = dataset.cap, dataset.facts, dataset.variant
         key = digest(_REVISION, subject, inputs, *known, asdict(preparation))
         folder = cache / "prepared" / f"{dataset.name}-{safe_name(subject)}-{key}"
@@ -152,6 +152,14 @@ def open_corpus(
         noted,
         dataset.score_range,
     )
+
+
+def _checksums(dataset: Dataset, subject: str, paths: Sequence[Path]) -> dict[str, str]:
+    named = dict(zip(dataset.files[subject], paths, strict=True))
+    if suffix := dataset.sidecar:
+        beside = {path.stem + suffix: path.with_suffix(suffix) for path in paths}
+        named |= {name: path for name, path in beside.items() if path.is_file()}
+    return {name: file_sha256(path) for name, path in named.items()}
 
 
 def _cached(folder: Path) -> store.Prepared | None:

@@ -63,6 +63,7 @@ class Dataset:
         trials: Where they are known before any signal is read.
         variant: A digest of whatever decides the recordings, besides the files.
         lookalikes: A pattern for files that users may bring instead, and why those won't do.
+        sidecar: The suffix of a file that `read` may also use, if it lies beside one of ``files``.
     """
 
     name: str
@@ -79,6 +80,7 @@ class Dataset:
     trials: tuple[Trial, ...] = ()
     variant: str = ""
     lookalikes: tuple[str, str] | None = None
+    sidecar: str | None = None
 
     @property
     def facts(self) -> dict[str, tuple[str, ...]]:

@@ -101,4 +101,5 @@ DTU = Dataset(
     origin=Zipped(zenodo.HOST, "records/1199011/files/EEG.zip"),
     conditions=tuple(_ROOMS.values()),
     lookalikes=("S*_data_preproc.mat", _NO_SIDE),
+    sidecar=".csv",
 )

@@ -168,6 +168,10 @@ def _with_checked_unit(file: OwnFile) -> OwnFile:
     file.notes += [note] * bool(note)
     if bads := file.raw.info["bads"]:
         file.notes.append(f"channels that are marked bad are used as they are: {', '.join(bads)}")
+    marks = file.raw.annotations
+    spans = zip(marks.description, marks.duration, strict=True)
+    if bad_s := sum(seconds for name, seconds in spans if name.lower().startswith("bad")):
+        file.notes.append(f"stretches that are marked bad ({bad_s:.4g} s) are used as they are")
     return file
 
 

@@ -100,3 +100,19 @@ def test_from_the_archive_to_a_sweep(server, tmp_path, top):
     assert run(flags, tmp_path / "dtu", "--out", tmp_path / "out") == 0
     tested = {(row["trial"], row["target"]) for row in rows(tmp_path / "out/predictions.csv")}
     assert tested == {("1", "left"), ("3", "right"), ("4", "right"), ("5", "left")}
+
+
+def test_a_corrected_export_is_not_hidden_by_the_cache(tmp_path, capsys):
+    export = save(tmp_path, "csv") / "S1.csv"
+    flags = "--dataset dtu --band 1 30 --window 10 --model csp --split window --folds 2 --data"
+
+    def first_side(out):
+        assert run(flags, export.parent, "--out", out) == 0
+        return {row["target"] for row in rows(out / "predictions.csv") if row["trial"] == "1"}
+
+    assert first_side(tmp_path / "before") == {"left"}
+    table = pd.read_csv(export)
+    table.assign(attend_lr=3 - table.attend_lr).to_csv(export, index=False)
+    assert first_side(tmp_path / "after") == {"right"}
+    assert run(flags, export.parent, "--out", tmp_path / "before") == 2
+    assert "S1.csv" in capsys.readouterr().err

@@ -52,6 +52,15 @@ def test_the_unit_changes_nothing(decoder, expected, tmp_path, caplog):
     assert "read as microvolts stored as volts" in caplog.text
 
 
+def test_what_is_marked_bad_is_used_with_a_warning(decoder, expected, caplog):
+    marked = RAW.copy().set_annotations(
+        mne.Annotations([1, 5, 9], [1.5, 1, 4], ["BAD_", "bad", "T1"])
+    )
+    marked.info["bads"] = ["Oz"]
+    np.testing.assert_allclose(probabilities(decoder.predict(marked)), expected, atol=1e-6)
+    assert "marked bad (2.5 s)" in caplog.text and "as they are: Oz" in caplog.text
+
+
 def test_a_missing_electrode_is_named_or_interpolated(decoder, caplog):
     lacking = RAW.copy().drop_channels(["Oz"])
     with pytest.raises(InputError, match=r"lacks the electrodes Oz;.*--interpolate"):
