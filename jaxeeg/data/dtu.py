@@ -26,6 +26,7 @@ _LEAD_S = 2.0
 _SIDES = {1: "left", 2: "right"}
 _ROOMS = {1: "anechoic", 2: "mild reverberation", 3: "strong reverberation"}
 _COLUMNS = ("trigger", "n_speakers", "attend_lr", "acoustic_condition")
+_EXPORT_SUFFIX = ".csv"
 _ADVICE = "Give --data the contents of EEG.zip, from Zenodo record 1199011."
 _NO_SIDE = (
     "The files of DATA_preproc can't be used: their label is the talker's sex, not the side. "
@@ -41,7 +42,7 @@ def _sniff(path: Path) -> None:
             f"{path} is not a DTU file: it holds the variables {names}, and no 'data'.{guess} "
             + _ADVICE
         )
-    if "expinfo" not in names and not path.with_suffix(".csv").is_file():
+    if "expinfo" not in names and not path.with_suffix(_EXPORT_SUFFIX).is_file():
         raise InputError(f"{path} has no 'expinfo', which holds the attended sides. {_NO_SIDE}")
 
 
@@ -75,7 +76,7 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
 
 def _expinfo(path: Path) -> np.ndarray:
     """(trials, `_COLUMNS`), from the file's table or struct, or else from an export beside it."""
-    exported = path.with_suffix(".csv")
+    exported = path.with_suffix(_EXPORT_SUFFIX)
     try:
         found: Any = matfile.read_table(path, "expinfo")
     except DamagedFile:
@@ -101,5 +102,5 @@ DTU = Dataset(
     origin=Zipped(zenodo.HOST, "records/1199011/files/EEG.zip"),
     conditions=tuple(_ROOMS.values()),
     lookalikes=("S*_data_preproc.mat", _NO_SIDE),
-    sidecar=".csv",
+    sidecar=_EXPORT_SUFFIX,
 )

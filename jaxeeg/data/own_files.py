@@ -140,16 +140,14 @@ def open_any(recording: Any, reading: Reading, sfreq: float, ch_names: Sequence[
 
 def _from_mne(found: mne.io.BaseRaw | mne.BaseEpochs, source: str) -> OwnFile:
     if isinstance(found, mne.io.BaseRaw):
-        return _with_checked_unit(OwnFile(source, found))
+        return _checked(OwnFile(source, found))
     epochs, n_times = found.get_data(verbose="error"), len(found.times)
     raw = mne.io.RawArray(np.hstack(list(epochs)), found.info, verbose="error")
     names = {code: name for name, code in found.event_id.items()}
     epoch_s = n_times / found.info["sfreq"]
     described = [names[code] for code in found.events[:, 2]]
     annotations = mne.Annotations(epoch_s * np.arange(len(epochs)), epoch_s, described)
-    return _with_checked_unit(
-        OwnFile(source, raw.set_annotations(annotations, verbose="error"), n_times)
-    )
+    return _checked(OwnFile(source, raw.set_annotations(annotations, verbose="error"), n_times))
 
 
 def _with_unit(file: OwnFile, unit: Unit | None, flag: str) -> OwnFile:
@@ -157,10 +155,10 @@ def _with_unit(file: OwnFile, unit: Unit | None, flag: str) -> OwnFile:
     file.microvolts = 1
     remedy = f"Give {flag}: V, mV or uV."
     file.microvolts = MICROVOLTS[unit or guess_unit(file.amplitude(), file.source, remedy)]
-    return _with_checked_unit(file)
+    return _checked(file)
 
 
-def _with_checked_unit(file: OwnFile) -> OwnFile:
+def _checked(file: OwnFile) -> OwnFile:
     if not file.raw.n_times:
         raise InputError(f"{file.source} has no samples. Copy or export it again.")
     factor, note = correction(file.amplitude())
@@ -184,7 +182,7 @@ def _open_text(path: Path, reading: Reading) -> OwnFile:
     table = read_signal(str(path), content, reading.sfreq)
     file = OwnFile(str(path), table.raw, None, table.ignored, table.notes)
     if table.names_unit:
-        return _with_checked_unit(file)
+        return _checked(file)
     return _with_unit(file, reading.unit, "--csv-unit (unit=)")
 
 
