@@ -10,11 +10,15 @@ import numpy as np
 from benchmarks.arithmetic import count_flops
 from benchmarks.workloads import Workload
 from jaxeeg.launcher import heap, runtime
-from jaxeeg.training.buckets import Bucket, deal
+from jaxeeg.signal.windows import Windows
+from jaxeeg.training.batches import Batch
+from jaxeeg.training.buckets import PADDING
 from jaxeeg.training.devices import Placement
+from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Programs
-from jaxeeg.training.step import Batch, train_step
+from jaxeeg.training.source import InMemory
+from jaxeeg.training.step import flattened, train_step
 
 
 class Runner:
@@ -24,53 +28,57 @@ class Runner:
         heap.keep_freed_memory()
         self._workload, stage = workload, workload.stage
         self.timers = Timers()
-        self._placement = placement = Placement(runtime.local_devices(1))
-        windows, facts = workload.examples()
-        n_examples, n_channels, n_times = windows.shape
-        self._programs = Programs(stage, placement, n_channels, self.timers, trace_to)
+        placement = Placement(runtime.local_devices(1))
+        x, self._facts = workload.examples()
+        trials = [own[:, :length] for own, length in zip(x, workload.lengths, strict=True)]
+        source = InMemory(trials, workload.context.cap.names, self._facts)
+        self._feed = feed = Feed(source, placement, sum(workload.lengths) + stage.n_times)
+        self._trials = [range(len(trials))]
+        feed.load(self._trials)
+        windows = Windows(np.arange(len(x)), np.zeros(len(x), int), self._facts["label"])
+        examples = {0: feed.examples(0, windows, stage.n_times)}
+        self._schedule = schedule = stage.deal([self._facts["length"]])
+
+        n_steps = schedule.n_steps
+        self._programs = Programs(stage, feed, n_steps, n_steps, self.timers, trace_to)
         self.initial_variables = self._programs.initial_variables(0)
         self._state = placement.put([self._programs.initial_state(self.initial_variables, 0)])
-        self._on_host = np.hstack(list(windows))
-        self._signal = placement.put_per_device(iter([self._on_host]))
-
-        size, starts = stage.recipe.batch_size, np.arange(n_examples, dtype=np.int32) * n_times
-        everything = Batch(starts, facts, np.ones(n_examples, np.float32))
-
-        def batch(rows: np.ndarray) -> Batch:
-            padded = jax.tree.map(lambda x: np.pad(x[rows], (0, size - len(rows))), everything)
-            return placement.put([padded])
-
-        turns = deal(facts["length"], stage.buckets or [Bucket(n_times)], size)
-        self._batches = [(turn.n_times, rows, batch(rows)) for turn, rows in turns.items()]
+        self._pages = partial(feed.pages, stage, n_steps, examples, schedule)
+        (self._train_page,) = self._pages(np.full(1, stage.recipe.learning_rate, np.float32))
 
     def evaluate(self) -> tuple[np.ndarray, float]:
         """Every example's outputs, and their mean loss."""
-        results = []
-        for n_times, rows, batch in self._batches:
-            both = self._programs.evaluate(self._state.variables, self._signal, batch, n_times)
-            results.append([rows, *(np.asarray(values)[0, 0, : len(rows)] for values in both)])
-        rows, outputs, losses = map(np.concatenate, zip(*results, strict=True))
-        return outputs[rows.argsort()], float(losses.mean())
+        (page,), results = self._pages(), []
+        for step, n_times in enumerate(self._schedule.n_times.tolist()):
+            program = self._programs.evaluation(n_times)
+            results.append(program(self._state.variables, page, range(step, step + 1)))
+        first_steps = np.stack([np.asarray(result)[0, :, 0] for result in results], 1)
+        ordered = self._schedule.in_order(0, first_steps[0])
+        return ordered[:, :-1], float(ordered[:, -1].mean())
 
     def predict(self) -> np.ndarray:
         """From windows on the host to outputs on the host."""
-        self._signal = self._placement.put_per_device(iter([self._on_host]))
+        self._feed.load(self._trials)
         return self.evaluate()[0]
 
     def flops(self) -> float:
         """Of a training step, for each example. A batch's rows of padding don't count."""
-        total, (state,) = 0, self._placement.get(self._state)
-        for n_times, rows, batch in self._batches:
-            stage = replace(self._workload.stage, n_times=n_times, buckets=())
-            real = jax.tree.map(lambda x, n=rows.size: x[:n], self._placement.get(batch)[0])
-            step = partial(train_step, stage, self._workload.batch_statistics)
-            total += count_flops(step, state, self._on_host, real)
+        total, stage = 0, self._workload.stage
+        state, unflatten = flattened(*self._feed.placement.get(self._state))
+        signal = jax.ShapeDtypeStruct((self._feed.n_channels, stage.n_times), np.float32)
+        for rows, n_times in zip(self._schedule.rows[0], self._schedule.n_times, strict=True):
+            rows = rows[rows != PADDING]
+            facts = {name: values[rows] for name, values in self._facts.items()}
+            real = Batch(np.zeros_like(rows), facts, np.ones(len(rows), np.float32))
+            whole = replace(stage, n_times=int(n_times), buckets=())
+            step = partial(train_step, whole, self._workload.batch_statistics, unflatten)
+            total += count_flops(step, state, signal, real)
         return total / len(self._workload.lengths)
 
     def step(self) -> float:
-        """Forward, backward and optimiser, for each batch. Returns the last loss."""
-        for n_times, _, batch in self._batches:
-            self._state, loss = self._programs.train(
-                self._workload.batch_statistics, self._state, self._signal, batch, n_times
-            )
-        return jax.block_until_ready(loss).item()
+        """Forward, backward and optimiser, for each batch. Returns the examples' mean loss."""
+        for step, n_times in enumerate(self._schedule.n_times.tolist()):
+            program = self._programs.training(self._workload.batch_statistics, n_times)
+            self._programs.trace_once(program, self._state, self._train_page, step)
+            self._state = program(self._state, self._train_page, range(step, step + 1))
+        return np.asarray(self._state.loss_sum).item() / len(self._workload.lengths)

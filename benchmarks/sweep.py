@@ -60,6 +60,8 @@ def _save_case(model: str, flags: Sequence[str], case: Path) -> dict[str, int]:
     folds, n_times = plan(design, corpus), n_samples(design.windows_s[0], corpus.sfreq)
     signals = list(corpus.signals(range(len(corpus.trials))))
 
+    recipe = setup.recipe_for(model, design.windows_s[0])
+    assert recipe is not None
     windows = join(*folds[0].partition)
     places = {place: i for i, place in enumerate(zip(windows.trial, windows.start, strict=True))}
     x = np.stack([signals[trial][:, start : start + n_times] for trial, start in places])
@@ -72,9 +74,9 @@ def _save_case(model: str, flags: Sequence[str], case: Path) -> dict[str, int]:
         x=to_grid(jax.numpy.asarray(x), setup.grids[model].cells) if setup.grids else x,
         label=windows.target,
         folds=json.dumps(rows),
-        recipe=json.dumps(asdict(setup.recipes[model])),
+        recipe=json.dumps(asdict(recipe)),
     )
-    return {"windows": len(x), "folds": len(folds), "epochs": setup.recipes[model].epochs}
+    return {"windows": len(x), "folds": len(folds), "epochs": recipe.epochs}
 
 
 def _seconds(module: str, *args: Any, **env: str) -> float:

@@ -16,7 +16,7 @@ from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.ops.form import Form
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID
-from jaxeeg.signal.windows import WHOLE
+from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.buckets import choose_buckets
 from jaxeeg.training.recipe import Stage, stages_of
 
@@ -27,8 +27,9 @@ LENGTHS = tuple(np.linspace(130, 770, 16).round().astype(int).tolist())
 _DOWNSAMPLE = {"gadf_cnn2d": 1, "gadf_cnn3d": 4, "gadf_ae_forest": 2, "gadf_ae_xgboost": 2}
 """The least at which a pass over the mix takes PyTorch seconds rather than minutes."""
 _N_LOCATIONS = 5
+_LONGEST_WINDOW_S = 600
 
-_VARIANTS = {"densenet2d": "densenet3d", "densenet3d_frozen": "densenet3d"}
+_VARIANTS = dict.fromkeys(("densenet2d", "densenet2d_frozen", "densenet3d_frozen"), "densenet3d")
 _XU = kul_densenet.EXPERIMENT, KUL.cap, 128, 2
 _ZHANG = shin_cascade.EXPERIMENT, SHIN.cap, 400, 2
 _AHN = imagery_ads.EXPERIMENT, Cap.standard(ADS_GRID.split()), 1001, 4
@@ -42,8 +43,9 @@ PAPERS = {
     **dict.fromkeys(("erp_relative", "erp_attended", "erp_multitask"), _LIU),
 }
 """Each network's experiment, cap, samples in a window and number of classes."""
-DISTINCT = tuple(name for name in PAPERS if name not in ("densenet3d_scratch", "gadf_ae_xgboost"))
-"""Those two have another workload's network."""
+_ALIKE = ("densenet3d_scratch", "densenet2d_frozen", "gadf_ae_xgboost")
+DISTINCT = tuple(name for name in PAPERS if name not in _ALIKE)
+"""Those that a benchmark takes by default. The others have the network of one of these."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,12 @@ class Workload:
         downsample: int | None = None,
         lengths: Sequence[int] = LENGTHS,
         precision: str = "float32",
+        window_s: float | None = None,
     ) -> "Workload":
-        """``downsample`` and ``lengths`` are for the networks that take whole segments."""
+        """``downsample`` and ``lengths`` are for the networks that take whole segments.
+
+        ``window_s`` takes the place of the paper's window, with the paper's batch size for it.
+        """
         if name not in PAPERS:
             raise InputError(f"--model must be one of {', '.join(PAPERS)}; got {name!r}.")
         _check_positive("--batch-size", batch_size)
@@ -83,7 +89,13 @@ class Workload:
         )
         network = MODELS[_VARIANTS.get(name, name)](context)
         assert isinstance(network, Network)
-        stage = stages_of(network, n_times, experiment.recipe)[0 if name == "densenet2d" else -1]
+        if window_s is not None:
+            n_times = _window(name, network, window_s, experiment.preparation.sfreq)
+        recipe = experiment.recipe
+        if experiment.batch_size_at is not None:
+            size = experiment.batch_size_at(window_s or experiment.window_s, False)
+            recipe = replace(recipe, batch_size=size)
+        stage = stages_of(network, n_times, recipe)[0 if name.startswith("densenet2d") else -1]
         recipe = replace(stage.recipe, batch_size=batch_size or stage.recipe.batch_size)
         stage = replace(stage, recipe=recipe)
         if n_times != WHOLE:
@@ -98,7 +110,7 @@ class Workload:
             every = np.arange(min(lengths), max(lengths) + 1)
             buckets = choose_buckets(every, recipe.n_buckets or 1)
             stage = replace(stage, n_times=buckets[-1].n_times, buckets=buckets)
-        return cls(stage, name != "densenet3d_frozen", context, lengths)
+        return cls(stage, not name.endswith("_frozen"), context, lengths)
 
     def examples(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """(examples, channels, time), and their facts."""
@@ -122,6 +134,15 @@ def series_to_transform(batch_size: int | None) -> np.ndarray:
     _check_positive("--batch-size", batch_size)
     shape = batch_size or phyaat_gadf.EXPERIMENT.recipe.batch_size, len(PHYAAT.cap.names), 384
     return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def _window(name: str, network: Network, window_s: float, sfreq: float) -> int:
+    if not network.min_times / sfreq <= window_s <= _LONGEST_WINDOW_S:
+        raise InputError(
+            f"--window must be from {network.min_times / sfreq:.3g} to {_LONGEST_WINDOW_S} s for "
+            f"{name}; got {window_s:g}."
+        )
+    return n_samples(window_s, sfreq)
 
 
 def _check_positive(flag: str, value: int | None) -> None:

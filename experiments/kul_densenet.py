@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from jaxeeg.data.avgc import AVGC
 from jaxeeg.data.dtu import DTU
+from jaxeeg.data.eegmat import EEGMAT
 from jaxeeg.data.eegmmidb import EEGMMIDB
 from jaxeeg.data.kul import KUL
 from jaxeeg.data.simulated.kul import simulate_kul
@@ -25,6 +26,13 @@ _RECIPE = Recipe(
 )
 
 
+def _batch_size(window_s: float, pooled: bool) -> int:
+    """The authors' at 1, 2, 5 and 10 s. Any other window takes that of the next shorter one."""
+    if window_s >= 5:
+        return 16 if window_s >= 10 else 32
+    return 64 if pooled and window_s >= 2 else 128
+
+
 def _short_recipe(model: str) -> Recipe:
     """Minutes on two cores. So few batches can't settle statistics that are then frozen."""
     short = replace(
@@ -38,7 +46,7 @@ def _short_recipe(model: str) -> Recipe:
 EXPERIMENT = Experiment(
     name="kul_densenet",
     description=__doc__,
-    datasets={"kul": KUL, "dtu": DTU, "avgc": AVGC, "eegmmidb": EEGMMIDB},
+    datasets={"kul": KUL, "dtu": DTU, "avgc": AVGC, "eegmmidb": EEGMMIDB, "eegmat": EEGMAT},
     simulator=simulate_kul,
     simulation=Simulation(),
     preparation=ASAD,
@@ -46,6 +54,7 @@ EXPERIMENT = Experiment(
     splits=("window", "trial"),
     window_s=1.0,
     recipe=_RECIPE,
+    batch_size_at=_batch_size,
     simulated_recipe=_short_recipe,
     paper=Paper(
         citation="Xu et al. 2024 (arXiv:2309.07690)",

@@ -10,6 +10,7 @@ PEERS: dict[str, Callable[[], Peer]] = {
     "densenet3d_scratch": xu.DenseNet,
     "densenet3d_frozen": xu.DenseNet,
     "densenet2d": lambda: xu.DenseNet(temporal=False),
+    "densenet2d_frozen": lambda: xu.DenseNet(temporal=False),
     "cnn3d": xu.CNN3D,
     "cnn_baseline": xu.CNNBaseline,
     "cascade3d": grid_cnns.Cascade3D,

@@ -1,8 +1,7 @@
 """Windows that a user holds in memory, as an array or as `mne.Epochs`."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import mne
@@ -11,7 +10,6 @@ import numpy as np
 from jaxeeg.data import electrodes
 from jaxeeg.data.channels import match_channels
 from jaxeeg.errors import InputError
-from jaxeeg.models.heads import Facts
 from jaxeeg.signal.cap import Cap
 
 
@@ -76,19 +74,3 @@ def one_each(values: Any, name: str, n_windows: int) -> np.ndarray:
     if column.dtype.kind == "f" and not np.isfinite(column).all():
         raise InputError(f"{name} has NaN or infinite values. Drop those windows.")
     return column.ravel()
-
-
-@dataclass(frozen=True)
-class Held:
-    """Windows as the trials of a `Source`."""
-
-    x: np.ndarray
-    ch_names: tuple[str, ...]
-    facts: Facts
-
-    @property
-    def lengths(self) -> np.ndarray:
-        return np.full(len(self.x), self.x.shape[2])
-
-    def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
-        return (self.x[i] for i in indices)

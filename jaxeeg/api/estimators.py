@@ -16,7 +16,7 @@ from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from jaxeeg.api.arrays import Given, Held, one_each, windows_in
+from jaxeeg.api.arrays import Given, one_each, windows_in
 from jaxeeg.data.channels import match_channels
 from jaxeeg.data.recording import Trial
 from jaxeeg.data.units import amplitude
@@ -32,6 +32,7 @@ from jaxeeg.signal.windows import cut
 from jaxeeg.training.fit import Services
 from jaxeeg.training.job import Job
 from jaxeeg.training.recipe import USUAL
+from jaxeeg.training.source import InMemory
 from jaxeeg.training.trainer import Hardware, fit_alone
 
 _NEEDS_RATE = ("fbcsp", "svm")
@@ -98,7 +99,7 @@ class _Estimator(BaseEstimator):
             raise InputError("X is flat in every window and channel.")
 
         facts = {} if scores is None else {"score": scores}
-        source = Held((given.x / self._amplitude).astype(np.float32), given.cap.names, facts)
+        source = InMemory((given.x / self._amplitude).astype(np.float32), given.cap.names, facts)
         units = np.arange(n_windows) if groups is None else one_each(groups, "groups", n_windows)
         trials = [Trial("", "", 0, f"group {unit}", "", 0, 0) for unit in units]
         seed = int(check_random_state(self.random_state).randint(2**31))

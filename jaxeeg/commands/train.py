@@ -59,11 +59,11 @@ def _train(flags: Flags, screen: Screen, interrupts: Interrupts) -> int:
     progress = setup.cache / "training" / digest(setup.config(files), corpus.checksums)
     services = Services(flags.checkpoint_every, interrupts=interrupts)
     with lock_for(progress), screen.bars() as bars:
-        services.on_step = SweepProgress(screen, bars, 1).on_step
+        services.on_progress = SweepProgress(screen, bars, 1).on_progress
         fitted = fit_alone(
             setup.models[flags.model],
             n_samples(window_s, corpus.sfreq),
-            setup.recipes.get(flags.model),
+            setup.recipe_for(flags.model, window_s),
             Job(seed, *partition, FoldCheckpoints(progress)),
             corpus.seen_by(setup.models[flags.model], window_s),
             hardware,

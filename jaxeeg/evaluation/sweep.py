@@ -18,6 +18,7 @@ from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.windows import join, n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.fit import Services
+from jaxeeg.training.forecast import Forecast
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.recipe import Recipe
 from jaxeeg.training.selection import is_constant
@@ -34,6 +35,7 @@ class Sweep:
     """``folds`` are the whole run's. A process may be asked to fit only some of them.
 
     Attributes:
+        recipe_for: Gives a model's recipe at a window, or None for a classical model.
         blueprint: For a model and window. It makes each fold's best model a decoder.
         on_fold: Told of each fold that is settled, with its new record. None means that it was
             finished already, or is with another process.
@@ -41,7 +43,7 @@ class Sweep:
 
     folds: Sequence[Fold]
     models: Mapping[str, Network | Classical]
-    recipes: Mapping[str, Recipe]
+    recipe_for: Callable[[str, float], Recipe | None]
     corpus: Corpus
     folder: RunFolder
     hardware: Hardware
@@ -53,8 +55,13 @@ class Sweep:
 
     def run(self, mine: Sequence[Fold]) -> None:
         """Fit those of ``mine`` that are not finished, and that no other process is fitting."""
-        for _, same_shape in groupby(mine, lambda f: (f.model, f.window_s, f.parent is None)):
-            self._run_same_shape(list(same_shape))
+        for folds in _by_shape(mine):
+            self._run_same_shape(folds)
+
+    def forecast(self, mine: Sequence[Fold], timed: bool) -> Iterator[tuple[list[Fold], Forecast]]:
+        """What fitting ``mine`` would take, for each model and window. It writes nothing."""
+        for folds in _by_shape(mine):
+            yield folds, self._trainer(folds).forecast(list(map(self._job, folds)), timed)
 
     def write_tables(self) -> None:
         start = time.monotonic()
@@ -80,7 +87,7 @@ class Sweep:
     def _trainer(self, folds: Sequence[Fold]) -> Trainer:
         first = folds[0]
         trace_to = self.folder.path / "profile" / f"{first.model}-{first.window_s:g}s"
-        recipe = self.recipes.get(first.model)
+        recipe = self.recipe_for(first.model, first.window_s)
         return trainer_for(
             self.models[first.model],
             n_samples(first.window_s, self.corpus.sfreq),
@@ -165,3 +172,9 @@ class Sweep:
                 f"it starts from the model of {parent.key}, which is damaged ({error}). Delete "
                 f"folds/{parent.key}.json to fit that again."
             ) from error
+
+
+def _by_shape(folds: Sequence[Fold]) -> Iterator[list[Fold]]:
+    """The runs of folds that share their compiled programs."""
+    runs = groupby(folds, lambda fold: (fold.model, fold.window_s, fold.parent is None))
+    return (list(run) for _, run in runs)

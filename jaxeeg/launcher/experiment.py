@@ -1,7 +1,7 @@
 """An experiment's declaration: one paper on the common path."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import flax.linen as nn
@@ -45,6 +45,8 @@ class Experiment:
         validate: Select the epoch on validation data. Otherwise the last one is tested.
         recipe: The paper's, used with ``--data``.
         recipe_by_model: For the models that the paper trains otherwise.
+        batch_size_at: Gives the paper's batch size for a window in seconds, pooled or not. It is
+            for a paper whose batch size depends on those.
         simulated_recipe: A short one for the named model, used without.
         metrics: Those that the summary shows.
         analyses: Run once every fold is settled.
@@ -70,6 +72,7 @@ class Experiment:
     validate: bool = True
     recipe: Recipe
     recipe_by_model: Mapping[str, Recipe] = field(default_factory=dict)
+    batch_size_at: Callable[[float, bool], int] | None = None
     simulated_recipe: Callable[[str], Recipe] = lambda model: USUAL
     simulated_downsample: int = 1
     paper: Paper | None = None
@@ -82,6 +85,12 @@ class Experiment:
 
     def published_recipe(self, model: str) -> Recipe:
         return self.recipe_by_model.get(model, self.recipe)
+
+    def published_recipe_at(self, model: str, window_s: float, pooled: bool) -> Recipe:
+        recipe = self.published_recipe(model)
+        if self.batch_size_at is None:
+            return recipe
+        return replace(recipe, batch_size=self.batch_size_at(window_s, pooled))
 
     def defaults(self) -> Options:
         return Options(

@@ -49,7 +49,7 @@ class FitFlags(ReadingFlags):
     pretrain_epochs: int | None = None
     """Epochs of densenet3d's 2D twin on single samples; 0 skips that stage."""
     batch_size: int | None = None
-    """Windows in a batch. Pretraining keeps its own."""
+    """Windows in a batch, at every window length. Pretraining keeps its own."""
     learning_rate: float | None = None
     """AdamW's, at the start of each stage. Fine-tuning takes a tenth of it."""
     batch_norm: Literal["freeze", "track"] | None = None
@@ -115,7 +115,9 @@ class SweepFlags(FitFlags):
     process: str | None = None
     """With --coordinator: I/N, this process's index (from 0) and the number of processes."""
     dry_run: Switch = False
-    """List the folds and their sizes; train nothing."""
+    """List the folds, and the memory and disk that they need; train nothing."""
+    estimate: Switch = False
+    """With --dry-run: time a few real steps, and give the sweep's duration on these devices."""
     profile: Switch = False
     """Trace a few steps of each network into the run folder, and print the costliest ops."""
 
@@ -163,6 +165,7 @@ class Options(SweepFlags):
         needs = [
             ("download", "data"),
             ("mirror", "download"),
+            ("estimate", "dry_run"),
             ("coordinator", "distributed"),
             ("coordinator", "process"),
             ("process", "coordinator"),

@@ -1,4 +1,4 @@
-"""How far a sweep has come, and the list of its folds."""
+"""How far a sweep has come."""
 
 import time
 from collections.abc import Sequence
@@ -15,13 +15,6 @@ _LOG_EVERY_S = 60
 """Where there is no terminal for bars, a line says this often how far a stage has come."""
 
 
-def list_folds(folds: Sequence[Fold], screen: Screen) -> None:
-    width = max((len(fold.key) for fold in folds), default=4)
-    screen.say(f"{'fold':{width}}  {'train':>10}  {'validation':>10}  {'test':>10}  (windows)")
-    for fold in folds:
-        screen.say(f"{fold.key:{width}}" + "".join(f"  {p.size:10}" for p in fold.partition))
-
-
 class SweepProgress:
     """One bar for the folds, one for the current stage, and a line for each finished fold."""
 
@@ -35,7 +28,7 @@ class SweepProgress:
         self._stage: tuple[str, int] | None = None
         self._started = self._logged = time.monotonic()
 
-    def on_step(self, stage: str, done: int, total: int) -> None:
+    def on_progress(self, stage: str, done: int, total: int) -> None:
         if self._stage is None or stage != self._stage[0] or done < self._stage[1]:
             self._bars.reset(
                 self._steps, total=total, completed=done, description=stage, visible=True
@@ -43,7 +36,7 @@ class SweepProgress:
         self._stage = stage, done
         self._bars.update(self._steps, completed=done, total=total)
         if self._bars.disable and time.monotonic() - self._logged > _LOG_EVERY_S:
-            left = _duration(self._bars.tasks[self._steps].time_remaining)
+            left = duration(self._bars.tasks[self._steps].time_remaining)
             self._say(f"{stage}: step {done} of {total}, {left} left in this stage")
 
     def on_fold(self, fold: Fold, record: Record | None) -> None:
@@ -61,7 +54,7 @@ class SweepProgress:
         )
         figure = form.format(mean(own["metrics"][metric] for own in record["subjects"].values()))
         marks = [*self._marks, *["leaks"] * fold.leaks]
-        left = _duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
+        left = duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
         note = f" ({', '.join(marks)})" if marks else ""
         self._say(f"{fold.key}: {figure}{note}; {self._n_left} to go, about {left}")
 
@@ -70,5 +63,5 @@ class SweepProgress:
         self._logged = time.monotonic()
 
 
-def _duration(seconds: float | None) -> str:
+def duration(seconds: float | None) -> str:
     return "some time" if seconds is None else str(timedelta(seconds=round(seconds)))

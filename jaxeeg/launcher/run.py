@@ -23,12 +23,12 @@ from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary, leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import digest
-from jaxeeg.launcher import fitness, heap, notices, reporting, runtime
+from jaxeeg.launcher import dry_run, fitness, heap, notices, reporting, runtime
 from jaxeeg.launcher.auditing import plan_audit
 from jaxeeg.launcher.options import Options, parse_share
-from jaxeeg.launcher.progress import SweepProgress, list_folds
+from jaxeeg.launcher.progress import SweepProgress
 from jaxeeg.launcher.screen import Screen
-from jaxeeg.launcher.setup import Setup
+from jaxeeg.launcher.setup import BATCH_SIZES, Setup
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.fit import Services
 from jaxeeg.training.interrupts import Interrupts
@@ -38,15 +38,14 @@ from jaxeeg.training.trainer import Hardware
 
 def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool = True) -> int:
     """Returns 1 if any fold in the run folder has failed, and otherwise 0."""
-    options, experiment = setup.options, setup.experiment
+    options = setup.options
     hardware = start_jax(setup, owns_process)
     services = Services(options.checkpoint_every, interrupts=interrupts)
 
     with services.timers("prepare"):
         files = find_files(setup, screen)
+        folder = _find_folder(setup, files, screen)
         identity: dict[str, Any] = {"config": setup.config(files)}
-        name = f"{experiment.name}-{setup.dataset.name if options.data else 'simulated'}"
-        folder = RunFolder(options.out or Path("runs", f"{name}-{digest(identity)[:8]}"))
         folder.check(identity)
         corpus = prepare(setup, files, hardware, screen)
         identity["inputs"] = corpus.checksums
@@ -56,9 +55,14 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
     mine = _share(folds, options)
     notices.introduce(setup, corpus, folds, mine, hardware, screen)
     if options.dry_run:
-        list_folds(mine, screen)
+        dry_run.list_folds(mine, screen)
+        n_audit = len(_share(audit.folds, options)) if audit else 0
         if audit:
-            screen.say(f"The audit has {len(_share(audit.folds, options))} more folds.")
+            screen.say(f"The audit has {n_audit} more folds.")
+        work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, services
+        dry_run.say_needs(
+            Sweep(*work, None), mine, n_audit, options.report, options.estimate, screen
+        )
         return 0
 
     folder.open(identity, _description(setup, corpus, folds))
@@ -83,6 +87,29 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
     return 1 if summary.failures else 0
 
 
+def _find_folder(setup: Setup, files: dict[str, list[Path]], screen: Screen) -> RunFolder:
+    """The run's folder. If that stored one batch size for all windows, ``setup`` takes it on."""
+    options = setup.options
+    name = f"{setup.experiment.name}-{setup.dataset.name if options.data else 'simulated'}"
+
+    def folder_for(config: dict[str, Any]) -> RunFolder:
+        return RunFolder(options.out or Path("runs", f"{name}-{digest({'config': config})[:8]}"))
+
+    config = setup.config(files)
+    folder = folder_for(config)
+    if config.pop(BATCH_SIZES, None) and (options.out or not folder.exists()):
+        uniform = folder_for(config)
+        if uniform.exists() and BATCH_SIZES not in uniform.header().get("config", {}):
+            uniform.check({"config": config})
+            setup.batch_sizes = {}
+            screen.say(
+                f"{uniform.path} stored one batch size for all windows, and goes on with it. For "
+                "the paper's batch size at each window, give a new --out."
+            )
+            return uniform
+    return folder
+
+
 def _fit(
     setup: Setup,
     hardware: Hardware,
@@ -99,7 +126,7 @@ def _fit(
     if n_finished := sum(folder.is_finished(fold.key) for fold in mine):
         screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
 
-    work = folds, setup.models, setup.recipes, corpus, folder, hardware, services
+    work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, services
     is_audit = blueprint is None
     sweep = Sweep(*work, blueprint, setup.options.profile and not is_audit)
     marks = ["simulated"] * corpus.simulated + ["random labels"] * is_audit
@@ -107,7 +134,7 @@ def _fit(
     try:
         with screen.bars() as bars, services.timers("other"):
             progress = SweepProgress(screen, bars, len(mine), marks)
-            services.on_step, sweep.on_fold = progress.on_step, progress.on_fold
+            services.on_progress, sweep.on_fold = progress.on_progress, progress.on_fold
             sweep.run(mine)
     finally:
         sweep.write_tables()

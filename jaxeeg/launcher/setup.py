@@ -28,11 +28,17 @@ from jaxeeg.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
 
+BATCH_SIZES = "batch_size_by_window"
+"""The entry of a run's configuration that holds `Setup.batch_sizes`."""
 _OF_MANIFESTS = ("events", "task", "channels", "interpolate", "csv_rate", "csv_unit")
 
 
 class Setup:
-    """An experiment with its flags applied and checked, before any signal is read."""
+    """An experiment with its flags applied and checked, before any signal is read.
+
+    Attributes:
+        batch_sizes: By window in seconds, as text: those that take the place of the recipes' own.
+    """
 
     def __init__(self, experiment: Experiment, options: Options) -> None:
         self.experiment, self.options = experiment, options
@@ -73,6 +79,7 @@ class Setup:
         self.recipes = {name: self._recipe(name) for name in networks}
         self.grids: dict[str, Grid] = {name: n.grid for name, n in networks.items() if n.grid}
         self.design = self._design()
+        self.batch_sizes = self._batch_sizes()
         for window_s in self.design.windows_s:
             fitness.check_window(self.models, dataset, window_s, self.preparation.sfreq)
             for name in experiment.modules:
@@ -167,9 +174,27 @@ class Setup:
         usual = experiment.published_recipe if options.data else experiment.simulated_recipe
         return replace(usual(model), augmentation=self._augmentation, **given)
 
+    def _batch_sizes(self) -> dict[str, int]:
+        experiment, options = self.experiment, self.options
+        is_papers = options.data and self.recipes and options.batch_size is None
+        if not is_papers or experiment.batch_size_at is None:
+            return {}
+        sizes = {
+            f"{s:g}": experiment.batch_size_at(s, options.pooled) for s in self.design.windows_s
+        }
+        return {s: size for s, size in sizes.items() if size != experiment.recipe.batch_size}
+
+    def recipe_for(self, model: str, window_s: float) -> Recipe | None:
+        """How the model is trained at this window; None for a classical model."""
+        if (recipe := self.recipes.get(model)) is None:
+            return None
+        return replace(recipe, batch_size=self.batch_sizes.get(f"{window_s:g}", recipe.batch_size))
+
     def config(self, files: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
         """Every setting that a result depends on, under its flag's name where it has one."""
         options, design = self.options, self.design
+        # A run's default folder is named after this, so an entry that is empty must stay out.
+        by_window = {BATCH_SIZES: self.batch_sizes} if self.batch_sizes else {}
         return {
             "experiment": self.experiment.name,
             "dataset": self.dataset.name,
@@ -184,6 +209,7 @@ class Setup:
             "folds": design.n_folds,
             "validate": design.validate,
             "recipe": {name: asdict(recipe) for name, recipe in self.recipes.items()},
+            **by_window,
             "grid": {
                 name: [" ".join(row) for row in grid.names(self.dataset.cap)]
                 for name, grid in self.grids.items()
@@ -221,13 +247,14 @@ class Setup:
         """The paper's figure, if its dataset was run under its own protocol."""
         experiment, options, paper = self.experiment, self.options, self.experiment.paper
         spans_subjects = options.pooled or split in ("subject", "adaptive")
+        recipe = experiment.published_recipe_at(model, window_s, options.pooled)
         if (
             paper is not None
             and options.dataset == experiment.own_dataset
             and self.preparation == experiment.preparation
             and not options.align
             and (options.folds in (None, paper.n_folds) or split == "chronological")
-            and self.recipes.get(model) in (None, experiment.published_recipe(model))
+            and self.recipe_for(model, window_s) in (None, recipe)
             and (options.bottleneck, options.cnn3d_kernel, self.downsample) == (False, 3, 1)
             and not (model in self.grids and self.grids[model].by_position)
             and (not spans_subjects or n_subjects == len(self.dataset.files))

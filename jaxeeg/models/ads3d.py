@@ -39,18 +39,18 @@ class ADS3D(nn.Module):
     form: Form = "auto"
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
         def conv(
             x: jax.Array, name: str, n_out: int, size: Triple, cells: Cells | None = None
         ) -> jax.Array:
             return ConvNorm(n_out, size, self.form, cells=cells, name=name)(x, mask)
 
         def averaged(x: jax.Array, size: int) -> jax.Array:
-            return dropout(self, average_pool(nn.elu(x), size), 0.5)
+            return dropout(self, average_pool(nn.elu(x), size), 0.5, row)
 
         def strongest(x: jax.Array) -> jax.Array:
             # ELU keeps order, so it may follow the maximum, where there is half as much to do.
-            return dropout(self, nn.elu(max_pool(x, 2)), 0.25)
+            return dropout(self, nn.elu(max_pool(x, 2)), 0.25, row)
 
         x = as_frames(ChannelAttention(name="attention")(x))
 

@@ -34,6 +34,8 @@ class Network:
             it, a batch is taken in parts, so the network must have no batch statistics.
         regressor: For an autoencoder, what is then fitted to its codes.
         prefers_eigen: On a CPU, its steps are faster without XLA's usual matmul library.
+        tpu_part_samples: With running statistics, a TPU takes a batch in parts of about this many
+            time samples in all.
     """
 
     module: nn.Module
@@ -49,6 +51,7 @@ class Network:
     example_bytes: Callable[[int, int], int] | None = None
     regressor: "Classical | None" = None
     prefers_eigen: bool = False
+    tpu_part_samples: int | None = None
 
     @property
     def predicts(self) -> tuple[Head, ...]:

@@ -19,7 +19,7 @@ class DeepCNN(nn.Module):
     form: Form = "auto"
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
         def conv(x: jax.Array, name: str, n_out: int, n_taps: int, stride: int = 1) -> jax.Array:
             kernel, bias = Weights((n_taps, 1, 1, x.shape[-1], n_out), glorot=True, name=name)()
             y = frame_conv(x, kernel, (stride, 1, 1), UNPADDED, self.form)
@@ -27,5 +27,5 @@ class DeepCNN(nn.Module):
 
         x = max_pool(conv(as_frames(x), "conv1", 60, 4, stride=2), 2)
         x = conv(conv(x, "conv2", 40, 3), "conv3", 20, 2)
-        x = nn.relu(dense(dropout(self, flatten(x), 0.2), 100, "hidden", glorot=True))
-        return dense(dropout(self, x, 0.3), self.n_classes, "classifier", glorot=True)
+        x = nn.relu(dense(dropout(self, flatten(x), 0.2, row), 100, "hidden", glorot=True))
+        return dense(dropout(self, x, 0.3, row), self.n_classes, "classifier", glorot=True)

@@ -22,7 +22,7 @@ class DeepNet(nn.Module):
     form: Form = "auto"
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
         n_taps, pool = (10, 3) if x.shape[-1] >= FULL_SIZE_TIMES else (5, 2)
 
         def norm_elu_pool(x: jax.Array, block: int) -> jax.Array:
@@ -34,6 +34,6 @@ class DeepNet(nn.Module):
         x = norm_elu_pool(temporal_then_spatial(x, temporal, bias, spatial, self.form), 1)
         for block, width in ((2, 50), (3, 100), (4, 200)):
             kernel = Kernel((n_taps, 1, 1, x.shape[-1], width), name=f"conv{block}")()
-            x = frame_conv(dropout(self, x, 0.5), kernel, (1, 1, 1), UNPADDED, self.form)
+            x = frame_conv(dropout(self, x, 0.5, row), kernel, (1, 1, 1), UNPADDED, self.form)
             x = norm_elu_pool(x, block)
         return dense(flatten(x), self.n_classes, "classifier", glorot=True)

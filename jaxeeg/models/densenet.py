@@ -20,6 +20,8 @@ GROWTH = 32
 MIN_TIMES = 81
 """The shortest window that leaves one sample after the stem and three transitions."""
 MIN_SIDE = 7
+TPU_PART_SAMPLES = 1024
+"""The activations of this many time samples stay in the 128 MiB on a v5e or v6e chip."""
 
 
 class Stem(nn.Module):
@@ -101,7 +103,7 @@ class DenseNet(nn.Module):
             y = DenseBlock(self.bottleneck, self.form, name=f"block{i}")(y, mask)
             if i < N_BLOCKS - 1:
                 y = Transition(self.temporal, self.form, name=f"transition{i}")(y, mask)
-        pooled = relu_global_mean(y, BatchNorm(name="norm")(y.moments))
+        pooled = relu_global_mean(y, BatchNorm(name="norm")(y.moments), self.form)
         return dense(pooled, self.n_classes, "classifier")
 
 

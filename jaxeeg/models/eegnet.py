@@ -21,17 +21,17 @@ class EEGNet(nn.Module):
     form: Form = "auto"
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
         temporal = Kernel((64, 1, 8), name="temporal")()
         norm = BatchNorm(epsilon=_EPSILON, name="temporal_norm")
         spatial = Kernel((x.shape[1], 1, 16), name="spatial")()
         within_unit_norm = spatial * jax.lax.rsqrt(jnp.maximum((spatial**2).sum(0), 1))
         x = temporal_norm_depthwise(x, temporal, norm, within_unit_norm, mask, self.form)
         x = nn.elu(batch_norm(x, mask, "spatial_norm", _EPSILON))
-        x = dropout(self, average_pool(x, 4), 0.25)
+        x = dropout(self, average_pool(x, 4), 0.25, row)
 
         x = depthwise_conv(x, Kernel((16, 1, 16), name="depthwise")(), self.form)
         x = x @ Kernel((16, 16), name="pointwise")().astype(x.dtype)
         x = nn.elu(batch_norm(x, mask, "separable_norm", _EPSILON))
-        x = dropout(self, average_pool(x, 8), 0.25)
+        x = dropout(self, average_pool(x, 8), 0.25, row)
         return dense(flatten(x), self.n_classes, "classifier", glorot=True)

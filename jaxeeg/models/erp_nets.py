@@ -41,6 +41,7 @@ class _Blocks(nn.Module):
         self,
         x: jax.Array,
         mask: jax.Array,
+        row: jax.Array | None,
         n_spatial: int,
         taps_and_widths: Sequence[tuple[int, int]],
         rate: float,
@@ -55,7 +56,7 @@ class _Blocks(nn.Module):
             scale, shift = norm(moments if self.filter_norm else moments.over_channels())
             x = scale_and_shift(x, Affine(jnp.broadcast_to(scale, width), shift + bias * scale))
             # ELU keeps order, so it may follow the maximum, where there is less to do.
-            x = dropout(self, nn.elu(max_pool(x, 3)), rate)
+            x = dropout(self, nn.elu(max_pool(x, 3)), rate, row)
         return flatten(x)
 
     def attended(self, features: jax.Array, condition: jax.Array) -> jax.Array:
@@ -75,8 +76,8 @@ class ERPRelative(_Blocks):
     MIN_TIMES = 333
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
-        features = self.blocks(x, mask, 10, [(10, 25), (10, 50), (10, 100), (6, 200)], 0.6)
+    def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
+        features = self.blocks(x, mask, row, 10, [(10, 25), (10, 50), (10, 100), (6, 200)], 0.6)
         return dense(features, self.n_classes, "classifier", glorot=True)
 
 
@@ -86,8 +87,10 @@ class ERPAttended(_Blocks):
     MIN_TIMES = 144
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array, condition: jax.Array) -> jax.Array:
-        features = self.blocks(x, mask, 10, [(10, 25), (10, 50), (10, 100)], 0.5)
+    def __call__(
+        self, x: jax.Array, mask: jax.Array, condition: jax.Array, row: jax.Array | None = None
+    ) -> jax.Array:
+        features = self.blocks(x, mask, row, 10, [(10, 25), (10, 50), (10, 100)], 0.5)
         return self.attended(features, condition)
 
 
@@ -98,7 +101,9 @@ class ERPMultitask(_Blocks):
     n_relative: int = 5
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array, condition: jax.Array) -> jax.Array:
-        features = self.blocks(x, mask, 15, [(10, 30), (10, 60), (10, 120)], 0.5)
+    def __call__(
+        self, x: jax.Array, mask: jax.Array, condition: jax.Array, row: jax.Array | None = None
+    ) -> jax.Array:
+        features = self.blocks(x, mask, row, 15, [(10, 30), (10, 60), (10, 120)], 0.5)
         attended = self.attended(dense(features, 200, "hidden", glorot=True), condition)
         return jnp.hstack([attended, dense(features, self.n_relative, "relative", glorot=True)])

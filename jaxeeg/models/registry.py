@@ -1,5 +1,6 @@
 """Every model, by its name on the command line."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -77,14 +78,16 @@ class Context:
         return grid
 
     def network(self, module: nn.Module, min_times: int = 1, grid: Grid | None = None) -> Network:
-        return Network(module, grid, self.precision, min_times, heads=(self.head,))
+        """A module that takes ``row`` is told it, so that its dropout holds in a batch's parts."""
+        reads = ("row",) * ("row" in inspect.signature(type(module).__call__).parameters)
+        return Network(module, grid, self.precision, min_times, heads=(self.head,), reads=reads)
 
 
 def _densenet(c: Context, temporal: bool = True) -> Network:
     module = densenet.DenseNet(c.n_classes, temporal, c.bottleneck, c.form)
     min_times = densenet.MIN_TIMES if temporal else 1
     network = c.network(module, min_times, c.grid(ASAD_GRID, densenet.MIN_SIDE))
-    return replace(network, prefers_eigen=True)
+    return replace(network, prefers_eigen=True, tpu_part_samples=densenet.TPU_PART_SAMPLES)
 
 
 def _bootstrapped_densenet(c: Context) -> Network:
@@ -120,8 +123,8 @@ def _on_fields(c: Context, kind: Any, regressor: Classical | None = None) -> Net
 
 def _erp(c: Context, kind: Any, n_classes: int, *heads: Head, **sizes: int) -> Network:
     module = kind(n_classes, c.n_conditions, c.filter_norm, c.form, **sizes)
-    reads = ("condition",) * isinstance(heads[0], Sigmoids)
     network = c.network(module, kind.MIN_TIMES)
+    reads = ("condition",) * isinstance(heads[0], Sigmoids) + network.reads
     return replace(network, heads=heads, reads=reads, penalty=erp_nets.penalty)
 
 

@@ -20,10 +20,10 @@ class ShallowNet(nn.Module):
     form: Form = "auto"
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
         temporal, bias = Weights((25, 1, 40), glorot=True, name="temporal")()
         spatial = Kernel((x.shape[1], 40, 40), name="spatial")()
         x = batch_norm(temporal_then_spatial(x, temporal, bias, spatial, self.form), mask, "norm")
         log_power = jnp.log(jnp.maximum(average_pool(x * x, 75, stride=15), 1e-6))
-        features = flatten(dropout(self, log_power, 0.5))
+        features = flatten(dropout(self, log_power, 0.5, row))
         return dense(features, self.n_classes, "classifier", glorot=True)

@@ -17,11 +17,6 @@ from jaxeeg.ops.matmul import by_channels, matmul
 from jaxeeg.ops.norm import Affine, Features, Parts
 
 
-def as_feature_map(grids: jax.Array) -> jax.Array:
-    """(batch, time, rows, columns) as a feature map of one channel."""
-    return grids.transpose(2, 3, 0, 1)[..., None]
-
-
 def conv(x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], form: Form) -> jax.Array:
     """Cross-correlation in the precision of ``x``, zero-padded in time, rows and columns."""
     kernel = kernel.astype(x.dtype)
@@ -47,6 +42,18 @@ def conv(x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], form: F
     return sum(terms[1:], terms[0])
 
 
+def conv_frames(x: jax.Array, kernel: jax.Array, padding: str = "SAME") -> jax.Array:
+    """XLA's 2D convolution of (rows, columns, frames, channels).
+
+    With batch and time as one axis, a TPU fills its lanes with frames, whatever the channels.
+    ``kernel`` is (rows, columns, in, out).
+    """
+    layout = ("HWNC", "HWIO", "HWNC")
+    return jax.lax.conv_general_dilated(
+        x, kernel.astype(x.dtype), (1, 1), padding, dimension_numbers=layout
+    )
+
+
 def relu_conv(
     x: Features, affine: Affine, kernel: jax.Array, bias: jax.Array, mask: jax.Array, form: Form
 ) -> tuple[Features, Features]:
@@ -56,8 +63,8 @@ def relu_conv(
     """
     size, (n_rows, n_columns, n_examples, n_times, _) = kernel.shape[1], x.parts[0].shape
     if is_native(form):
-        y = conv(x.relu(affine), kernel, (0, size // 2, size // 2), form)
-        return x, Features.of(y + bias.astype(y.dtype), mask)
+        y = conv_frames(x.relu_frames(affine), kernel[0]) + bias.astype(x.parts[0].dtype)
+        return x, Features.of_frames(y, mask)
 
     def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights

@@ -52,7 +52,7 @@ def temporal_norm_depthwise(
     with each temporal filter's outputs next to each other.
     """
     depth = spatial.shape[-1] // temporal.shape[-1]
-    scale, shift = (v.repeat(depth) for v in norm(_filtered_moments(windows, temporal, mask)))
+    scale, shift = (v.repeat(depth) for v in norm(_filtered_moments(windows, temporal, mask, form)))
     mixed = as_frames(windows) @ spatial[:, 0].astype(windows.dtype)
     filtered = depthwise_conv(mixed, temporal.repeat(depth, -1), form)
     return scale_and_shift(filtered, Affine(scale, shift * spatial.sum((0, 1))))
@@ -79,7 +79,9 @@ def depthwise_conv(x: jax.Array, kernel: jax.Array, form: Form) -> jax.Array:
     return jnp.moveaxis(y, -1, 0)[:, :, None, None].astype(x.dtype)
 
 
-def _filtered_moments(windows: jax.Array, temporal: jax.Array, mask: jax.Array) -> Moments:
+def _filtered_moments(
+    windows: jax.Array, temporal: jax.Array, mask: jax.Array, form: Form
+) -> Moments:
     """Those of each filter's output, from the covariance of the samples under its taps.
 
     That covariance is a sum of squares along the diagonal of the Gram matrix of short blocks.
@@ -98,9 +100,13 @@ def _filtered_moments(windows: jax.Array, temporal: jax.Array, mask: jax.Array) 
     for blocks, n_outputs in parts:
         corners = np.arange(n_outputs)
         first += blocks.sum(1)[np.add.outer(corners, np.arange(n_taps))].sum(0)
-        along_diagonal = jax.vmap(_square, (None, 0, None))
         gram = exact_einsum("in,jn->ij", blocks, blocks)
-        second += along_diagonal(gram, jnp.asarray(corners), n_taps).sum(0)
+        if is_native(form):  # A TPU would take moving slices in a loop, one at a time.
+            second += sum(gram[i : i + n_taps, i : i + n_taps] for i in corners.tolist())
+        else:
+            along_diagonal = jax.vmap(_square, (None, 0, None))
+            second += along_diagonal(gram, jnp.asarray(corners), n_taps).sum(0)
+
     n_values = jnp.maximum(mask.sum(), 1) * windows.shape[1] * n_frames
     mean = exact_einsum("t,tf->f", first / n_values, weights)
     square = exact_einsum("sf,st,tf->f", weights, second / n_values, weights)

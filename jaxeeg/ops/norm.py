@@ -41,13 +41,16 @@ Norm = Callable[[Moments], Affine]
 
 
 def moments(x: jax.Array, mask: jax.Array) -> Moments:
-    """Statistics of a feature map over the examples whose ``mask`` is 1."""
-    n_rows, n_columns, n_examples, n_times, n_channels = x.shape
-    values = x.astype(jnp.float32).reshape(-1, n_examples, n_times, n_channels)
+    """Each channel's statistics over the examples whose ``mask`` is 1.
+
+    ``x`` is a feature map, whose batch and time may be one axis.
+    """
+    n_rows, n_columns, *_, n_channels = x.shape
+    values = x.astype(jnp.float32).reshape(n_rows, n_columns, -1, n_channels)
+    n_times = values.shape[2] // len(mask)
     n_values = jnp.maximum(mask.sum(), 1) * (n_rows * n_columns * n_times)
-    weights = mask[:, None] / n_values
-    mean = (values.sum((0, 2)) * weights).sum(0)
-    mean_square = ((values * values).sum((0, 2)) * weights).sum(0)
+    weighted = values * (mask / n_values).repeat(n_times)[:, None]
+    mean, mean_square = (v.sum((0, 1, 2)) for v in (weighted, weighted * values))
     return Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
 
 
@@ -62,8 +65,9 @@ class Features(NamedTuple):
     moments: Moments
 
     @classmethod
-    def of(cls, x: jax.Array, mask: jax.Array) -> "Features":
-        return cls((x,), moments(x, mask))
+    def of_frames(cls, x: jax.Array, mask: jax.Array) -> "Features":
+        """From (rows, columns, frames, channels), where the frames are batch times time."""
+        return cls((x.reshape(*x.shape[:2], len(mask), -1, x.shape[-1]),), moments(x, mask))
 
     @property
     def n_channels(self) -> int:
@@ -74,5 +78,6 @@ class Features(NamedTuple):
         var = jnp.concatenate([self.moments.var, other.moments.var])
         return Features(self.parts + other.parts, Moments(mean, var, self.moments.n_values))
 
-    def relu(self, affine: Affine) -> jax.Array:
-        return affine.relu(jnp.concatenate(self.parts, -1))
+    def relu_frames(self, affine: Affine) -> jax.Array:
+        """`Affine.relu` of all parts, with shape (rows, columns, frames, channels)."""
+        return affine.relu(jnp.concatenate([jax.lax.collapse(p, 2, 4) for p in self.parts], -1))

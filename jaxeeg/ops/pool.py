@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxeeg.ops.channelwise import joined_relu, plus
 from jaxeeg.ops.chunks import in_chunks
+from jaxeeg.ops.conv import conv_frames
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import by_channels, mix_leading
 from jaxeeg.ops.moves import fence
@@ -26,16 +27,17 @@ def relu_conv_pool(
 ) -> Features:
     """Scale, shift and ReLU, a 1x1 convolution, and an average over (time, rows, columns).
 
-    The last two ops are linear, so the pool goes first and the convolution sees a fifth as much.
+    The last two ops are linear, so they can swap. On a CPU the pool goes first, and the convolution
+    sees a fifth as much. Elsewhere moving data costs more, so the convolution first halves it.
     """
     n_times, n_rows, n_columns = window
     kernel = kernel[0, 0, 0] / prod(window)
     if is_native(form):
         sizes, strides = (n_rows, n_columns, 1, n_times, 1), (1, 1, 1, time_stride, 1)
-        active = x.relu(affine)
-        zero = np.zeros((), active.dtype)
-        y = jax.lax.reduce_window(active, zero, jax.lax.add, sizes, strides, "VALID")
-        return Features.of(y @ kernel.astype(y.dtype) + bias.astype(y.dtype), mask)
+        y = conv_frames(x.relu_frames(affine), kernel[None, None])
+        y, zero = y.reshape(*x.parts[0].shape[:-1], -1), np.zeros((), y.dtype)
+        y = jax.lax.reduce_window(y, zero, jax.lax.add, sizes, strides, "VALID")
+        return Features.of_frames(jax.lax.collapse(y, 2, 4) + bias.astype(y.dtype), mask)
 
     def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights
@@ -47,8 +49,11 @@ def relu_conv_pool(
     return Features((y,), moments)
 
 
-def relu_global_mean(x: Features, affine: Affine) -> jax.Array:
+def relu_global_mean(x: Features, affine: Affine, form: Form) -> jax.Array:
     """Scale, shift and ReLU, averaged to (batch, channels) in float32."""
+    if is_native(form):
+        by_frame = x.relu_frames(affine).mean((0, 1), jnp.float32)
+        return by_frame.reshape(*x.parts[0].shape[2:4], -1).mean(1)
     active = joined_relu(affine, tuple(part.astype(jnp.float32) for part in x.parts))
     cells = jax.lax.collapse(active, 0, 2)
     return mix_leading(np.full((1, len(cells)), 1 / len(cells)), cells)[0].mean(1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxeeg.ops.channelwise import plus
 from jaxeeg.ops.chunks import in_chunks
-from jaxeeg.ops.conv import as_feature_map, conv
+from jaxeeg.ops.conv import conv_frames
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import contract, exact_einsum
 from jaxeeg.ops.moves import fence
@@ -31,11 +31,7 @@ def conv_norm_relu_pool(
     by 1. ``mask`` marks the examples that count towards the statistics given to ``norm``.
     """
     if is_native(form):
-        y = conv(as_feature_map(x), kernel, (0, 1, 1), form) + bias.astype(x.dtype)
-        y = norm(moments(y, mask)).relu(y)
-        lowest, pads = np.array(-np.inf, y.dtype), [(1, 1)] * 2 + [(0, 0)] * 3
-        y = jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1, 1), (2, 2, 1, 1, 1), pads)
-        return Features.of(y, mask)
+        return _native(x, kernel, bias, norm, mask)
 
     n_taps, n_out = kernel.shape[0], kernel.shape[-1]
     n_examples, n_times, n_rows, n_columns = x.shape
@@ -61,6 +57,22 @@ def conv_norm_relu_pool(
     pooled_grid = (n_rows + 1) // 2, (n_columns + 1) // 2
     _, y, of_y = in_chunks(layer, folded, (frames[:, None, :, None],), mask, _CHUNK_FRAMES)
     return Features((y.reshape(*pooled_grid, n_examples, n_frames, n_out),), of_y)
+
+
+def _native(
+    x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array
+) -> Features:
+    """The time taps are the channels of a 2D convolution, and the norm's scale is in its kernel."""
+    grids, n_frames = x.transpose(2, 3, 0, 1), x.shape[1] - len(kernel) + 1
+    taps = jnp.stack([grids[..., t : t + n_frames] for t in range(len(kernel))], -1)
+    frames, kernel = jax.lax.collapse(taps, 2, 4), jnp.moveaxis(kernel[:, :, :, 0], 0, 2)
+    # With running statistics this first convolution is never run, and otherwise it is not stored.
+    unbiased = jax.checkpoint(lambda k: moments(conv_frames(frames, k), mask))(kernel)
+    scale, shift = norm(unbiased._replace(mean=unbiased.mean + bias))
+    y = conv_frames(frames, kernel * scale)
+    lowest, pads = np.array(-np.inf, y.dtype), [(1, 1)] * 2 + [(0, 0)] * 2
+    y = jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1), (2, 2, 1, 1), pads)
+    return Features.of_frames(jax.nn.relu(y + (bias * scale + shift)).astype(y.dtype), mask)
 
 
 @cache

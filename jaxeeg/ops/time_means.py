@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.conv import as_feature_map, conv
+from jaxeeg.ops.conv import conv, conv_frames
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import contract
 from jaxeeg.ops.moves import fence
@@ -19,8 +19,14 @@ def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form) -> j
     ``kernel`` is (1, rows, columns, 1, out). The CPU form holds one cell's activations at a time.
     """
     if is_native(form):
-        y = jax.nn.relu(conv(as_feature_map(x), kernel, (0, 0, 0), form) + bias)
-        return y.mean(3).transpose(2, 0, 1, 3)
+        # The barrier in the checkpoint keeps the compiler from storing where the ReLU is on.
+        @jax.checkpoint
+        def means(kernel: jax.Array, bias: jax.Array) -> jax.Array:
+            frames = jax.lax.collapse(x.transpose(2, 3, 1, 0), 2, 4)[..., None]
+            y = jax.nn.relu(conv_frames(frames, kernel[0], "VALID") + bias)
+            return y.reshape(*y.shape[:2], -1, len(x), len(bias)).mean(2)
+
+        return means(kernel, bias).transpose(2, 0, 1, 3)
 
     size, n_out = kernel.shape[1:3], len(bias)
     grid = fence(x.transpose(2, 3, 0, 1).astype(jnp.float32))

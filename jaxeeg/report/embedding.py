@@ -14,7 +14,7 @@ from jaxeeg.report.figures import panels
 from jaxeeg.report.finished import Finished
 from jaxeeg.signal.windows import Windows, n_samples
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.feed import Joined, facts_of
+from jaxeeg.training.source import Joined, facts_of
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from jaxeeg.evaluation.plan import Fold
 from jaxeeg.report.finished import Finished
 from jaxeeg.signal.windows import Windows, join, n_samples
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.feed import Joined
+from jaxeeg.training.source import Joined
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from jaxeeg.report.results import Setting
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.feed import Joined, facts_of
+from jaxeeg.training.source import Joined, facts_of
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 WHOLE = 0
@@ -56,8 +55,3 @@ def centre(lengths: np.ndarray, targets: np.ndarray, n_times: int) -> Windows:
     trial = np.flatnonzero(lengths >= n_times)
     start = (lengths[trial] - (n_times or lengths[trial])) // 2
     return Windows(*(column.astype(np.int32) for column in (trial, start, targets[trial])))
-
-
-def gather(signal: jax.Array, starts: jax.Array, n_times: int) -> jax.Array:
-    """(batch, channels, n_times) from a (channels, time) signal."""
-    return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(signal, start, n_times, 1))(starts)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+PADDING = -1
+"""In place of an example's index, where a batch is not full."""
 _STEP = 8
 """Buckets are multiples of this, which keeps the search short."""
 
@@ -16,11 +18,35 @@ class Bucket(NamedTuple):
     share: float = 1
 
 
-class Turn(NamedTuple):
-    """A batch's place in an epoch, and its bucket. Folds take a step together on the same turn."""
+class Schedule(NamedTuple):
+    """The batches of one pass over the examples of several folds.
 
-    when: float
-    n_times: int
+    Attributes:
+        rows: The index of each example in its fold, or `PADDING`; shape (folds, steps, batch).
+        n_times: The length that each step's examples are padded to; shape (steps,).
+    """
+
+    rows: np.ndarray
+    n_times: np.ndarray
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.n_times)
+
+    @property
+    def takes_part(self) -> np.ndarray:
+        """Whether each fold has a batch in each step; shape (folds, steps)."""
+        return self.rows[:, :, 0] != PADDING
+
+    def take(self, steps: np.ndarray | slice) -> "Schedule":
+        return Schedule(self.rows[:, steps], self.n_times[steps])
+
+    def in_order(self, fold: int, results: np.ndarray) -> np.ndarray:
+        """One fold's results, from (steps, batch, ...) to (examples, ...) in its own order."""
+        rows = self.rows[fold]
+        ordered = np.empty((rows.max() + 2, *results.shape[2:]), results.dtype)
+        ordered[rows] = results
+        return ordered[:PADDING]
 
 
 def choose_buckets(lengths: np.ndarray, n_most: int) -> tuple[Bucket, ...]:
@@ -44,15 +70,23 @@ def choose_buckets(lengths: np.ndarray, n_most: int) -> tuple[Bucket, ...]:
     return tuple(reversed(buckets))
 
 
-def deal(lengths: np.ndarray, buckets: Sequence[Bucket], size: int) -> dict[Turn, np.ndarray]:
-    """Each batch's rows of ``lengths``, in order. Every bucket is spread evenly over the epoch.
+def deal(lengths: Sequence[np.ndarray], buckets: Sequence[Bucket], size: int) -> Schedule:
+    """Batches of ``size`` for folds that step together, given each fold's examples' ``lengths``.
 
-    A turn depends on nothing but the buckets, so a fold goes the same in any company.
+    Within a bucket the examples keep their order, and every bucket is spread evenly over the epoch.
+    A batch's place depends on nothing but the buckets, so a fold goes the same in any company.
     """
-    of_row = np.searchsorted([bucket.n_times for bucket in buckets], lengths)
-    batches = {}
+    sizes = [bucket.n_times for bucket in buckets]
+    of_example = [np.searchsorted(sizes, own) for own in lengths]
+    rows, n_times, places = [], [], []
     for index, bucket in enumerate(buckets):
-        rows = np.flatnonzero(of_row == index)
-        for count, first in enumerate(range(0, len(rows), size)):
-            batches[Turn((count + 0.5) / bucket.share, bucket.n_times)] = rows[first : first + size]
-    return dict(sorted(batches.items()))
+        members = [np.flatnonzero(own == index) for own in of_example]
+        n_batches = -(-max(map(len, members)) // size)
+        padded = np.full((len(members), n_batches * size), PADDING, np.int32)
+        for fold, own in enumerate(members):
+            padded[fold, : len(own)] = own
+        rows.append(padded.reshape(len(members), n_batches, size))
+        n_times.append(np.full(n_batches, bucket.n_times))
+        places.append((np.arange(n_batches) + 0.5) / bucket.share)
+    order = np.argsort(np.concatenate(places), kind="stable")
+    return Schedule(np.concatenate(rows, 1)[:, order], np.concatenate(n_times)[order])

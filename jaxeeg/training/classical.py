@@ -12,10 +12,14 @@ from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical
 from jaxeeg.models.heads import Facts
 from jaxeeg.signal.windows import Windows, join
-from jaxeeg.training.feed import Joined, Source, facts_of
+from jaxeeg.training.footprint import n_bytes
+from jaxeeg.training.forecast import Forecast
 from jaxeeg.training.job import Fitted, Job
+from jaxeeg.training.source import Joined, Source, facts_of
 
 _DESCRIBE_AT_ONCE = 256
+_COPIES_IN_FIT = 4
+"""About how many arrays as large as the descriptions a fit holds at once."""
 
 
 class ClassicalTrainer:
@@ -32,8 +36,25 @@ class ClassicalTrainer:
         with threadpool_limits(1):
             return [self._fit_one(job) for job in jobs]
 
-    def _fit_one(self, job: Job) -> Fitted | FoldFailed:
-        model, joined = self._model, Joined(self._source, job.trials)
+    def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
+        """A classical model has no steps, so its time is that of one whole fold."""
+        largest = max(jobs, key=lambda job: job.train.size + job.validation.size)
+        first = largest.train.take(slice(1))
+        description = self._describer(first.trial.tolist())(first)
+        signal = 4 * len(self._source.ch_names) * Joined(self._source, largest.trials).n_times
+        n_known = largest.train.size + largest.validation.size
+        memory = signal + _COPIES_IN_FIT * description.nbytes * n_known
+        if not timed:
+            return Forecast(memory)
+        start = time.perf_counter()
+        (fitted,) = self.fit([largest])
+        seconds = len(jobs) * (time.perf_counter() - start)
+        model_bytes = n_bytes(fitted.variables) if isinstance(fitted, Fitted) else None
+        return Forecast(memory, model_bytes=model_bytes, seconds=seconds)
+
+    def _describer(self, trials: Sequence[int]) -> Callable[[Windows], np.ndarray]:
+        """Read ``trials``, and return what describes windows in them."""
+        model, joined = self._model, Joined(self._source, trials)
         signal = joined.load()
 
         def describe(windows: Windows) -> np.ndarray:
@@ -45,10 +66,13 @@ class ClassicalTrainer:
                 parts.append(model.describe(x, **told))
             return np.concatenate(parts)
 
-        known = join(job.train, job.validation)
+        return describe
+
+    def _fit_one(self, job: Job) -> Fitted | FoldFailed:
+        describe, known = self._describer(job.trials), join(job.train, job.validation)
         facts = facts_of(self._source, known, self._n_times)
         return fit_classical(
-            model, lambda: describe(known), facts, job.train.size, lambda: describe(job.test)
+            self._model, lambda: describe(known), facts, job.train.size, lambda: describe(job.test)
         )
 
 

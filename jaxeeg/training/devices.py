@@ -7,7 +7,8 @@ and the signal leads with (devices,). No fold reads another's slot, so there is 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import repeat
 from typing import Any
 
 import jax
@@ -18,6 +19,8 @@ from jaxeeg.errors import OutOfMemory
 
 _AXIS = "device"
 _CPU_PART_BYTES = 40_000_000
+_USABLE_SHARE = 0.92
+"""Of an accelerator's memory. The rest is for programs' code and for results that are waiting."""
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,13 @@ class Placement:
 
     Attributes:
         can_downsample: ``--downsample`` would save memory, and a smaller batch would not.
+        memory: The bytes that each device has, for devices that can't be asked.
     """
 
     devices: tuple[Any, ...]
     folds_per_device: int = 1
     can_downsample: bool = False
+    memory: int | None = None
 
     @property
     def n_slots(self) -> int:
@@ -40,13 +45,17 @@ class Placement:
     def on_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
 
+    @property
+    def on_tpu(self) -> bool:
+        return self.devices[0].platform == "tpu"
+
     @cached_property
     def sharding(self) -> jax.NamedSharding:
         return jax.NamedSharding(jax.sharding.Mesh(np.array(self.devices), (_AXIS,)), jax.P(_AXIS))
 
     def memory_per_device(self) -> int:
         """In bytes. Virtual CPU devices share the host's."""
-        limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
+        limit = self.memory or (self.devices[0].memory_stats() or {}).get("bytes_limit")
         return limit or psutil.virtual_memory().total // len(self.devices)
 
     def part_bytes(self) -> int:
@@ -55,19 +64,34 @@ class Placement:
             return _CPU_PART_BYTES
         return self.memory_per_device() // (4 * self.folds_per_device)
 
-    def map(self, fn: Callable[..., Any], donate: bool = False) -> Any:
-        """``fn(per_fold, signal, per_fold)`` in every slot, perhaps donating its first argument."""
+    def room(self) -> int:
+        """The bytes that one program may take on each device, with its arguments and results."""
+        if self.on_cpu:  # Beyond this, Linux would kill the process without a word.
+            return _host_memory() // len(self.devices)
+        return int(_USABLE_SHARE * self.memory_per_device())
 
-        def on_device(first: Any, signal: jax.Array, last: Any) -> Any:
+    def map(self, fn: Callable[..., Any]) -> Any:
+        """``fn(per_fold, per_fold, per_device, per_device)`` in every slot."""
+
+        def on_device(first: Any, second: Any, *shared: Any) -> Any:
             if self.folds_per_device > 1:
-                return jax.vmap(fn, (0, None, 0))(first, signal, last)
+                return jax.vmap(fn, (0, 0, None, None))(first, second, *shared)
             # A vmap over one fold would still turn convolutions into slower, grouped ones.
-            first, last = jax.tree.map(lambda x: x[0], (first, last))
-            return jax.tree.map(lambda x: x[None], fn(first, signal, last))
+            own = jax.tree.map(lambda x: x[0], (first, second))
+            return jax.tree.map(lambda x: x[None], fn(*own, *shared))
 
-        return jax.pmap(
-            on_device, _AXIS, devices=self.devices, donate_argnums=(0,) if donate else ()
+        return jax.pmap(on_device, _AXIS, devices=self.devices)
+
+    def shapes_per_device(self, tree: Any, *leading: int) -> Any:
+        """The shapes of placed arrays, where each device has a ``tree`` of these shapes."""
+        leading = (len(self.devices), *leading)
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(leading + x.shape, x.dtype, sharding=self.sharding), tree
         )
+
+    def shapes_per_fold(self, tree: Any) -> Any:
+        """The shapes of what `put` gives, where each slot has a ``tree`` of these shapes."""
+        return self.shapes_per_device(tree, self.folds_per_device)
 
     def put(self, trees: Sequence[Any]) -> Any:
         """One pytree per slot, from the host."""
@@ -86,21 +110,24 @@ class Placement:
         shape = (len(shards), *shards[0].shape[1:])
         return jax.make_array_from_single_device_arrays(shape, self.sharding, shards)
 
-    def get(self, tree: Any) -> list[Any]:
-        """The inverse of `put`. The copies outlive the donation of ``tree``."""
-        flat = jax.tree.map(lambda x: np.array(x).reshape(self.n_slots, *x.shape[2:]), tree)
-        return [
-            jax.tree.map(lambda x, slot=slot: x[slot, ...], flat) for slot in range(self.n_slots)
-        ]
+    @cached_property
+    def put_span(self) -> Callable[[int, int], jax.Array]:
+        """Places two integers on every device. The same pairs come back in every epoch."""
 
-    def check_memory(self, compiled: jax.stages.Compiled) -> None:
-        """Refuse a program that the host can't hold: Linux would kill it without a word."""
-        analysis = compiled.memory_analysis()
-        if not self.on_cpu or analysis is None:
-            return  # An accelerator reports it itself; see `naming_the_setting`.
-        needed, limit = analysis.temp_size_in_bytes * len(self.devices), _host_memory()
-        if needed > limit:
-            raise self._out_of_memory(f"one step needs {needed / 1e9:.1f} GB of {limit / 1e9:.1f}")
+        def put(first: int, stop: int) -> jax.Array:
+            return self.put_per_device(repeat(np.array([first, stop], np.int32)))
+
+        return lru_cache(64)(put)
+
+    def get(self, tree: Any) -> list[Any]:
+        """The inverse of `put`."""
+        stacked = self.get_stacked(tree)
+        return [jax.tree.map(lambda x, s=s: x[s, ...], stacked) for s in range(self.n_slots)]
+
+    def get_stacked(self, tree: Any) -> Any:
+        """The inverse of `put_stacked`."""
+        on_host = jax.device_get(tree)
+        return jax.tree.map(lambda x: x.reshape(self.n_slots, *x.shape[2:]), on_host)
 
     @contextmanager
     def naming_the_setting(self) -> Iterator[None]:
@@ -108,12 +135,11 @@ class Placement:
         try:
             yield
         except (MemoryError, RuntimeError, ValueError) as error:
-            is_memory = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
-            if not (is_memory or isinstance(error, MemoryError)):
+            if isinstance(error, OutOfMemory) or not is_out_of_memory(error):
                 raise
-            raise self._out_of_memory(str(error).partition("\n")[0] or "on the host") from error
+            raise self.out_of_memory(str(error).partition("\n")[0] or "on the host") from error
 
-    def _out_of_memory(self, detail: str) -> OutOfMemory:
+    def out_of_memory(self, detail: str) -> OutOfMemory:
         remedies = []
         if self.folds_per_device > 1:
             remedies.append(f"lower --folds-per-device (now {self.folds_per_device})")
@@ -124,6 +150,12 @@ class Placement:
         last = "raise --downsample" if self.can_downsample else "lower --batch-size"
         remedies.append(f"{last}, which is part of the recipe and so needs a new --out")
         return OutOfMemory(f"Out of memory: {detail}. To go on, {', or '.join(remedies)}.")
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether XLA or Python failed for lack of memory, in compiling or in running."""
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
 
 
 def _host_memory() -> int:

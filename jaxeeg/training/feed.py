@@ -1,141 +1,166 @@
 """How a group of folds gets its data: held on the devices, or streamed from the host."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxeeg.models.heads import Facts
 from jaxeeg.signal.windows import Windows
+from jaxeeg.training.batches import SampleRows, Signal, Table, as_sample_rows, tpu_padded
+from jaxeeg.training.buckets import Schedule
 from jaxeeg.training.devices import Placement
-from jaxeeg.training.step import Batch
+from jaxeeg.training.recipe import Stage
+from jaxeeg.training.source import Joined, Source, facts_of
+
+_DATA_SHARE = 0.25
+"""Of a device's memory. More data than this is streamed, to leave room for the step."""
+_PAGE_STEPS = 2048
+_STREAMED_PAGE_BYTES = 2**25
 
 
-class Source(Protocol):
-    """Trials, by index."""
+class Page(NamedTuple):
+    """Consecutive steps of a schedule, placed on the devices with the signal that they index.
+
+    Attributes:
+        steps: Their numbers in the schedule. The table is padded beyond them.
+    """
+
+    table: Table
+    signal: Signal
+    steps: range
+
+
+class Examples(NamedTuple):
+    """One fold's examples, ready to be dealt into tables.
+
+    Attributes:
+        facts: Their labels, lengths and so on, each of shape (examples,).
+        columns: Their entries in a `Table`, and last those of padding; shape (1 + facts,
+            examples + 1).
+    """
+
+    facts: dict[str, np.ndarray]
+    columns: np.ndarray
 
     @property
-    def lengths(self) -> np.ndarray: ...
-
-    @property
-    def ch_names(self) -> tuple[str, ...]: ...
-
-    @property
-    def facts(self) -> Facts: ...
-
-    def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]: ...
-
-
-def facts_of(source: Source, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
-    """Those of windows that hold ``n_times`` samples, or all that is left of their trial."""
-    lengths = np.minimum(source.lengths[windows.trial] - windows.start, n_times)
-    of_trial = {name: values[windows.trial] for name, values in source.facts.items()}
-    return {
-        **of_trial,
-        "label": windows.target.astype(np.int32),
-        "length": lengths.astype(np.int32),
-    }
-
-
-class Joined:
-    """Some of a source's trials, end to end as one (channels, time) signal."""
-
-    def __init__(self, source: Source, trials: Iterable[int]) -> None:
-        self._source = source
-        self._trials = sorted(set(trials))
-        lengths = source.lengths[self._trials]
-        self.n_times = int(lengths.sum())
-        self._offsets = np.zeros(len(source.lengths), np.int64)
-        self._offsets[self._trials] = lengths.cumsum() - lengths
-
-    def load(self, capacity: int = 0) -> np.ndarray:
-        """The signal, padded with zeros to ``capacity`` samples."""
-        signal = np.zeros((len(self._source.ch_names), max(capacity, self.n_times)), np.float32)
-        for trial, part in zip(self._trials, self._source.signals(self._trials), strict=True):
-            signal[:, self._offsets[trial] : self._offsets[trial] + part.shape[1]] = part
-        return signal
-
-    def starts(self, windows: Windows) -> np.ndarray:
-        return self._offsets[windows.trial] + windows.start
-
-    def copy_out(self, signal: np.ndarray, windows: Windows, n_times: int) -> np.ndarray:
-        """(channels, windows, n_times) from what `load` gave. Short ones run on into the next."""
-        return signal.take(self.starts(windows)[:, None] + np.arange(n_times), 1, mode="clip")
-
-
-def _per_device(
-    source: Source, placement: Placement, trials: Sequence[Iterable[int]]
-) -> list[Joined]:
-    """What each device needs, given each slot's trials. Trailing slots may be left out."""
-    n = placement.folds_per_device
-    slots = (trials[d * n : (d + 1) * n] for d in range(len(placement.devices)))
-    return [Joined(source, (trial for slot in device for trial in slot)) for device in slots]
+    def size(self) -> int:
+        return self.columns.shape[1] - 1
 
 
 class Feed:
-    """Turns each slot's windows into the signal and batch that a step takes.
+    """Turns schedules into pages, whose shapes are the same for every group of folds.
 
-    With a ``capacity``, each device holds its folds' trials, padded to that many samples so that
-    every group runs the same program. Without one, the host holds them and sends each batch's
-    samples as a short signal of their own, one batch ahead.
+    If ``capacity`` samples fit on a device, each device holds its folds' trials, padded to that
+    many. Otherwise, or with ``stream``, the host holds them, and each page brings its own windows
+    as a short signal.
     """
 
     def __init__(
-        self,
-        source: Source,
-        placement: Placement,
-        trials: Sequence[Iterable[int]],
-        capacity: int | None,
+        self, source: Source, placement: Placement, capacity: int, stream: bool = False
     ) -> None:
-        self._source, self._placement = source, placement
-        self._resident: jax.Array | None = None
-        if capacity is None:
-            self._joined = [Joined(source, (trial for slot in trials for trial in slot))]
-            self._host = self._joined[0].load()
-        else:
-            self._joined = _per_device(source, placement, trials)
-            self._resident = placement.put_per_device(j.load(capacity) for j in self._joined)
+        self.source, self.placement = source, placement
+        self.n_channels = len(source.ch_names)
+        self._width = tpu_padded(self.n_channels) if placement.on_tpu else self.n_channels
+        fits = 4 * self._width * capacity <= _DATA_SHARE * placement.memory_per_device()
+        self._capacity = capacity if fits and not stream else None
+        self._facts = tuple(
+            (name, np.dtype(np.float32 if values.dtype.kind == "f" else np.int32))
+            for name, values in facts_of(source, Windows(*np.zeros((3, 0), int)), 1).items()
+        )
+        self._joined: list[Joined] = []
+        self._signal: Any = None
 
-    def facts(self, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
-        return facts_of(self._source, windows, n_times)
+    @property
+    def streams(self) -> bool:
+        return self._capacity is None
 
-    def batches(
-        self, steps: Iterable[tuple[Sequence[Windows], int]], batch_size: int
-    ) -> Iterator[tuple[jax.Array, Batch]]:
-        """For each step's slots' windows and their padded length: those, padded and placed."""
-        if self._resident is not None:
-            yield from (self._make(slots, batch_size, n_times) for slots, n_times in steps)
+    def page_length(self, stage: Stage, n_steps: int) -> int:
+        """The steps in each page, where the longest schedule has ``n_steps``."""
+        most = _PAGE_STEPS
+        if self.streams:
+            most = _STREAMED_PAGE_BYTES // (4 * self._width * self._samples_in_step(stage))
+        return math.ceil(n_steps / math.ceil(n_steps / max(most, 1))) if n_steps else 1
+
+    def page_shapes(self, stage: Stage, length: int, trains: bool) -> tuple[Table, Signal]:
+        """The shapes of the table and the signal in every page of ``length`` steps."""
+        shaped = jax.ShapeDtypeStruct
+        values = shaped((1 + len(self._facts), length, stage.recipe.batch_size), np.int32)
+        table = Table(values, self._facts, shaped((), np.float32) if trains else None)
+        n_times = self._capacity or length * self._samples_in_step(stage)
+        signal: Any = shaped((self.n_channels, n_times), np.float32)
+        if self.placement.on_tpu:
+            signal = SampleRows(
+                shaped((tpu_padded(n_times), self._width), np.int32), self.n_channels
+            )
+        return self.placement.shapes_per_fold(table), self.placement.shapes_per_device(signal)
+
+    def load(self, trials: Sequence[Iterable[int]]) -> None:
+        """Read a group's trials, given each slot's. Trailing slots may be left out."""
+        self._signal, per_device = None, self.placement.folds_per_device
+        if self._capacity is None:
+            everything = Joined(self.source, (trial for slot in trials for trial in slot))
+            self._joined, self._signal = [everything] * self.placement.n_slots, everything.load()
             return
-        with ThreadPoolExecutor(1) as pool:
-            ahead = None
-            for slots, n_times in steps:
-                ready, ahead = ahead, pool.submit(self._make, slots, batch_size, n_times)
-                if ready is not None:
-                    yield ready.result()
-            if ahead is not None:
-                yield ahead.result()
+        firsts = range(0, self.placement.n_slots, per_device)
+        on_devices = [
+            Joined(self.source, (trial for slot in trials[i : i + per_device] for trial in slot))
+            for i in firsts
+        ]
+        self._joined = [joined for joined in on_devices for _ in range(per_device)]
+        self._signal = self._place(joined.load(self._capacity) for joined in on_devices)
 
-    def _make(self, slots: Sequence[Windows], size: int, n_times: int) -> tuple[jax.Array, Batch]:
-        n_slots, per = self._placement.n_slots, self._placement.folds_per_device
-        starts, mask = np.zeros((n_slots, size), np.int32), np.zeros((n_slots, size), np.float32)
-        facts: dict[str, np.ndarray] = {}
-        for slot, windows in enumerate(slots):
-            mask[slot, : windows.size] = 1
-            for name, values in self.facts(windows, n_times).items():
-                column = facts.setdefault(name, np.zeros((n_slots, size), values.dtype))
-                column[slot, : windows.size] = values
-            if self._resident is not None:
-                starts[slot, : windows.size] = self._joined[slot // per].starts(windows)
-            else:
-                starts[slot] = (slot % per * size + np.arange(size)) * n_times
-        batch = self._placement.put_stacked(Batch(starts, facts, mask))
-        if self._resident is not None:
-            return self._resident, batch
+    def examples(self, slot: int, windows: Windows, n_times: int) -> Examples:
+        """The ``windows`` of the fold in ``slot``, each of at most ``n_times`` samples."""
+        facts = facts_of(self.source, windows, n_times)
+        columns = np.zeros((1 + len(facts), windows.size + 1), np.int32)
+        columns[0, :-1] = self._joined[slot].starts(windows)
+        for column, (name, dtype) in zip(columns[1:], self._facts, strict=True):
+            column[:-1] = facts[name].astype(dtype).view(np.int32)
+        return Examples(facts, columns)
 
-        samples = np.zeros((n_slots // per, len(self._host), per, size, n_times), np.float32)
-        for slot, windows in enumerate(slots):
-            copied = self._joined[0].copy_out(self._host, windows, n_times)
-            samples[slot // per, :, slot % per, : windows.size] = copied
-        return self._placement.put_per_device(s.reshape(len(s), -1) for s in samples), batch
+    def pages(
+        self,
+        stage: Stage,
+        length: int,
+        examples: dict[int, Examples],
+        schedule: Schedule,
+        learning_rates: np.ndarray | None = None,
+    ) -> Iterator[Page]:
+        """Place ``schedule``, whose folds are the slots of ``examples``, in pages of ``length``.
+
+        Args:
+            learning_rates: For training, the first page's `Table.learning_rate` in every slot.
+        """
+        shape = self.placement.n_slots, 1 + len(self._facts), length, stage.recipe.batch_size
+        for first in range(0, schedule.n_steps, length):
+            steps = range(first, min(first + length, schedule.n_steps))
+            values = np.zeros(shape, np.int32)
+            for (slot, own), rows in zip(examples.items(), schedule.rows, strict=True):
+                values[slot, :, : len(steps)] = own.columns.take(rows[first : steps.stop], 1)
+            signal = self._signal
+            if self.streams:
+                signal, values[:, 0] = self._copy_out(values[:, 0], stage.n_times)
+            table = Table(values, self._facts, learning_rates)
+            yield Page(self.placement.put_stacked(table), signal, steps)
+            if learning_rates is not None:
+                learning_rates = np.full_like(learning_rates, -1)
+
+    def _samples_in_step(self, stage: Stage) -> int:
+        return self.placement.folds_per_device * stage.recipe.batch_size * stage.n_times
+
+    def _copy_out(self, starts: np.ndarray, n_times: int) -> tuple[Signal, np.ndarray]:
+        """Each device's windows end to end, and the places that take over from ``starts``."""
+        by_device = starts.reshape(len(self.placement.devices), -1, 1)
+        samples = ((own + np.arange(n_times)).ravel() for own in by_device)
+        signal = self._place(self._signal.take(own, 1, mode="clip") for own in samples)
+        places = np.arange(starts.size) % by_device.shape[1] * n_times
+        return signal, places.reshape(starts.shape)
+
+    def _place(self, signals: Iterator[np.ndarray]) -> Signal:
+        """One signal of shape (channels, time) for each device."""
+        if not self.placement.on_tpu:
+            return self.placement.put_per_device(signals)
+        bits = self.placement.put_per_device(map(as_sample_rows, signals))
+        return SampleRows(bits, self.n_channels)

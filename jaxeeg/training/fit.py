@@ -3,13 +3,17 @@
 A fold takes part in a step only when that step is its next one. Otherwise its slot gets padding,
 which changes nothing. So folds may differ in size, resume from different points or fail, and each
 still goes exactly as it would alone.
+
+The host queues epoch after epoch without waiting, and wakes about once a second. It then reviews
+the epochs that have ended, in order, and saves if that is due. A fold that turns out to have
+stopped or failed has taken some steps too many, and those are ignored.
 """
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -18,17 +22,19 @@ import numpy as np
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Variables
 from jaxeeg.signal.windows import Windows
-from jaxeeg.training.buckets import Bucket, Turn, deal
+from jaxeeg.training.buckets import PADDING, Schedule
 from jaxeeg.training.checkpoints import BackgroundWriter
-from jaxeeg.training.devices import Placement
-from jaxeeg.training.feed import Feed
+from jaxeeg.training.feed import Examples, Feed, Page
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.job import Fitted, Job, Position, Progress
+from jaxeeg.training.pacing import Queue
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Programs
-from jaxeeg.training.recipe import Stage
 from jaxeeg.training.selection import diverged, has_stalled, result, validation_figures
-from jaxeeg.training.step import Batch, State
+from jaxeeg.training.step import State
+
+_UNREVIEWED_BYTES = 2**28
+"""Each epoch that awaits its review keeps its variables on the device, up to this in all."""
 
 
 @dataclass
@@ -36,66 +42,103 @@ class Services:
     """What the loop needs from the process around it.
 
     Attributes:
-        on_step: Told the stage's name, and the steps done and in all for that stage.
+        wake_every_s: About how long the devices work before the host looks at signals and results.
+        on_progress: Called at each wake with the stage's name, and its steps done and in all.
+        on_step: Called like ``on_progress``, but after every training step. With it the host wakes
+            at every step, so it serves to stop at an exact one and is too slow for real runs.
     """
 
     checkpoint_every_s: float = 60
-    on_step: Callable[[str, int, int], None] = lambda name, done, total: None
+    wake_every_s: float = 1
+    on_progress: Callable[[str, int, int], None] = lambda name, done, total: None
+    on_step: Callable[[str, int, int], None] | None = None
     interrupts: Interrupts = field(default_factory=Interrupts)
     writer: BackgroundWriter = field(default_factory=BackgroundWriter)
     timers: Timers = field(default_factory=Timers)
 
 
 def fit(
-    stages: Sequence[Programs],
-    jobs: Sequence[Job],
-    placement: Placement,
-    feed: Feed,
-    services: Services,
+    stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, services: Services
 ) -> list[Fitted | FoldFailed]:
     """Train each job through ``stages``, going on from its checkpoints, and test its best model.
 
     Call it with the interrupts deferred: it then saves before it stops.
     """
-    return _Group(stages, jobs, placement, feed, services).run()
+    feed.load([job.trials for job in jobs])
+    return _Group(stages, jobs, feed, services).run()
+
+
+class _HeldOut:
+    """The validation or test examples of some slots. Unless they stream, they are placed once."""
+
+    def __init__(self, programs: Programs, feed: Feed, examples: dict[int, Examples]) -> None:
+        self.examples, stage = examples, programs.stage
+        self.schedule = stage.deal([own.facts["length"] for own in examples.values()])
+        self._make = partial(feed.pages, stage, programs.evaluate_page, examples, self.schedule)
+        self._placed = None if feed.streams else list(self._make())
+
+    def pages(self) -> Iterable[Page]:
+        return self._placed or self._make()
+
+    def in_order(self, results: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
+        """Each slot's (examples, outputs + 1), from runs of (slots, steps, batch, outputs + 1)."""
+        steps = np.concatenate(results, 1)
+        return {
+            slot: self.schedule.in_order(i, steps[slot]) for i, slot in enumerate(self.examples)
+        }
 
 
 class _Group:
+    """The folds that train together.
+
+    Attributes:
+        index: The number of the stage that is running.
+        state: That stage's state after the last step that was queued.
+        at_wake: What is to be done with the queued steps' results, in order.
+        active: The slots that take part in the latest epoch.
+        unfetched: For each slot with a new best epoch, a call that fetches that epoch's variables.
+        shown: The latest arguments for `Services.on_progress`.
+    """
+
     def __init__(
-        self,
-        stages: Sequence[Programs],
-        jobs: Sequence[Job],
-        placement: Placement,
-        feed: Feed,
-        services: Services,
+        self, stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, services: Services
     ) -> None:
-        self.stages, self.jobs, self.placement = stages, jobs, placement
-        self.feed, self.services = feed, services
+        self.stages, self.jobs, self.feed, self.services = stages, jobs, feed, services
+        self.placement = feed.placement
         self.progress = [Progress.restore(job.checkpoints) for job in jobs]
         self.failures: dict[int, FoldFailed] = {}
+        self.index = 0
+        self.state: Any = None
+        self.at_wake: list[Callable[[], None]] = []
+        self.active: list[int] = []
+        self.unfetched: dict[int, Callable[[], list[Variables]]] = {}
+        interval_s = min(services.wake_every_s, services.checkpoint_every_s)
+        self.queue = Queue(0 if services.on_step else interval_s, self._wake)
+        self.shown: tuple[str, int, int] | None = None
         self.saved_at = time.monotonic()
         self.steps_s = services.timers.seconds["steps"]
 
     def run(self) -> list[Fitted | FoldFailed]:
         for index in range(len(self.stages)):
+            self.index = index
             if self._slots_in(index):
-                self._train_stage(index)
-        if not (done := self._slots_in(len(self.stages))):
+                self._train_stage()
+        self.index, self.state, self.active, self.shown = len(self.stages), None, [], None
+        if not (done := self._slots_in(self.index)):
             return [self.failures[slot] for slot in range(len(self.jobs))]
-        best = {slot: self.progress[slot].best for slot in done}
-        tests = {slot: self.jobs[slot].test for slot in done}
-        save = partial(self._save_if_due, len(self.stages), None)
-        tested = self._evaluate(self.stages[-1], self._put(best), tests, save)
-        test_s, network = self._lap(), self.stages[-1].stage.network
+        programs, before_s = self.stages[-1], self.services.timers.seconds["steps"]
+        tests = self._held_out(programs, {slot: self.jobs[slot].test for slot in done})
+        assert tests is not None
+        with self.services.timers("steps"):
+            best = self._put({slot: self.progress[slot].best for slot in done})
+            results = self._evaluate(programs, best, tests)
+            self._wake()
+        test_s, tested = self.services.timers.seconds["steps"] - before_s, tests.in_order(results)
         return [
-            self.failures.get(slot) or result(network, self.progress[slot], tested[slot][0], test_s)
+            self.failures.get(slot)
+            or result(programs.stage.network, self.progress[slot], tested[slot][:, :-1], test_s)
             for slot in range(len(self.jobs))
         ]
-
-    def _lap(self) -> float:
-        """The seconds spent in steps since the last call."""
-        before, self.steps_s = self.steps_s, self.services.timers.seconds["steps"]
-        return self.steps_s - before
 
     def _slots_in(self, *position: int) -> list[int]:
         """The healthy folds that are in this stage, or in this stage and epoch."""
@@ -107,8 +150,8 @@ class _Group:
         spare = next(iter(trees.values()))
         return self.placement.put([trees.get(s, spare) for s in range(self.placement.n_slots)])
 
-    def _starting_state(self, index: int, slot: int) -> State:
-        programs, progress, job = self.stages[index], self.progress[slot], self.jobs[slot]
+    def _starting_state(self, slot: int) -> State:
+        programs, progress, job = self.stages[self.index], self.progress[slot], self.jobs[slot]
         if progress.state is not None:
             return progress.get_state(programs.shapes)
         from_twin = programs.stage.network.from_twin
@@ -119,141 +162,172 @@ class _Group:
         progress.best = progress.best_loss = None
         return programs.initial_state(variables, job.seed)
 
-    def _examples(self, index: int, windows: Windows) -> Windows:
-        return windows.split(self.stages[-1].stage.n_times, self.stages[index].stage.n_times)
+    def _examples(self, programs: Programs, windows: dict[int, Windows]) -> dict[int, Examples]:
+        """Each slot's ``windows``, cut to the length that this stage takes."""
+        whole, n_times = self.stages[-1].stage.n_times, programs.stage.n_times
+        return {
+            slot: self.feed.examples(slot, own.split(whole, n_times), n_times)
+            for slot, own in windows.items()
+            if own.size
+        }
 
-    def _train_stage(self, index: int) -> None:
-        programs = self.stages[index]
-        slots = self._slots_in(index)
-        state = self._put({slot: self._starting_state(index, slot) for slot in slots})
-        train = {slot: self._examples(index, self.jobs[slot].train) for slot in slots}
-        for epoch in range(programs.stage.recipe.epochs):
-            if self._slots_in(index, epoch):
-                state = self._train_epoch(index, epoch, state, train)
-                state = self._end_epoch(index, epoch, state, train)
-        for slot in self._slots_in(index):
-            self.progress[slot].position, self.progress[slot].state = Position(index + 1), None
+    def _held_out(self, programs: Programs, windows: dict[int, Windows]) -> _HeldOut | None:
+        examples = self._examples(programs, windows)
+        return _HeldOut(programs, self.feed, examples) if examples else None
 
-    def _train_epoch(
-        self, index: int, epoch: int, state: State, train: dict[int, Windows]
-    ) -> State:
-        programs, stage = self.stages[index], self.stages[index].stage
-        orders, todo = {}, {}
-        all_turns: set[Turn] = set()
-        for slot in self._slots_in(index, epoch):
-            rng = np.random.default_rng([self.jobs[slot].seed, index, epoch])
-            orders[slot] = train[slot].take(rng.permutation(train[slot].size))
-            own = self._deal(stage, orders[slot])
-            todo[slot] = dict(list(own.items())[self.progress[slot].position.step :])
-            all_turns |= own.keys()
-        steps = {turn: step for step, turn in enumerate(sorted(all_turns))}
-
-        batch_statistics = stage.recipe.uses_batch_statistics(epoch)
-        loss = None
+    def _train_stage(self) -> None:
+        programs, slots = self.stages[self.index], self._slots_in(self.index)
+        self.state = self._put({slot: self._starting_state(slot) for slot in slots})
+        train = self._examples(programs, {slot: self.jobs[slot].train for slot in slots})
+        validation = self._held_out(programs, {slot: self.jobs[slot].validation for slot in slots})
+        n_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self.state.variables))
         with self.services.timers("steps"):
-            for turn, signal, batch in self._batches(stage, orders, todo):
-                previous = loss
-                state, loss = programs.train(batch_statistics, state, signal, batch, turn.n_times)
-                # Staying one step ahead keeps the device busy, and the bars and the clock honest.
-                jax.block_until_ready(previous)
-                for progress in (self.progress[slot] for slot in todo if turn in todo[slot]):
-                    progress.position = Position(index, epoch, progress.position.step + 1)
-                total = stage.recipe.epochs * len(steps)
-                self.services.on_step(stage.name, epoch * len(steps) + steps[turn] + 1, total)
-                self._save_if_due(index, state)
-            jax.block_until_ready(loss)
-        return state
+            for epoch in range(programs.stage.recipe.epochs):
+                if active := self._slots_in(self.index, epoch):
+                    self.active = active
+                    self._queue_epoch(epoch, {slot: train[slot] for slot in active})
+                    self._queue_review(epoch, train, validation)
+                if len(self.at_wake) * n_bytes > _UNREVIEWED_BYTES * len(self.placement.devices):
+                    self._wake()
+            self._wake()
+        for slot in self._slots_in(self.index):
+            self.progress[slot].position, self.progress[slot].state = Position(self.index + 1), None
 
-    def _deal(self, stage: Stage, windows: Windows) -> dict[Turn, np.ndarray]:
-        lengths = self.feed.facts(windows, stage.n_times)["length"]
-        return deal(lengths, stage.buckets or [Bucket(stage.n_times)], stage.recipe.batch_size)
+    def _shuffle(self, epoch: int, train: dict[int, Examples]) -> Schedule:
+        """The epoch's batches, with padding in place of those that a fold has taken already."""
+        orders = [
+            np.random.default_rng([self.jobs[slot].seed, self.index, epoch]).permutation(own.size)
+            for slot, own in train.items()
+        ]
+        lengths = [own.facts["length"][o] for own, o in zip(train.values(), orders, strict=True)]
+        schedule = self.stages[self.index].stage.deal(lengths)
+        for slot, order, rows, own in zip(
+            train, orders, schedule.rows, schedule.takes_part, strict=True
+        ):
+            rows[:] = np.append(order, PADDING)[rows]
+            rows[np.flatnonzero(own)[: self.progress[slot].position.step]] = PADDING
+        return schedule
 
-    def _batches(
-        self, stage: Stage, windows: dict[int, Windows], todo: dict[int, dict[Turn, np.ndarray]]
-    ) -> Iterator[tuple[Turn, jax.Array, Batch]]:
-        """For each turn that any slot has ``todo``, each slot's share of its ``windows``."""
-        turns = sorted({turn for own in todo.values() for turn in own})
+    def _queue_epoch(self, epoch: int, train: dict[int, Examples]) -> None:
+        programs, stage = self.stages[self.index], self.stages[self.index].stage
+        whole = self._shuffle(epoch, train)
+        numbers = np.flatnonzero(whole.takes_part.any(0))
+        todo = whole.take(numbers)
+        takes_part = dict(zip(train, todo.takes_part, strict=True))
+        rates = np.full(self.placement.n_slots, -1, np.float32)
+        beginning = [slot for slot in train if not self.progress[slot].position.step]
+        rates[beginning] = stage.recipe.learning_rate_in(epoch)
 
-        def share(slot: int, turn: Turn) -> Windows:
-            if turn in todo.get(slot, ()):
-                return windows[slot].take(todo[slot][turn])
-            return self.jobs[slot].train.take(slice(0))
+        pages = self.feed.pages(stage, programs.train_page, train, todo, rates)
+        program_for = partial(programs.training, stage.recipe.uses_batch_statistics(epoch))
+        for program, page, steps in self.queue.spans(pages, todo.n_times, program_for):
+            if not (slots := self._slots_in(self.index, epoch)):
+                return
+            programs.trace_once(program, self.state, page, steps.start)
+            self.state = self.queue.dispatch(program, self.state, page, steps)
+            for slot in slots:
+                n_taken = int(takes_part[slot][steps.start : steps.stop].sum())
+                position = self.progress[slot].position
+                self.progress[slot].position = position._replace(step=position.step + n_taken)
+            n_done = epoch * whole.n_steps + int(numbers[steps[-1]]) + 1
+            self.shown = stage.name, n_done, stage.recipe.epochs * whole.n_steps
+            if self.services.on_step:
+                self.services.on_step(*self.shown)
 
-        steps = (([share(s, turn) for s in range(len(self.jobs))], turn.n_times) for turn in turns)
-        for turn, fed in zip(turns, self.feed.batches(steps, stage.recipe.batch_size), strict=True):
-            yield turn, *fed
-
-    def _end_epoch(self, index: int, epoch: int, state: State, train: dict[int, Windows]) -> State:
-        """Validate, select, and set the state for the next epoch."""
-        programs, stage = self.stages[index], self.stages[index].stage
-        slots = self._slots_in(index, epoch)
-        examples = {slot: self._examples(index, self.jobs[slot].validation) for slot in slots}
-        examples = {slot: windows for slot, windows in examples.items() if windows.size}
-        save = partial(self._save_if_due, index, state)
-        validated = self._evaluate(programs, state.variables, examples, save)
-        loss_sums, rates = map(self.placement.get, (state.loss_sum, state.learning_rate))
-        seconds = self._lap()
-        variables: list[Variables] = []
+    def _queue_review(
+        self, epoch: int, train: dict[int, Examples], validation: _HeldOut | None
+    ) -> None:
+        """Validate the epoch, and move its folds on to the next until its review says otherwise."""
+        if not self._slots_in(self.index, epoch):
+            return
+        variables, loss_sum = self.state.variables, self.state.loss_sum
+        results = validation and self._evaluate(self.stages[self.index], variables, validation)
+        slots = self._slots_in(self.index, epoch)
         for slot in slots:
-            progress, figures = self.progress[slot], {}
-            figures["train_loss"] = float(loss_sums[slot]) / train[slot].size
-            if slot in examples:
-                facts = self.feed.facts(examples[slot], stage.n_times)
-                figures |= validation_figures(stage.network.heads, *validated[slot], facts)
-            loss_sums[slot] = np.float32(0)
-            rates[slot] = np.float32(stage.recipe.learning_rate_in(epoch + 1))
-            if not all(map(math.isfinite, figures.values())):
-                symptom = f"its loss is not finite in {stage.name} epoch {epoch + 1}"
-                self.failures[slot] = diverged(symptom)
-                continue
-            loss = figures.get("validation_loss", figures["train_loss"])
-            is_best = progress.best_loss is None or loss < progress.best_loss
-            if is_best if slot in examples else epoch + 1 == stage.recipe.epochs:
-                variables = variables or self.placement.get(state.variables)
-                progress.best, progress.best_loss = variables[slot], loss
-            progress.history.append({"stage": stage.name, "epoch": epoch + 1, **figures})
-            is_over = has_stalled(progress.history, stage.name, stage.recipe.patience)
-            progress.position = Position(index, stage.recipe.epochs if is_over else epoch + 1)
-            progress.train_s += seconds
-        put = self.placement.put
-        return state._replace(loss_sum=put(loss_sums), learning_rate=put(rates))
+            self.progress[slot].position = Position(self.index, epoch + 1)
+
+        def review() -> None:
+            stage, loss_sums = self.stages[self.index].stage, self.placement.get_stacked(loss_sum)
+            validated = validation.in_order(results) if validation and results else {}
+            on_host = cache(partial(self.placement.get, variables))
+            for slot in slots:
+                figures = {"train_loss": float(loss_sums[slot]) / train[slot].size}
+                if validation and slot in validated:
+                    outputs, losses = validated[slot][:, :-1], validated[slot][:, -1]
+                    facts = validation.examples[slot].facts
+                    figures |= validation_figures(stage.network.heads, outputs, losses, facts)
+                self._review(slot, epoch, figures, on_host)
+
+        self.at_wake.append(review)
+
+    def _review(
+        self,
+        slot: int,
+        epoch: int,
+        figures: dict[str, float],
+        variables: Callable[[], list[Variables]],
+    ) -> None:
+        """Record one fold's epoch, keep its ``variables`` if they are its best, or stop it."""
+        stage, progress = self.stages[self.index].stage, self.progress[slot]
+        is_stalled = partial(has_stalled, progress.history, stage.name, stage.recipe.patience)
+        if slot in self.failures or is_stalled():
+            return
+        if not all(map(math.isfinite, figures.values())):
+            symptom = f"its loss is not finite in {stage.name} epoch {epoch + 1}"
+            self.failures[slot] = diverged(symptom)
+            return
+        loss = figures.get("validation_loss", figures["train_loss"])
+        is_best = progress.best_loss is None or loss < progress.best_loss
+        if is_best if "validation_loss" in figures else epoch + 1 == stage.recipe.epochs:
+            progress.best_loss, self.unfetched[slot] = loss, variables
+        progress.history.append({"stage": stage.name, "epoch": epoch + 1, **figures})
+        if is_stalled():
+            progress.position = Position(self.index, stage.recipe.epochs)
 
     def _evaluate(
-        self,
-        programs: Programs,
-        variables: Variables,
-        windows: dict[int, Windows],
-        between_steps: Callable[[], None],
-    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """Each slot's outputs and losses, in the order of its ``windows``."""
-        todo = {slot: self._deal(programs.stage, own) for slot, own in windows.items()}
-        results, previous = {}, None
-        with self.services.timers("steps"):
-            for turn, signal, batch in self._batches(programs.stage, windows, todo):
-                results[turn] = programs.evaluate(variables, signal, batch, turn.n_times)
-                jax.block_until_ready(previous)
-                previous = results[turn]
-                between_steps()
-            by_slot = {turn: self.placement.get(both) for turn, both in results.items()}
+        self, programs: Programs, variables: Variables, held_out: _HeldOut
+    ) -> list[np.ndarray]:
+        """Queue an evaluation. The list holds its results once the host has woken again."""
+        results: list[np.ndarray] = []
 
-        def in_order(slot: int, which: int) -> np.ndarray:
-            parts = [by_slot[turn][slot][which][: len(rows)] for turn, rows in todo[slot].items()]
-            return np.concatenate(parts)[np.concatenate(list(todo[slot].values())).argsort()]
+        def fetch(on_devices: jax.Array, n_steps: int) -> None:
+            results.append(self.placement.get_stacked(on_devices)[:, :n_steps].copy())
 
-        return {slot: (in_order(slot, 0), in_order(slot, 1)) for slot in windows}
+        n_times = held_out.schedule.n_times
+        for program, page, steps in self.queue.spans(
+            held_out.pages(), n_times, programs.evaluation
+        ):
+            on_devices = self.queue.dispatch(program, variables, page, steps)
+            self.at_wake.append(partial(fetch, on_devices, len(steps)))
+        return results
 
-    def _save_if_due(self, index: int, state: State | None) -> None:
-        """``state`` is that of stage ``index``; None once training is over."""
+    def _wake(self) -> None:
+        """Wait for the devices, act on their results, and save if that is due."""
+        timers = self.services.timers
+        with timers("steps"):
+            self.queue.wait()
+        before_s, self.steps_s = self.steps_s, timers.seconds["steps"]
+        for slot in self.active:
+            self.progress[slot].train_s += self.steps_s - before_s
+        while self.at_wake:
+            self.at_wake.pop(0)()
+        while self.unfetched:
+            slot, variables = self.unfetched.popitem()
+            self.progress[slot].best = variables()[slot]
+        if self.shown:
+            self.services.on_progress(*self.shown)
+        self._save_if_due()
+
+    def _save_if_due(self) -> None:
         services = self.services
         must_stop = services.interrupts.received is not None
         if not must_stop and time.monotonic() - self.saved_at < services.checkpoint_every_s:
             return
-        jax.block_until_ready(state)
         with services.timers("checkpoints"):
             services.writer.wait()
-            if state is not None:
-                states = self.placement.get(state)
-                for slot in self._slots_in(index):
+            if self.state is not None:
+                states = self.placement.get(self.state)
+                for slot in self._slots_in(self.index):
                     self.progress[slot].set_state(states[slot])
             for slot in self._slots_in():
                 if folder := self.jobs[slot].checkpoints:

@@ -1,144 +1,234 @@
-"""A stage's steps, compiled once for a placement and reused by every group of folds."""
+"""A stage's programs, compiled once for a placement and reused by every group of folds."""
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxeeg.models.base import Variables
 from jaxeeg.ops.matmul import eigen_options
-from jaxeeg.training.devices import Placement
+from jaxeeg.training.devices import is_out_of_memory
+from jaxeeg.training.feed import Feed, Page
+from jaxeeg.training.footprint import n_bytes, peak_bytes
+from jaxeeg.training.parts import can_divide, part_size
 from jaxeeg.training.profiling import Timers, trace_steps
 from jaxeeg.training.recipe import Stage
-from jaxeeg.training.step import Batch, State, evaluate_step, initial_state, train_step
+from jaxeeg.training.step import State, evaluate_steps, initial_state, train_steps
 
 log = logging.getLogger(__name__)
 
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_MARGIN = 0.9
+"""Memory is not quite in proportion to a part's size, and each wrong guess costs a compilation."""
+
+
+@dataclass(eq=False)
+class Program:
+    """`train_steps` or `evaluate_steps`, compiled for every slot.
+
+    Attributes:
+        stage: What it was compiled for, with the way in which it takes a batch.
+        loops: It takes any number of steps in one call. Otherwise it takes one.
+        step_s: About how long a step takes, once one has been timed.
+    """
+
+    compiled: jax.stages.Compiled
+    stage: Stage
+    loops: bool
+    place_span: Callable[[int, int], jax.Array]
+    step_s: float | None = None
+
+    def __call__(self, start: Any, page: Page, steps: range) -> Any:
+        """Dispatch some of the page's ``steps`` from a state or variables, without waiting."""
+        span = self.place_span(steps.start - page.steps.start, steps.stop - page.steps.start)
+        return self.compiled(start, page.table, page.signal, span)
+
+    @cached_property
+    def bytes_needed(self) -> int:
+        """On each device, for the signal, the state before and after, and the activations."""
+        if (plan := self.compiled.memory_analysis()) is None:
+            return 0
+        return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
 
 
 class Programs:
-    """Each program is compiled at its first call, and then takes only arguments of those shapes.
-
-    There is one training and one evaluation program for each bucket, named by its ``n_times``.
+    """One training and one evaluation program for each bucket, compiled when first asked for.
 
     Args:
+        n_train_steps: About the most steps in any epoch.
+        n_evaluate_steps: About the most steps in any validation or test.
         trace_to: A folder for a trace of the training step, taken before its first real call.
+
+    Attributes:
+        train_page: The steps in each page that the training programs take.
+        evaluate_page: The same for evaluation.
     """
 
     def __init__(
         self,
         stage: Stage,
-        placement: Placement,
-        n_channels: int,
+        feed: Feed,
+        n_train_steps: int,
+        n_evaluate_steps: int,
         timers: Timers,
         trace_to: Path | None = None,
     ) -> None:
-        self.stage = stage
-        self._placement = placement
-        self._timers = timers
-        self._trace_to = trace_to
-        self._compiled: dict[str, jax.stages.Compiled] = {}
-        self._n_channels = n_channels
+        self.stage, self._feed, self._placement = stage, feed, feed.placement
+        self.train_page = feed.page_length(stage, n_train_steps)
+        self.evaluate_page = feed.page_length(stage, n_evaluate_steps)
+        self._timers, self._trace_to = timers, trace_to
+        self._programs: dict[tuple[bool | None, int], Program] = {}
+        self._helpers: dict[str, jax.stages.Compiled] = {}
         shortest = stage.buckets[0].n_times if stage.buckets else stage.n_times
-        self._init = partial(stage.network.init, n_channels=n_channels, n_times=shortest)
+        self._init = partial(stage.network.init, n_channels=feed.n_channels, n_times=shortest)
 
     @cached_property
     def shapes(self) -> State:
+        """Those of one fold's state."""
         with self._timers("compile"):
-            variables = jax.eval_shape(self._init, jax.random.key(0))
-            return jax.eval_shape(partial(initial_state, self.stage), variables, 0)
+            return jax.eval_shape(partial(initial_state, self.stage), self._traced_init[1], 0)
 
     def initial_variables(self, seed: int) -> Variables:
-        args = (np.uint32(seed),)
-        init = self._compile(
-            "init", lambda: jax.jit(lambda s: self._init(jax.random.key(s))), args, True
-        )
-        return jax.device_get(init(*args))
+        return self._run_rarely("init", lambda s: self._init(jax.random.key(s)), np.uint32(seed))
 
     def initial_state(self, variables: Variables, seed: int) -> State:
-        args = (variables, np.uint32(seed))
-        start = self._compile(
-            "start", lambda: jax.jit(partial(initial_state, self.stage)), args, True
-        )
-        return jax.device_get(start(*args))
+        start = partial(initial_state, self.stage)
+        return self._run_rarely("start", start, variables, np.uint32(seed))
 
-    def train(
-        self, batch_statistics: bool, state: State, signal: jax.Array, batch: Batch, n_times: int
-    ) -> tuple[State, jax.Array]:
-        """One step in every slot. ``state`` is donated."""
-        # Without batch norm both settings are one program.
-        batch_statistics &= "batch_stats" in state.variables
-        step = self._compile(
-            f"train-{batch_statistics}-{n_times}",
-            lambda: self._placement.map(
-                partial(train_step, self._at(n_times), batch_statistics), True
-            ),
-            (state, signal, batch),
-        )
+    def training(self, batch_statistics: bool, n_times: int) -> Program:
+        """The program that trains on examples padded to ``n_times``."""
+        return self._program(batch_statistics and self._has_batch_norm, n_times)
+
+    def evaluation(self, n_times: int) -> Program:
+        """The program that evaluates examples padded to ``n_times``."""
+        return self._program(None, n_times)
+
+    def rough_bytes(self) -> int:
+        """About the `Program.bytes_needed` of the largest training step, without compiling it."""
+        stage = self._fastest(self._has_batch_norm, self.stage.n_times)
+        steps, arguments = self._steps(stage, self._has_batch_norm)
+        total = n_bytes(arguments) // len(self._placement.devices)
+        return total + peak_bytes(jax.make_jaxpr(steps)(*arguments).jaxpr)
+
+    def trace_once(self, program: Program, state: State, page: Page, step: int) -> None:
+        """If a trace was asked for, take it now. The traced steps' results are thrown away."""
         if self._trace_to is not None:
             folder, self._trace_to = self._trace_to, None
-            state = self._trace(step, folder, state, signal, batch)
-        return step(state, signal, batch)
+            run = partial(program, state, page, range(step, step + 1))
+            with self._timers("profile"):
+                log.info("%s", trace_steps(run, program.compiled.as_text() or "", folder))
 
-    def evaluate(
-        self, variables: Variables, signal: jax.Array, batch: Batch, n_times: int
-    ) -> tuple[jax.Array, jax.Array]:
-        """Every example's outputs and loss."""
-        args = (variables, signal, batch)
-        return self._compile(
-            f"evaluate-{n_times}",
-            lambda: self._placement.map(partial(evaluate_step, self._at(n_times))),
-            args,
-        )(*args)
+    @property
+    def _has_batch_norm(self) -> bool:
+        """Without one, batch statistics and running statistics are one program."""
+        return "batch_stats" in self.shapes.variables
 
-    def _at(self, n_times: int) -> Stage:
-        """The stage for one bucket, with the largest parts that divide a batch and fit."""
-        stage = replace(self.stage, n_times=n_times, buckets=())
-        if stage.network.example_bytes is None:
-            return stage
-        most = self._placement.part_bytes() // stage.network.example_bytes(
-            self._n_channels, n_times
-        )
-        size = stage.recipe.batch_size
-        if most >= size:
-            return stage
-        return replace(stage, at_once=next(n for n in range(max(most, 1), 0, -1) if size % n == 0))
+    @cached_property
+    def _traced_init(self) -> tuple[Any, Variables]:
+        return jax.make_jaxpr(self._init, return_shape=True)(jax.random.key(0))
 
-    def _compile(
-        self, name: str, make: Callable[[], Any], args: tuple[Any, ...], runs_rarely: bool = False
-    ) -> jax.stages.Compiled:
-        if name not in self._compiled:
+    @cached_property
+    def _loops(self) -> bool:
+        """On a CPU, XLA's convolutions are 20 times slower inside a loop than outside."""
+        return not (self._placement.on_cpu and _convolves(self._traced_init[0].jaxpr))
+
+    def _program(self, batch_statistics: bool | None, n_times: int) -> Program:
+        """``batch_statistics`` is None for evaluation."""
+        if (batch_statistics, n_times) not in self._programs:
             with self._timers("compile"):
-                compiled = make().lower(*args).compile(self._options(runs_rarely))
-            self._placement.check_memory(compiled)
-            self._compiled[name] = compiled
-        return self._compiled[name]
+                program = self._compile_to_fit(batch_statistics, n_times)
+            self._programs[batch_statistics, n_times] = program
+        return self._programs[batch_statistics, n_times]
 
-    def _options(self, runs_rarely: bool) -> dict[str, Any] | None:
-        if not self._placement.on_cpu:
+    def _compile_to_fit(self, batch_statistics: bool | None, n_times: int) -> Program:
+        """The fastest form of the step that fits a device. All forms give the same result."""
+        stage = fastest = self._fastest(bool(batch_statistics), n_times)
+        while True:
+            room = self._placement.room()
+            try:
+                program = self._compile(stage, batch_statistics)
+            except RuntimeError as error:  # A TPU's compiler refuses what the chip can't hold.
+                if not is_out_of_memory(error):
+                    raise
+                share, detail = 0.5, str(error).partition("\n")[0]
+            else:
+                if (needed := program.bytes_needed) <= room:
+                    break
+                share = room / needed
+                detail = f"one step needs {needed / 1e9:.1f} GB of {room / 1e9:.1f}"
+            if (smaller := self._smaller(stage, batch_statistics, share)) is None:
+                raise self._placement.out_of_memory(detail)
+            stage = smaller
+        if stage is not fastest:
+            how = f"is taken {stage.at_once} examples at a time" if stage.at_once else "recomputes"
+            log.info("To fit in memory, a step %s. That changes only the speed and rounding.", how)
+        return program
+
+    def _fastest(self, batch_statistics: bool, n_times: int) -> Stage:
+        """The stage for one bucket, in parts where the network is known to gain from them."""
+        network, placement = self.stage.network, self._placement
+        most = size = self.stage.recipe.batch_size
+        if network.example_bytes is not None:
+            most = placement.part_bytes() // network.example_bytes(self._feed.n_channels, n_times)
+        elif network.tpu_part_samples and placement.on_tpu and not batch_statistics:
+            most = network.tpu_part_samples // (n_times * placement.folds_per_device)
+        return replace(self.stage, n_times=n_times, buckets=(), at_once=part_size(size, most))
+
+    def _smaller(self, stage: Stage, batch_statistics: bool | None, share: float) -> Stage | None:
+        """The next form to try, where only ``share`` of this one fits; None if there is none."""
+        size, variables = stage.recipe.batch_size, self.shapes.variables
+        at_once = stage.at_once or size
+        divides = batch_statistics is None or can_divide(
+            stage.network, variables, self._feed.n_channels, stage.n_times, batch_statistics
+        )
+        # Parts cost batch statistics a pass for every norm, so recomputing is cheaper.
+        if (batch_statistics or not divides) and not stage.recompute and stage.at_once is None:
+            return replace(stage, recompute=True)
+        if not divides or at_once == 1:
             return None
-        # Optimising a random generator for each parameter takes longer than the whole step's.
-        if runs_rarely:
-            return _UNOPTIMISED
-        return eigen_options() if self.stage.network.prefers_eigen else None
+        most = int(at_once * min(_MARGIN * share, 0.5))
+        return replace(stage, at_once=part_size(size, most), recompute=False)
 
-    def _trace(
-        self, step: jax.stages.Compiled, folder: Path, state: State, signal: jax.Array, batch: Batch
-    ) -> State:
-        """Steps on padding alone do all the work and change nothing."""
-        idle = batch._replace(mask=batch.mask * 0)
+    def _compile(self, stage: Stage, batch_statistics: bool | None) -> Program:
+        steps, arguments = self._steps(stage, batch_statistics)
+        options = (
+            eigen_options() if self._placement.on_cpu and stage.network.prefers_eigen else None
+        )
+        compiled = steps.lower(*arguments).compile(options)
+        return Program(compiled, stage, self._loops, self._placement.put_span)
 
-        def run() -> jax.Array:
-            nonlocal state
-            state, loss = step(state, signal, idle)
-            return loss
+    def _steps(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, tuple[Any, ...]]:
+        """A program's function for all slots, and the shapes of its arguments."""
+        placement = self._placement
+        steps: Callable[..., Any]
+        start: Any
+        if batch_statistics is None:
+            steps, start = partial(evaluate_steps, stage, self._loops), self.shapes.variables
+            page = self._feed.page_shapes(self.stage, self.evaluate_page, trains=False)
+        else:
+            steps, start = partial(train_steps, stage, batch_statistics, self._loops), self.shapes
+            page = self._feed.page_shapes(self.stage, self.train_page, trains=True)
+        span = placement.shapes_per_device(np.zeros(2, np.int32))
+        return placement.map(steps), (placement.shapes_per_fold(start), *page, span)
 
-        with self._timers("profile"):
-            log.info("%s", trace_steps(run, step.as_text() or "", folder))
-        return state
+    def _run_rarely(self, name: str, fn: Callable[..., Any], *args: Any) -> Any:
+        if name not in self._helpers:
+            # Optimising a random generator for each parameter takes longer than the whole step's.
+            options = _UNOPTIMISED if self._placement.on_cpu else None
+            with self._timers("compile"):
+                self._helpers[name] = jax.jit(fn).lower(*args).compile(options)
+        return jax.device_get(self._helpers[name](*args))
+
+
+def _convolves(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name == "conv_general_dilated"
+        or any(map(_convolves, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

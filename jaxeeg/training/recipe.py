@@ -1,13 +1,15 @@
 """How a network is trained."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax
+import numpy as np
 import optax
 
 from jaxeeg.models.base import Network
 from jaxeeg.training.augmentation import Augmentation
-from jaxeeg.training.buckets import Bucket
+from jaxeeg.training.buckets import Bucket, Schedule, deal
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,7 @@ class Recipe:
     augmentation: Augmentation | None = None
 
     def optimiser(self, learning_rate: jax.Array | float) -> optax.GradientTransformation:
-        # On one flat vector the update is one kernel, where DenseNet's leaves would make hundreds.
-        return optax.flatten(optax.adamw(learning_rate, weight_decay=self.weight_decay))
+        return optax.adamw(learning_rate, weight_decay=self.weight_decay)
 
     def learning_rate_in(self, epoch: int) -> float:
         stepped = self.learning_rate * self.decay ** (epoch // self.decay_every)
@@ -75,6 +76,7 @@ class Stage:
     Attributes:
         buckets: For examples of unequal length. Without them, all have ``n_times``.
         at_once: The examples in each part of a batch, if it is taken in parts.
+        recompute: Keep only the products and convolutions for the gradient, to save memory.
     """
 
     name: str
@@ -83,6 +85,11 @@ class Stage:
     recipe: Recipe
     buckets: tuple[Bucket, ...] = ()
     at_once: int | None = None
+    recompute: bool = False
+
+    def deal(self, lengths: Sequence[np.ndarray]) -> Schedule:
+        """The batches for several folds, given the ``lengths`` of each one's examples."""
+        return deal(lengths, self.buckets or [Bucket(self.n_times)], self.recipe.batch_size)
 
 
 def stages_of(network: Network, n_times: int, recipe: Recipe) -> tuple[Stage, ...]:

@@ -29,10 +29,12 @@ def validation_figures(
 
 def has_stalled(history: Sequence[dict[str, Any]], stage: str, patience: int | None) -> bool:
     """Whether the stage's last ``patience`` epochs have all failed to lower the validation loss."""
-    if patience is None or "validation_loss" not in history[-1]:
+    if patience is None:
         return False
-    losses = [epoch["validation_loss"] for epoch in history if epoch["stage"] == stage]
-    return len(losses) - 1 - int(np.argmin(losses)) >= patience
+    losses = [
+        e["validation_loss"] for e in history if e["stage"] == stage and "validation_loss" in e
+    ]
+    return bool(losses) and len(losses) - 1 - int(np.argmin(losses)) >= patience
 
 
 def result(

@@ -1,4 +1,4 @@
-"""One fold's training and evaluation steps, as pure functions."""
+"""One fold's training and evaluation steps, and runs of many, as pure functions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,19 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 
 from jaxeeg.models.base import Variables
-from jaxeeg.models.heads import Facts
-from jaxeeg.signal.windows import gather
+from jaxeeg.training import parts
+from jaxeeg.training.batches import Batch, Signal, Table, gather
 from jaxeeg.training.recipe import Stage
-
-
-class Batch(NamedTuple):
-    """Where each example starts in the signal, and its facts. Padding has a mask and facts of 0."""
-
-    starts: Any
-    facts: Facts
-    mask: Any
 
 
 class State(NamedTuple):
@@ -39,16 +32,36 @@ class State(NamedTuple):
 
 def initial_state(stage: Stage, variables: Variables, seed: Any) -> State:
     rate = jnp.float32(stage.recipe.learning_rate)
-    optimiser = stage.recipe.optimiser(rate).init(variables["params"])
+    optimiser = stage.recipe.optimiser(rate).init(ravel_pytree(variables["params"])[0])
     key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed), 1))
     return State(variables, optimiser, key, rate, jnp.zeros(()))
 
 
+def flattened(state: State) -> tuple[State, Callable[[jax.Array], Any]]:
+    """``state`` with its parameters as one vector, and the function that gives them back."""
+    vector, unflatten = ravel_pytree(state.variables["params"])
+    return _with_params(state, vector), unflatten
+
+
+def _with_params(state: State, params: Any) -> State:
+    return state._replace(variables={**state.variables, "params": params})
+
+
 def train_step(
-    stage: Stage, batch_statistics: bool, state: State, signal: jax.Array, batch: Batch
-) -> tuple[State, jax.Array]:
-    """The next state and the batch's mean loss. A batch of nothing but padding changes nothing."""
-    network, params, n_examples = stage.network, state.variables["params"], batch.mask.sum()
+    stage: Stage,
+    batch_statistics: bool,
+    unflatten: Callable[[jax.Array], Any],
+    state: State,
+    signal: Signal,
+    batch: Batch,
+) -> State:
+    """The state after one batch. A batch of nothing but padding changes nothing.
+
+    Here the state's parameters are one vector, as `flattened` gives it. Their update is then one
+    kernel, where DenseNet's leaves would make hundreds.
+    """
+    network, vector, n_examples = stage.network, state.variables["params"], batch.mask.sum()
+    params = unflatten(vector)
     key, next_key = jax.random.split(jax.random.wrap_key_data(state.key))
 
     def share_of_loss(params: Any, part: Batch) -> tuple[jax.Array, Variables]:
@@ -64,69 +77,85 @@ def train_step(
             facts,
         )
         losses = network.losses(outputs, facts)
-        statistics = {name: tree for name, tree in variables.items() if name != "params"}
-        return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), statistics
+        tracked = {"batch_stats": variables["batch_stats"]} if batch_statistics else {}
+        return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), tracked
 
-    def gradient(part: Batch) -> Any:
-        return jax.value_and_grad(share_of_loss, has_aux=True)(params, part)
-
-    if stage.at_once is None:
-        (loss, statistics), gradients = gradient(batch)
-    else:
-        (loss, statistics), gradients = _sum_over_parts(gradient, batch, stage.at_once)
+    (loss, tracked), gradients = parts.gradient(
+        stage, batch_statistics, share_of_loss, params, batch
+    )
     if network.penalty is not None:
         gradients = optax.tree.add(gradients, jax.grad(network.penalty)(params))
     update = stage.recipe.optimiser(state.learning_rate).update
-    updates, optimiser = update(gradients, state.optimiser, params)
+    updates, optimiser = update(ravel_pytree(gradients)[0], state.optimiser, vector)
+    vector = optax.apply_updates(vector, updates)
+    if len({leaf.dtype for leaf in jax.tree.leaves(params)}) > 1:
+        # Narrower parameters are rounded at every step, and not only where the host wakes.
+        vector = ravel_pytree(unflatten(vector))[0]
     stepped = state._replace(
-        variables={**statistics, "params": optax.apply_updates(params, updates)},
+        variables={**state.variables, **tracked, "params": vector},
         optimiser=optimiser,
         key=jax.random.key_data(next_key),
         loss_sum=state.loss_sum + loss * n_examples,
     )
-    return jax.tree.map(lambda new, old: jnp.where(n_examples > 0, new, old), stepped, state), loss
+    return jax.tree.map(
+        lambda new, old: old if new is old else jnp.where(n_examples > 0, new, old), stepped, state
+    )
 
 
-def evaluate_step(
-    stage: Stage, variables: Variables, signal: jax.Array, batch: Batch
-) -> tuple[jax.Array, jax.Array]:
-    """Each example's outputs and loss, with the running statistics and no dropout."""
+def evaluate_step(stage: Stage, variables: Variables, signal: Signal, batch: Batch) -> jax.Array:
+    """Each example's outputs and then its loss, with shape (batch, outputs + 1).
 
-    def evaluate(part: Batch) -> tuple[jax.Array, jax.Array]:
+    It uses the running statistics and no dropout.
+    """
+
+    def evaluate(part: Batch) -> jax.Array:
         windows = gather(signal, part.starts, stage.n_times)
         outputs, _ = stage.network.apply(variables, windows, part.mask, False, None, part.facts)
-        return outputs, stage.network.losses(outputs, part.facts)
+        return jnp.column_stack([outputs, stage.network.losses(outputs, part.facts)])
 
-    if stage.at_once is None:
-        return evaluate(batch)
-    traced, parts, nothing = _in_parts(evaluate, batch, stage.at_once)
-    results = jax.lax.map(
-        lambda part: jax.lax.cond(_is_real(part), traced, lambda _: nothing, part), parts
+    return parts.joined(stage, evaluate, batch)
+
+
+def train_steps(
+    stage: Stage,
+    batch_statistics: bool,
+    loops: bool,
+    state: State,
+    table: Table,
+    signal: Signal,
+    span: jax.Array,
+) -> State:
+    """The state after the steps of ``table`` from ``span[0]`` up to ``span[1]``.
+
+    The span is data, so every way of cutting an epoch runs the same code and gives the same bits.
+    Unless it ``loops``, the program takes the span's first step alone.
+    """
+    begins_epoch = (span[0] == 0) & (table.learning_rate >= 0)
+    state = state._replace(
+        learning_rate=jnp.where(begins_epoch, table.learning_rate, state.learning_rate),
+        loss_sum=jnp.where(begins_epoch, 0, state.loss_sum),
     )
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), results)
+    state, unflatten = flattened(state)
+
+    def advance(step: jax.Array, state: State) -> State:
+        return train_step(stage, batch_statistics, unflatten, state, signal, table.batch(step))
+
+    state = _repeat(advance, state, span, loops)
+    return _with_params(state, unflatten(state.variables["params"]))
 
 
-def _sum_over_parts(fn: Callable[[Batch], Any], batch: Batch, size: int) -> Any:
-    """Only one part's activations are alive at a time, and parts of padding cost nothing."""
-    fn, parts, nothing = _in_parts(fn, batch, size)
+def evaluate_steps(
+    stage: Stage, loops: bool, variables: Variables, table: Table, signal: Signal, span: jax.Array
+) -> jax.Array:
+    """`evaluate_step` over a span as in `train_steps`; shape (steps, batch, outputs + 1).
 
-    def add(total: Any, part: Batch) -> tuple[Any, None]:
-        more = jax.lax.cond(_is_real(part), lambda: optax.tree.add(total, fn(part)), lambda: total)
-        return more, None
-
-    return jax.lax.scan(add, nothing, parts)[0]
-
-
-def _in_parts(
-    fn: Callable[[Batch], Any], batch: Batch, size: int
-) -> tuple[Callable[[Batch], Any], Batch, Any]:
-    """``fn``, traced only once; the batch as parts of ``size``; and zeros like a part's result."""
-    batch = batch._replace(facts={**batch.facts, "row": jnp.arange(len(batch.mask))})
-    parts, fn = jax.tree.map(lambda x: x.reshape(-1, size), batch), jax.jit(fn)
-    result = jax.eval_shape(fn, jax.tree.map(lambda x: x[0], parts))
-    return fn, parts, jax.tree.map(jnp.zeros_like, result)
+    The span's results come first, and zeros follow them.
+    """
+    evaluate = jax.jit(lambda step: evaluate_step(stage, variables, signal, table.batch(step)))
+    one = jax.eval_shape(evaluate, span[0])
+    results = jnp.zeros((table.values.shape[1] if loops else 1, *one.shape), one.dtype)
+    return _repeat(lambda i, done: done.at[i - span[0]].set(evaluate(i)), results, span, loops)
 
 
-def _is_real(part: Batch) -> jax.Array:
-    """Not by the mask: a profile masks a real batch, and must see its work."""
-    return part.facts["length"].any()
+def _repeat(body: Callable[[jax.Array, Any], Any], start: Any, span: jax.Array, loops: bool) -> Any:
+    return jax.lax.fori_loop(span[0], span[1], body, start) if loops else body(span[0], start)

@@ -13,14 +13,13 @@ from jaxeeg.signal.windows import WHOLE, join
 from jaxeeg.training.buckets import choose_buckets
 from jaxeeg.training.classical import ClassicalTrainer, fit_classical
 from jaxeeg.training.devices import Placement
-from jaxeeg.training.feed import Feed, Joined, Source, facts_of
+from jaxeeg.training.feed import Feed
 from jaxeeg.training.fit import Services, fit
+from jaxeeg.training.forecast import Forecast, forecast_networks
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.programs import Programs
 from jaxeeg.training.recipe import Recipe, stages_of
-
-_DATA_SHARE = 0.25
-"""Of a device's memory. More data than this is streamed, to leave room for the step."""
+from jaxeeg.training.source import Joined, Source, facts_of
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,16 @@ class Trainer(Protocol):
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]: ...
 
+    def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast: ...
+
 
 class NetworkTrainer:
     """Fixes every array's shape from all of ``jobs``, so that no group needs a new program.
 
     With `WHOLE` as ``n_times``, each window is its trial.
+
+    Attributes:
+        stages: The programs of each stage of training, in order.
     """
 
     can_resume = True
@@ -66,24 +70,33 @@ class NetworkTrainer:
         devices = hardware.devices[: len(jobs)]
         n_per_device = min(hardware.folds_per_device, math.ceil(len(jobs) / len(devices)))
         devices = devices[: math.ceil(len(jobs) / n_per_device)]
-        self._placement = Placement(devices, n_per_device, network.example_bytes is not None)
-        self.group_size = self._placement.n_slots
-
-        n_channels, n_windows = len(source.ch_names), max(job.train.size for job in jobs)
-        self._stages = []
-        for stage in stages_of(network, n_times, recipe):
-            # A batch larger than any training set would be all padding beyond it.
-            size = min(stage.recipe.batch_size, n_windows * (n_times // stage.n_times))
-            stage = replace(stage, recipe=replace(stage.recipe, batch_size=size), buckets=buckets)
-            folder = trace_to and trace_to / stage.name
-            self._stages.append(
-                Programs(stage, self._placement, n_channels, services.timers, folder)
-            )
-
+        can_downsample = network.example_bytes is not None
+        placement = Placement(devices, n_per_device, can_downsample)
+        self.group_size = placement.n_slots
         # The last trial, padded to its bucket, must not run off the signal.
         capacity = _capacity(jobs, source, n_per_device) + n_times * bool(buckets)
-        fits = 4 * n_channels * capacity <= _DATA_SHARE * self._placement.memory_per_device()
-        self._capacity = capacity if fits and not hardware.stream else None
+        self._feed = Feed(source, placement, capacity, hardware.stream)
+
+        self.stages = []
+        for stage in stages_of(network, n_times, recipe):
+            per_window = n_times // stage.n_times
+            n_train = per_window * max(job.train.size for job in jobs)
+            n_held_out = per_window * max(max(job.validation.size, job.test.size) for job in jobs)
+            # A batch larger than any training set would be all padding beyond it.
+            size = min(stage.recipe.batch_size, n_train)
+            stage = replace(stage, recipe=replace(stage.recipe, batch_size=size), buckets=buckets)
+            # Each bucket may end in a batch that is not full.
+            epoch, held_out = (math.ceil(n / size) + len(buckets) for n in (n_train, n_held_out))
+            folder = trace_to and trace_to / stage.name
+            self.stages.append(
+                Programs(stage, self._feed, epoch, held_out, services.timers, folder)
+            )
+
+    def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
+        if self._network.regressor is not None:
+            jobs = [_encoding_all(job) for job in jobs]
+        with self._feed.placement.naming_the_setting():
+            return forecast_networks(self.stages, jobs, self._feed, timed)
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         if self._network.regressor is None:
@@ -120,9 +133,8 @@ class NetworkTrainer:
         )
 
     def _fit_network(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
-        with self._placement.naming_the_setting():
-            feed = Feed(self._source, self._placement, [job.trials for job in jobs], self._capacity)
-            return fit(self._stages, jobs, self._placement, feed, self._services)
+        with self._feed.placement.naming_the_setting():
+            return fit(self.stages, jobs, self._feed, self._services)
 
 
 def trainer_for(

@@ -1,6 +1,7 @@
 """Whole runs: what they learn, print and store."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -130,7 +131,10 @@ def test_the_papers_figure_shows_only_for_unmarked_kul_under_its_protocol(kul, t
 def test_a_dry_run_lists_the_folds_and_writes_nothing(kul, tmp_path, capsys):
     flags = "--subjects 2 --split trial --window 1 2 --seed 0 1 --dry-run --out"
     assert run("--data", kul, flags, tmp_path / "out") == 0
-    listed = [line.split() for line in capsys.readouterr().out.splitlines() if "-fold" in line]
+    output = capsys.readouterr().out
+    listed = [line.split() for line in output.splitlines() if "-fold" in line]
+    short, long = map(float, re.findall(r"8 folds\. Memory: about ([\d.]+) MB", output))
+    assert 50 < short < long
     assert len(listed) == 16
     assert listed[-1] == ["densenet3d-2s-trial-S2-seed1-fold3", "12", "6", "6"]
     assert not (tmp_path / "out").exists()

@@ -15,12 +15,14 @@ from jaxeeg.models.base import Network
 from jaxeeg.models.heads import Score, by_head
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.windows import cut
 from jaxeeg.training import checkpoints
 from jaxeeg.training.devices import Placement
+from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Programs
 from jaxeeg.training.recipe import Recipe, Stage
-from jaxeeg.training.step import Batch
+from jaxeeg.training.source import InMemory
 
 CAP = Cap.standard(["Fz", "C3", "C4", "Pz", "Oz"])
 CONTEXT = Context(CAP, EXPERIMENT.preparation, n_classes=3, n_relative=3, n_conditions=3)
@@ -62,15 +64,20 @@ def fit_network(network):
     placement = Placement(tuple(jax.devices()[:1]), folds_per_device=2)
     is_deep = "batch_stats" in shapes(network, 5, n_times) or network.example_bytes
     recipe = Recipe(1, 6, 1e-3 if is_deep else 1e-2, 0)
-    programs = Programs(Stage("", network, n_times, recipe), placement, 5, Timers())
+    both = {name: np.concatenate([own[name] for own in facts]) for name in facts[0]}
+    feed = Feed(InMemory([*x, *x], tuple("abcde"), both), placement, 12 * n_times)
+    feed.load([range(6), range(6, 12)])
+    windows = cut(feed.source.lengths, both["label"], n_times)
+    folds = {i: feed.examples(i, windows.take(windows.trial // 6 == i), n_times) for i in (0, 1)}
+    stage = Stage("", network, n_times, recipe)
+    programs, schedule = Programs(stage, feed, 1, 1, Timers()), stage.deal([both["length"][:6]] * 2)
+    (held_out,) = feed.pages(stage, 1, folds, schedule)
+    (page,) = feed.pages(stage, 1, folds, schedule, np.float32([recipe.learning_rate] * 2))
     state = placement.put([programs.initial_state(programs.initial_variables(0), 0)] * 2)
-    signal = placement.put_per_device(iter([np.hstack(list(x))]))
-    starts, mask = n_times * np.arange(6, dtype=np.int32), np.ones(6, np.float32)
-    batch = placement.put([Batch(starts, own, mask) for own in facts])
     for step in range(200):
-        state, _ = programs.train(True, state, signal, batch, n_times)
-        results = programs.evaluate(state.variables, signal, batch, n_times)
-        outputs, losses = (np.asarray(values)[0] for values in results)
+        state = programs.training(True, n_times)(state, page, range(1))
+        results = np.asarray(programs.evaluation(n_times)(state.variables, held_out, range(1)))
+        outputs, losses = results[0, :, 0, :, :-1], results[0, :, 0, :, -1]
         if step == 0:  # Adam's first moment is now the gradient, scaled.
             gradient, first_loss = np.asarray(state.optimiser[0].mu), losses.mean()
             assert np.isfinite(gradient).all() and gradient.any(-1).all()

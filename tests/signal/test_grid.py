@@ -11,7 +11,7 @@ from jaxeeg.data.kul import KUL
 from jaxeeg.data.shin import SHIN
 from jaxeeg.signal.cap import Cap, standard_points
 from jaxeeg.signal.grid import ADS_GRID, ASAD_GRID, SHIN_GRID, place, to_grid
-from jaxeeg.signal.windows import gather
+from jaxeeg.training.batches import gather
 
 
 def assert_follows_the_scalp(grid, xyz, least):

@@ -39,10 +39,10 @@ def test_no_other_buckets_pad_less(lengths, n_most):
 
 @given(LENGTHS, st.integers(1, 5))
 def test_every_segment_is_dealt_once_into_a_batch_that_holds_it(lengths, size):
-    batches = deal(lengths, choose_buckets(lengths, 3), size)
-    assert sorted(np.concatenate(list(batches.values()))) == list(range(len(lengths)))
-    for turn, rows in batches.items():
-        assert len(rows) <= size and lengths[rows].max() <= turn.n_times
+    (batches,), n_times = deal([lengths], choose_buckets(lengths, 3), size)
+    assert sorted(batches[batches >= 0]) == list(range(len(lengths)))
+    for rows, bucket in zip(batches, n_times, strict=True):
+        assert len(rows) == size and lengths[rows[rows >= 0]].max() <= bucket
 
 
 class OnMeans(nn.Module):

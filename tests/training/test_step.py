@@ -1,50 +1,32 @@
 """The real networks' steps, as programs."""
 
-import re
 from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
-from benchmarks.workloads import PAPERS, Workload
+from benchmarks.hlo import COLLECTIVES
+from benchmarks.workloads import DISTINCT, Workload
 from jaxeeg.training.devices import Placement
+from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Programs
-from jaxeeg.training.step import Batch, initial_state, train_step
-
-COLLECTIVES = re.compile(
-    r"all[-_](reduce|gather|to)|collective[-_](permute|broadcast)|reduce[-_]scatter"
-)
+from jaxeeg.training.source import InMemory
 
 
-def program(model, form, per_device):
-    """A two-device training step and the shapes of its arguments."""
-    workload = Workload.named(model, 2, form, lengths=(40, 48))
-    stage, n_channels = workload.stage, len(workload.context.cap.names)
-    placement = Placement(tuple(jax.devices()), per_device)
-
-    def placed(shape, dtype):
-        return jax.ShapeDtypeStruct((2, *shape), dtype, sharding=placement.sharding)
-
-    def initial():
-        return initial_state(
-            stage, stage.network.init(jax.random.key(0), n_channels, stage.n_times), 0
-        )
-
-    facts = {name: values[:2] for name, values in workload.examples()[1].items()}
-    batch = Batch(np.zeros(2, np.int32), facts, np.zeros(2, np.float32))
-    per_fold = jax.eval_shape(initial), batch
-    state, batch = jax.tree.map(lambda x: placed((per_device, *x.shape), x.dtype), per_fold)
-    step = placement.map(partial(train_step, stage, True), donate=True)
-    return step, (state, placed((n_channels, 2000), np.float32), batch)
+def programs_of(workload, per_device=2):
+    """For two devices."""
+    x, facts = workload.examples()
+    source = InMemory(x, workload.context.cap.names, facts)
+    feed = Feed(source, Placement(tuple(jax.devices()), per_device), 2000)
+    return Programs(workload.stage, feed, 3, 3, Timers())
 
 
-@pytest.mark.parametrize(
-    "model", sorted(PAPERS.keys() - {"densenet3d_scratch", "densenet3d_frozen", "gadf_ae_xgboost"})
-)
+@pytest.mark.parametrize("model", sorted({*DISTINCT} - {"densenet3d_frozen"}))
 def test_the_step_lowers_for_accelerators_with_native_convolutions_and_no_collective(model):
-    step, args = program(model, "native", 2)
+    programs = programs_of(Workload.named(model, 2, "native", lengths=(40, 48)))
+    step, args = programs._steps(programs.stage, "batch_stats" in programs.shapes.variables)
     exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*args)
     assert (exported.platforms, exported.nr_devices) == (("cuda", "tpu"), 2)
     assert "stablehlo.convolution" in exported.mlir_module()
@@ -54,12 +36,11 @@ def test_the_step_lowers_for_accelerators_with_native_convolutions_and_no_collec
 @pytest.mark.parametrize(
     "model", ["cnn_baseline", "cnn3d", pytest.param("densenet3d", marks=pytest.mark.slow)]
 )
-def test_the_compiled_step_has_no_collective_and_reuses_the_states_memory(model):
-    step, args = program(model, "auto", 2)
-    compiled = step.lower(*args).compile()
-    assert not COLLECTIVES.search(compiled.as_text())
-    state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(args[0])) // 2
-    assert compiled.memory_analysis().alias_size_in_bytes >= state_bytes
+def test_the_compiled_step_has_no_collective_and_needs_about_the_memory_of_its_trace(model):
+    programs = programs_of(Workload.named(model, 8))
+    program = programs.training(True, programs.stage.n_times)
+    assert not COLLECTIVES.search(program.compiled.as_text())
+    assert 0.5 < programs.rough_bytes() / program.bytes_needed < 2
 
 
 def test_the_collective_pattern_finds_one():
@@ -69,8 +50,8 @@ def test_the_collective_pattern_finds_one():
 
 @pytest.mark.slow
 def test_padding_touches_neither_densenets_statistics_nor_its_loss():
-    stage = Workload.named("densenet2d", 6).stage
-    variables = Programs(stage, Placement(tuple(jax.devices())), 64, Timers()).initial_variables(0)
+    programs = programs_of(Workload.named("densenet2d", 6))
+    stage, variables = programs.stage, programs.initial_variables(0)
     x = np.random.default_rng(0).standard_normal((6, 64, 1), np.float32)
     x[4:] *= 100
     apply = jax.jit(partial(stage.network.apply, batch_statistics=True))

@@ -1,0 +1,83 @@
+"""Batches as a device holds them: a table of indices into a signal that it also holds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from jaxeeg.models.heads import Facts
+
+_TPU_LANES = 128
+"""A TPU reads whole rows of this many values."""
+
+
+class Batch(NamedTuple):
+    """One step's examples. Every array has shape (batch,), and is 0 where the batch is padded.
+
+    Attributes:
+        starts: Each example's first sample in the signal.
+        facts: Each example's label, length and so on, by name.
+        mask: 1 for each real example.
+    """
+
+    starts: Any
+    facts: Facts
+    mask: Any
+
+
+class Table(struct.PyTreeNode):
+    """One fold's batches for many steps, packed so that placing them is one transfer.
+
+    Attributes:
+        values: The starts and then each fact, as int32 bits; shape (1 + facts, steps, batch).
+        facts: The name and dtype of each fact.
+        learning_rate: If the table begins an epoch, that epoch's rate, and otherwise negative.
+            Tables for evaluation have none.
+    """
+
+    values: Any
+    facts: tuple[tuple[str, np.dtype], ...] = struct.field(pytree_node=False)
+    learning_rate: Any = None
+
+    def batch(self, step: jax.Array) -> Batch:
+        starts, *columns = jax.lax.dynamic_index_in_dim(self.values, step, 1, keepdims=False)
+        facts = {name: c.view(dtype) for (name, dtype), c in zip(self.facts, columns, strict=True)}
+        return Batch(starts, facts, (facts["length"] > 0).astype(jnp.float32))
+
+
+class SampleRows(struct.PyTreeNode):
+    """A signal as a TPU holds it, so that cutting windows reads those windows and nothing else.
+
+    In any other form the compiler copies the whole signal first: to put time outermost, to fill its
+    rows, or to round floats to the bfloat16 that the first convolution takes.
+
+    Attributes:
+        bits: The float32 samples viewed as int32; shape (time, channels), each `tpu_padded`.
+    """
+
+    bits: Any
+    n_channels: int = struct.field(pytree_node=False)
+
+
+Signal = jax.Array | SampleRows
+"""On a CPU or a GPU, a signal is a float32 array of shape (channels, time)."""
+
+
+def tpu_padded(size: int) -> int:
+    """The next size that fills a TPU's tiles."""
+    return size + -size % _TPU_LANES
+
+
+def as_sample_rows(signal: np.ndarray) -> np.ndarray:
+    """The ``bits`` of `SampleRows`, from a float32 signal of shape (channels, time)."""
+    return np.pad(signal.T.view(np.int32), [(0, tpu_padded(n) - n) for n in signal.T.shape])
+
+
+def gather(signal: Signal, starts: jax.Array, n_times: int) -> jax.Array:
+    """The windows that begin at ``starts``, with shape (batch, channels, n_times)."""
+    if not isinstance(signal, SampleRows):
+        return jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(signal, at, n_times, 1))(starts)
+    rows = jnp.take(signal.bits, starts[:, None] + jnp.arange(n_times), 0, mode="clip")
+    return rows[..., : signal.n_channels].view(jnp.float32).swapaxes(1, 2)

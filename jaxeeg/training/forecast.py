@@ -1,0 +1,141 @@
+"""What fitting some folds will take, found without fitting them."""
+
+import math
+import time
+from collections.abc import Sequence
+from statistics import median
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxeeg.signal.windows import Windows
+from jaxeeg.training.buckets import Schedule
+from jaxeeg.training.feed import Examples, Feed
+from jaxeeg.training.footprint import n_bytes
+from jaxeeg.training.job import Job
+from jaxeeg.training.programs import Program, Programs
+from jaxeeg.training.source import facts_of
+
+_TIMED_S = 0.3
+"""Runs of more and more steps are timed, until one lasts this long or holds a whole epoch."""
+_N_TIMINGS = 3
+_ENOUGH_S = 3
+"""No further timing of a program begins once it has run for this long."""
+
+
+class Forecast(NamedTuple):
+    """What the folds of one model and one shape will take.
+
+    Attributes:
+        memory: The bytes needed on each device, with the data that it holds.
+        room: The bytes that each device has to give; None for a model that is fitted on the host.
+        at_once: The examples in each part, if a batch is taken in parts.
+        model_bytes: The size of one fitted model, if that is known.
+        resume_bytes: The size of the checkpoints that exist only while folds are running.
+        seconds: The time in steps, if it was measured. Early stopping may shorten it.
+    """
+
+    memory: int
+    room: int | None = None
+    at_once: int | None = None
+    model_bytes: int | None = None
+    resume_bytes: int = 0
+    seconds: float | None = None
+
+
+def forecast_networks(
+    stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, timed: bool
+) -> Forecast:
+    """If ``timed``, compile and time every program. Otherwise only trace the largest."""
+    last = stages[-1]
+    if timed:
+        largest = last.training(True, last.stage.n_times)
+        memory, at_once = largest.bytes_needed, largest.stage.at_once
+    else:
+        memory, at_once = last.rough_bytes(), None
+    model_bytes = n_bytes(last.shapes.variables)
+    # A fold keeps two checkpoints while it writes a third. Each has its state and its best model.
+    resume_bytes = 3 * feed.placement.n_slots * (n_bytes(last.shapes) + model_bytes)
+    return Forecast(
+        memory,
+        room=feed.placement.room(),
+        at_once=at_once,
+        model_bytes=model_bytes,
+        resume_bytes=resume_bytes,
+        seconds=_seconds(stages, jobs, feed) if timed else None,
+    )
+
+
+def _seconds(stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed) -> float:
+    """Every group's steps, at the rates measured on the first group's own training examples."""
+    n_slots, window = feed.placement.n_slots, stages[-1].stage.n_times
+    groups = [jobs[first : first + n_slots] for first in range(0, len(jobs), n_slots)]
+    feed.load([job.trials for job in groups[0]])
+    total = 0.0
+    for programs in stages:
+        stage, recipe = programs.stage, programs.stage.recipe
+        timer = _StepTimer(
+            programs, feed, [job.train.split(window, stage.n_times) for job in groups[0]]
+        )
+        n_tracked = sum(map(recipe.uses_batch_statistics, range(recipe.epochs)))
+        passes: list[tuple[str, bool | None, int]] = [
+            ("train", True, n_tracked),
+            ("train", False, recipe.epochs - n_tracked),
+            ("validation", None, recipe.epochs),
+            ("test", None, programs is stages[-1]),
+        ]
+        for group in groups:
+            for part, batch_statistics, n_passes in (own for own in passes if own[2]):
+                windows = (getattr(job, part).split(window, stage.n_times) for job in group)
+                lengths = [facts_of(feed.source, w, stage.n_times)["length"] for w in windows]
+                buckets, counts = np.unique(stage.deal(lengths).n_times, return_counts=True)
+                for n_times, count in zip(buckets.tolist(), counts.tolist(), strict=True):
+                    total += n_passes * count * timer.step_s(batch_statistics, n_times)
+    return total
+
+
+class _StepTimer:
+    """Times each of a stage's programs once, on full batches of the ``windows`` in each slot."""
+
+    def __init__(self, programs: Programs, feed: Feed, windows: Sequence[Windows]) -> None:
+        self._programs, self._feed = programs, feed
+        self._examples: dict[int, Examples] = {
+            slot: feed.examples(slot, own, programs.stage.n_times)
+            for slot, own in enumerate(windows)
+        }
+        state = programs.initial_state(programs.initial_variables(0), 0)
+        self._state = feed.placement.put([state] * feed.placement.n_slots)
+
+    def step_s(self, batch_statistics: bool | None, n_times: int) -> float:
+        """The seconds in one step. ``batch_statistics`` is None for evaluation."""
+        programs = self._programs
+        if batch_statistics is None:
+            program, start, rates = programs.evaluation(n_times), self._state.variables, None
+        else:
+            program, start = programs.training(batch_statistics, n_times), self._state
+            rates = np.full(self._feed.placement.n_slots, -1, np.float32)
+        if program.step_s is None:
+            length = programs.evaluate_page if rates is None else programs.train_page
+            program.step_s = self._time(program, start, length, rates)
+        return program.step_s
+
+    def _time(self, program: Program, start: Any, length: int, rates: np.ndarray | None) -> float:
+        # A step costs the same whatever it reads, so any examples will do, as often as needed.
+        size = program.stage.recipe.batch_size
+        rows = [np.arange(length * size) % own.size for own in self._examples.values()]
+        schedule = Schedule(np.reshape(rows, (-1, length, size)), np.zeros(length))
+        (page,) = self._feed.pages(self._programs.stage, length, self._examples, schedule, rates)
+
+        def run(n_steps: int) -> float:
+            began, each = time.perf_counter(), n_steps if program.loops else 1
+            spans = (range(first, first + each) for first in range(0, n_steps, each))
+            jax.block_until_ready([program(start, page, span) for span in spans])
+            return time.perf_counter() - began
+
+        n_steps, seconds = 1, run(1)
+        while seconds < _TIMED_S and n_steps < length:
+            n_steps = min(4 * n_steps, length)
+            seconds = run(n_steps)
+        n_timings = min(_N_TIMINGS, math.ceil(_ENOUGH_S / seconds))
+        return median(run(n_steps) for _ in range(n_timings)) / n_steps

@@ -1,0 +1,151 @@
+"""A batch taken a few examples at a time, with the result of the whole batch.
+
+Only one part's activations are alive at a time. They then fit a device that the whole would not, or
+stay in its cache.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxeeg.models.base import Network, Variables
+from jaxeeg.models.layers import BatchNorm
+from jaxeeg.ops.norm import Moments
+from jaxeeg.training.batches import Batch
+from jaxeeg.training.recipe import Stage
+
+Loss = Callable[[Any, Batch], tuple[jax.Array, Variables]]
+"""From parameters and some examples to their share of the batch's loss, and any new statistics."""
+
+
+def part_size(batch_size: int, most: int) -> int | None:
+    """The examples in each part, if at most ``most`` fit at once; None if the whole batch does."""
+    if most >= batch_size:
+        return None
+    most = max(most, 1)
+    divisor = next(n for n in range(most, 0, -1) if batch_size % n == 0)
+    return divisor if 2 * divisor > most else math.ceil(batch_size / math.ceil(batch_size / most))
+
+
+def can_divide(
+    network: Network, variables: Variables, n_channels: int, n_times: int, batch_statistics: bool
+) -> bool:
+    """Whether a training step in parts would equal the whole one.
+
+    That fails for a batch norm other than ours, and for random numbers that don't follow an
+    example's row in the batch. Users' modules may have either.
+    """
+
+    def outputs(key: jax.Array, variables: Variables) -> jax.Array:
+        windows = jnp.zeros((2, n_channels, n_times))
+        facts = {"condition": jnp.zeros(2, int)}
+        return network.apply(variables, windows, jnp.ones(2), batch_statistics, key, facts)[0]
+
+    with _normalising_by((), 0) as moments:
+        traced = jax.make_jaxpr(outputs)(jax.random.key(0), variables)
+    is_random = dce_jaxpr(traced.jaxpr, [True])[1][0]
+    n_statistics = len(jax.tree.leaves(variables.get("batch_stats")))
+    knows_norms = not batch_statistics or n_statistics == 2 * len(moments)
+    return knows_norms and ("row" in network.reads or not is_random)
+
+
+def gradient(stage: Stage, batch_statistics: bool, loss: Loss, params: Any, batch: Batch) -> Any:
+    """``((loss, statistics), gradients)`` of the whole batch, taken as ``stage`` says."""
+    if stage.recompute:
+        loss = jax.checkpoint(loss, policy=jax.checkpoint_policies.dots_saveable)
+    differentiate = partial(jax.value_and_grad, has_aux=True)
+    if stage.at_once is None:
+        return differentiate(loss)(params, batch)
+    parts = _split(batch, stage.at_once)
+    if batch_statistics:
+        return differentiate(partial(_loss_in_passes, loss))(params, parts)
+    return _sum(partial(differentiate(loss), params), parts)
+
+
+def joined(stage: Stage, fn: Callable[[Batch], jax.Array], batch: Batch) -> jax.Array:
+    """``fn(batch)``, where each row of the result depends on one example alone."""
+    if stage.at_once is None:
+        return fn(batch)
+    parts = _split(batch, stage.at_once)
+    fn, zeros = _traced_once(fn, parts)
+    results = jax.lax.map(lambda p: jax.lax.cond(p.mask.any(), fn, lambda _: zeros, p), parts)
+    return jax.lax.collapse(results, 0, 2)[: len(batch.mask)]
+
+
+def _split(batch: Batch, size: int) -> Batch:
+    """The batch with shape (parts, size), padded to fill the last, and with the fact ``row``."""
+    n_examples = len(batch.mask)
+    batch = batch._replace(facts={**batch.facts, "row": jnp.arange(n_examples)})
+    return jax.tree.map(lambda x: jnp.pad(x, (0, -n_examples % size)).reshape(-1, size), batch)
+
+
+def _first(parts: Batch) -> Batch:
+    return jax.tree.map(lambda x: x[0], parts)
+
+
+def _traced_once(fn: Callable[[Batch], Any], parts: Batch) -> tuple[Callable[[Batch], Any], Any]:
+    """``fn`` with its trace cached, and zeros like its result for one part."""
+    fn = jax.jit(fn)
+    return fn, jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, _first(parts)))
+
+
+def _sum(fn: Callable[[Batch], Any], parts: Batch) -> Any:
+    """The sum of ``fn`` over the parts. Those of nothing but padding cost nothing."""
+    fn, zeros = _traced_once(fn, parts)
+
+    def add(total: Any, part: Batch) -> tuple[Any, None]:
+        more = jax.lax.cond(part.mask.any(), lambda: optax.tree.add(total, fn(part)), lambda: total)
+        return more, None
+
+    # Where the sum is itself differentiated, no part's activations may be kept.
+    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, parts)[0]
+
+
+def _loss_in_passes(loss: Loss, params: Any, parts: Batch) -> tuple[jax.Array, Variables]:
+    """The loss and the new running statistics, with the whole batch's moments in every norm.
+
+    A norm's moments depend on the norms before it, so each pass over the parts settles one more
+    norm, and a last pass gives the loss. Until then a norm uses its part's own moments, which keeps
+    every value finite. The gradient goes back through all passes, and so is exact too.
+    """
+    n_examples = jnp.maximum(parts.mask.sum(), 1)
+
+    def of_part(whole: Sequence[Moments], n_settled: Any, part: Batch) -> Any:
+        with _normalising_by(whole, n_settled) as moments:
+            value, statistics = loss(params, part)
+        share = part.mask.sum() / n_examples
+        sums = [(share * m.mean, share * (m.var + m.mean**2), m.n_values) for m in moments]
+        return value, optax.tree.scale(share, statistics), sums
+
+    def one_pass(last: Any, n_settled: jax.Array) -> tuple[Any, None]:
+        whole = [Moments(mean, jnp.maximum(square - mean**2, 0), n) for mean, square, n in last[2]]
+        return _sum(partial(of_part, whole, n_settled), parts), None
+
+    _, zeros = _traced_once(partial(of_part, (), 0), parts)
+    passes = jnp.arange(len(zeros[2]) + 1)
+    return jax.lax.scan(jax.checkpoint(one_pass, prevent_cse=False), zeros, passes)[0][:2]
+
+
+@contextmanager
+def _normalising_by(whole: Sequence[Moments], n_settled: Any) -> Iterator[list[Moments]]:
+    """Give the first ``n_settled`` batch norms the moments ``whole``, and list each one's own."""
+    seen: list[Moments] = []
+
+    def intercept(method: Any, args: Any, kwargs: Any, context: Any) -> Any:
+        if isinstance(context.module, BatchNorm) and context.method_name == "__call__":
+            index, (own,) = len(seen), args
+            seen.append(own)
+            if whole:
+                args = (optax.tree.where(index < n_settled, whole[index], own),)
+        return method(*args, **kwargs)
+
+    with nn.intercept_methods(intercept):
+        yield seen
