@@ -61,8 +61,7 @@ def say_needs(
     compiling = sweep.services.timers.seconds["compile"]
     screen.say(
         f"Time: an estimated {duration(seconds * with_audit)} on these devices, without reading "
-        f"the data, saving and the report. Compiling took {duration(compiling)}, and the run will "
-        "reuse those programs."
+        f"the data, saving and the report. Compiling took {duration(compiling)} besides."
     )
 
 

@@ -1,12 +1,13 @@
 """Convolution of frames. Kernels are (time, rows, columns, in, out).
 
-On a CPU, the spatial part is one dense matrix from a frame's cells and channels to the next
-layer's: on grids this small, a wide matmul with zeros in it beats many narrow ones. Along time it
-multiplies stacked frames, or works on transformed blocks, where the rows may join in. The cheapest
-of the three is taken.
+The spatial part is one dense matrix from a frame's cells and channels to the next layer's: on grids
+this small, a wide product with zeros in it beats many narrow ones. On an accelerator that leaves a
+convolution along time. A CPU multiplies stacked frames, or works on transformed blocks, where the
+rows may join in, and takes the cheapest of the three.
 """
 
 from collections.abc import Sequence
+from math import prod
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ Triple = tuple[int, int, int]
 Padding = tuple[tuple[int, int], ...]
 """Zeros before and after, in time, rows and columns."""
 UNPADDED: Padding = ((0, 0),) * 3
+_MOST_DENSE = 2**23
+"""The most entries in the dense kernel on an accelerator. A larger one is nearly all zeros."""
 
 
 def frame_conv(
@@ -34,24 +37,18 @@ def frame_conv(
     """Cross-correlation in the precision of ``x``.
 
     With ``cells``, ``x`` has one cell with a channel for each electrode, and stands for the grid of
-    one channel that has electrode ``cells[row][column]`` in each cell, or zero for -1. The CPU form
-    then does no work for the empty cells.
+    one channel that has electrode ``cells[row][column]`` in each cell, or zero for -1. No work is
+    then done for the empty cells.
     """
     layout = None if cells is None else np.equal.outer(cells, np.arange(x.shape[-1]))
-    if is_native(form):
-        if layout is not None:
-            x = exact_einsum("tne,rce->tnrc", x[:, :, 0, 0], layout.astype(x.dtype))[..., None]
-        numbers = ("TNHWC", "THWIO", "TNHWC")
-        return jax.lax.conv_general_dilated(
-            x, kernel.astype(x.dtype), stride, padding, dimension_numbers=numbers
-        )
-
     n_taps, *size, _, n_out = kernel.shape
     sides = x.shape[2:4] if layout is None else layout.shape[:2]
     rows, columns = map(_reads, sides, size, stride[1:], padding[1:])
     n_frames = (len(x) + sum(padding[0]) - n_taps) // stride[0] + 1
     shape = n_frames, x.shape[1], rows.shape[1], columns.shape[1], n_out
 
+    if is_native(form) and n_taps * prod(shape[2:]) * prod(x.shape[2:]) > _MOST_DENSE:
+        return _in_three_dimensions(x, kernel, stride, padding, layout)
     if layout is None and np.array_equal(
         rows.swapaxes(0, 1).reshape(-1, sides[0]), np.eye(sides[0])
     ):
@@ -62,6 +59,12 @@ def frame_conv(
         reads = reads @ layout.reshape(-1, x.shape[-1])
     whole = _dense(reads, kernel.reshape(n_taps, 1, len(reads), -1, n_out))
     series = x.reshape(*x.shape[:2], 1, -1)
+
+    if is_native(form):
+        numbers, weights = ("TNC", "TOI", "TNC"), whole[:, 0].astype(x.dtype)
+        return jax.lax.conv_general_dilated(
+            series[:, :, 0], weights, stride[:1], padding[:1], dimension_numbers=numbers
+        ).reshape(shape)
 
     _, _, n_wide, n_deep = whole.shape
     least = n_taps * n_deep * (n_frames * (n_wide + 3 * blocks.MOVE) + n_wide * blocks.PER_WEIGHT)
@@ -78,6 +81,17 @@ def frame_conv(
         return blocks.correlate(*best).reshape(shape)
     starts = np.arange(n_frames) * stride[0] - padding[0][0]
     return _stacked(series[:, :, 0], whole[:, 0], starts).reshape(shape)
+
+
+def _in_three_dimensions(
+    x: jax.Array, kernel: jax.Array, stride: Triple, padding: Padding, layout: np.ndarray | None
+) -> jax.Array:
+    if layout is not None:
+        x = exact_einsum("tne,rce->tnrc", x[:, :, 0, 0], layout.astype(x.dtype))[..., None]
+    numbers = ("TNHWC", "THWIO", "TNHWC")
+    return jax.lax.conv_general_dilated(
+        x, kernel.astype(x.dtype), stride, padding, dimension_numbers=numbers
+    )
 
 
 def _reads(n_in: int, size: int, stride: int, padding: tuple[int, int]) -> np.ndarray:

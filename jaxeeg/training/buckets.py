@@ -76,11 +76,10 @@ def deal(lengths: Sequence[np.ndarray], buckets: Sequence[Bucket], size: int) ->
     Within a bucket the examples keep their order, and every bucket is spread evenly over the epoch.
     A batch's place depends on nothing but the buckets, so a fold goes the same in any company.
     """
-    sizes = [bucket.n_times for bucket in buckets]
-    of_example = [np.searchsorted(sizes, own) for own in lengths]
     rows, n_times, places = [], [], []
     for index, bucket in enumerate(buckets):
-        members = [np.flatnonzero(own == index) for own in of_example]
+        shorter = buckets[index - 1].n_times if index else 0
+        members = [np.flatnonzero((own > shorter) & (own <= bucket.n_times)) for own in lengths]
         n_batches = -(-max(map(len, members)) // size)
         padded = np.full((len(members), n_batches * size), PADDING, np.int32)
         for fold, own in enumerate(members):

@@ -99,10 +99,12 @@ class Placement:
 
     def put_stacked(self, tree: Any) -> Any:
         """A pytree of host arrays that lead with the slots."""
-        shape = (len(self.devices), self.folds_per_device)
-        return jax.tree.map(
-            lambda x: self.put_per_device(iter(x.reshape(shape + x.shape[1:]))), tree
-        )
+
+        def put(x: np.ndarray) -> jax.Array:
+            x = x.reshape(len(self.devices), self.folds_per_device, *x.shape[1:])
+            return jax.make_array_from_callback(x.shape, self.sharding, x.__getitem__)
+
+        return jax.tree.map(put, tree)
 
     def put_per_device(self, arrays: Iterator[np.ndarray]) -> jax.Array:
         """One array per device. The host needs to hold only one of them at a time."""
@@ -126,8 +128,7 @@ class Placement:
 
     def get_stacked(self, tree: Any) -> Any:
         """The inverse of `put_stacked`."""
-        on_host = jax.device_get(tree)
-        return jax.tree.map(lambda x: x.reshape(self.n_slots, *x.shape[2:]), on_host)
+        return jax.tree.map(lambda x: np.asarray(x).reshape(self.n_slots, *x.shape[2:]), tree)
 
     @contextmanager
     def naming_the_setting(self) -> Iterator[None]:

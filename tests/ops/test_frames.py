@@ -55,6 +55,24 @@ def test_frame_conv(shape, size, stride, padding, in_blocks, monkeypatch):
     assert calls == in_blocks
 
 
+@pytest.mark.parametrize("most_dense", [0, 10**6])
+@pytest.mark.parametrize(
+    ("shape", "size", "stride", "padding"),
+    [
+        ((30, 3, 6, 7, 2), (5, 3, 3, 4), (4, 2, 2), ((0, 0), (0, 1), (0, 0))),
+        ((20, 3, 4, 6, 2), (3, 2, 2, 4), (2, 2, 2), UNPADDED),
+        ((9, 3, 3, 3, 2), (3, 2, 2, 4), (2, 1, 1), ((2, 3), (0, 0), (1, 0))),
+    ],
+)
+def test_frame_conv_on_an_accelerator(shape, size, stride, padding, most_dense, monkeypatch):
+    monkeypatch.setattr(frame_conv, "_MOST_DENSE", most_dense)
+    assert_same_with_gradients(
+        lambda x, k: frame_conv.frame_conv(x, k, stride, padding, "native"),
+        lambda x, k: plain_conv(x.swapaxes(0, 1), k, stride, padding).swapaxes(0, 1),
+        normal(shape, (*size[:3], shape[-1], size[3])),
+    )
+
+
 def test_take_repeats_drops_and_pads_as_a_matrix_of_ones_does():
     index = np.array([3, -1, 0, 3, 3, -2, 1])
     ones = np.equal.outer(index, np.arange(5)).astype(np.float32)
