@@ -1,5 +1,6 @@
 """Stepping a workload on one device, through the programs that an experiment runs."""
 
+import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,13 +17,20 @@ from jaxeeg.training.buckets import PADDING
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
-from jaxeeg.training.programs import Programs
+from jaxeeg.training.programs import Program, Programs
 from jaxeeg.training.source import InMemory
 from jaxeeg.training.step import flattened, train_step
 
+_DISPATCH_S = 0.2
+_MOST_PASSES = 512
+
 
 class Runner:
-    """A workload's examples are one batch, or a batch or more in each of its buckets."""
+    """A workload's examples are one batch, or a batch or more in each of its buckets.
+
+    Attributes:
+        n_passes: How often `step` goes over the examples. `warm_up` sets it.
+    """
 
     def __init__(self, workload: Workload, trace_to: Path | None = None) -> None:
         heap.keep_freed_memory()
@@ -39,12 +47,16 @@ class Runner:
         examples = {0: feed.examples(0, windows, stage.n_times)}
         self._schedule = schedule = stage.deal([self._facts["length"]])
 
-        n_steps = schedule.n_steps
-        self._programs = Programs(stage, feed, n_steps, n_steps, self.timers, trace_to)
+        self._most_passes, self.n_passes = 1 if stage.buckets else _MOST_PASSES, 1
+        passes = schedule.take(np.tile(np.arange(schedule.n_steps), self._most_passes))
+        self._programs = Programs(
+            stage, feed, passes.n_steps, schedule.n_steps, self.timers, trace_to
+        )
         self.initial_variables = self._programs.initial_variables(0)
         self._state = placement.put([self._programs.initial_state(self.initial_variables, 0)])
-        self._pages = partial(feed.pages, stage, n_steps, examples, schedule)
-        (self._train_page,) = self._pages(np.full(1, stage.recipe.learning_rate, np.float32))
+        self._pages = partial(feed.pages, stage, schedule.n_steps, examples, schedule)
+        rate = np.full(1, stage.recipe.learning_rate, np.float32)
+        (self._train_page,) = feed.pages(stage, passes.n_steps, examples, passes, rate)
 
     def evaluate(self) -> tuple[np.ndarray, float]:
         """Every example's outputs, and their mean loss."""
@@ -75,10 +87,22 @@ class Runner:
             total += count_flops(step, state, signal, real)
         return total / len(self._workload.lengths)
 
-    def step(self) -> float:
-        """Forward, backward and optimiser, for each batch. Returns the examples' mean loss."""
+    def warm_up(self) -> None:
+        """Compile, and put several short steps into one dispatch, as the training loop does."""
+        self.step()
+        if self._most_passes > 1 and self._program(self._workload.stage.n_times).loops:
+            start = time.perf_counter()
+            self.step()
+            fitting = int(_DISPATCH_S / (time.perf_counter() - start))
+            self.n_passes = min(max(fitting, 1), self._most_passes)
+
+    def step(self) -> None:
+        """Forward, backward and optimiser, for each batch of each pass."""
         for step, n_times in enumerate(self._schedule.n_times.tolist()):
-            program = self._programs.training(self._workload.batch_statistics, n_times)
+            program = self._program(n_times)
             self._programs.trace_once(program, self._state, self._train_page, step)
-            self._state = program(self._state, self._train_page, range(step, step + 1))
-        return np.asarray(self._state.loss_sum).item() / len(self._workload.lengths)
+            self._state = program(self._state, self._train_page, range(step, step + self.n_passes))
+        jax.block_until_ready(self._state)
+
+    def _program(self, n_times: int) -> Program:
+        return self._programs.training(self._workload.batch_statistics, n_times)

@@ -59,9 +59,9 @@ def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
         return
     told |= {"flops": runner.flops(), "matmul_flops": matmul_rate(workload.context.precision)}
     before = runner.timers.seconds["compile"]
-    runner.step()
+    runner.warm_up()
     compile_s = runner.timers.seconds["compile"] - before
-    serve(runner.step, len(windows), _peak_mb, compile_s=compile_s, **told)
+    serve(runner.step, runner.n_passes * len(windows), _peak_mb, compile_s=compile_s, **told)
 
 
 def _time_transform(batch_size: int | None, case: Path) -> None:

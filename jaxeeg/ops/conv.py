@@ -42,15 +42,15 @@ def conv(x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], form: F
     return sum(terms[1:], terms[0])
 
 
-def conv_frames(x: jax.Array, kernel: jax.Array, padding: str = "SAME") -> jax.Array:
-    """XLA's 2D convolution of (rows, columns, frames, channels).
+def conv_frames(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """XLA's size-keeping 2D convolution of (rows, columns, frames, channels).
 
     With batch and time as one axis, a TPU fills its lanes with frames, whatever the channels.
     ``kernel`` is (rows, columns, in, out).
     """
     layout = ("HWNC", "HWIO", "HWNC")
     return jax.lax.conv_general_dilated(
-        x, kernel.astype(x.dtype), (1, 1), padding, dimension_numbers=layout
+        x, kernel.astype(x.dtype), (1, 1), "SAME", dimension_numbers=layout
     )
 
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.conv import conv, conv_frames
+from jaxeeg.ops.conv import conv
 from jaxeeg.ops.form import Form, is_native
+from jaxeeg.ops.frame_conv import UNPADDED, frame_conv
 from jaxeeg.ops.matmul import contract
 from jaxeeg.ops.moves import fence
 
@@ -19,14 +20,10 @@ def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form) -> j
     ``kernel`` is (1, rows, columns, 1, out). The CPU form holds one cell's activations at a time.
     """
     if is_native(form):
-        # The barrier in the checkpoint keeps the compiler from storing where the ReLU is on.
-        @jax.checkpoint
-        def means(kernel: jax.Array, bias: jax.Array) -> jax.Array:
-            frames = jax.lax.collapse(x.transpose(2, 3, 1, 0), 2, 4)[..., None]
-            y = jax.nn.relu(conv_frames(frames, kernel[0], "VALID") + bias)
-            return y.reshape(*y.shape[:2], -1, len(x), len(bias)).mean(2)
-
-        return means(kernel, bias).transpose(2, 0, 1, 3)
+        y = frame_conv(x.swapaxes(0, 1)[..., None], kernel, (1, 1, 1), UNPADDED, form)
+        # Cells and filters stay one axis, since so few filters would not fill a TPU's lanes.
+        biases = jnp.tile(bias, y.shape[2] * y.shape[3])
+        return jax.nn.relu(y.reshape(*y.shape[:2], -1) + biases).mean(0).reshape(y.shape[1:])
 
     size, n_out = kernel.shape[1:3], len(bias)
     grid = fence(x.transpose(2, 3, 0, 1).astype(jnp.float32))
