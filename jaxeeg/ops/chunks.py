@@ -1,4 +1,4 @@
-"""A DenseNet layer a few frames at a time, on a CPU.
+"""A DenseNet layer a few frames at a time: always on a CPU, and elsewhere to save memory.
 
 A layer's intermediates are several times its input, and cost more to move through memory than to
 compute. In chunks they stay in cache. The backward pass computes them again, so that a step stores
@@ -16,12 +16,15 @@ from jax import lax
 
 from jaxeeg.ops.channelwise import channel_sums
 from jaxeeg.ops.moves import fence
-from jaxeeg.ops.norm import Moments, Parts
+from jaxeeg.ops.norm import Moments, Parts, moments
 
 Layer = Callable[[Any, Parts], jax.Array]
 
 _CHUNK_CELLS = 3800
 """Cells times frames. With 160 channels, such a chunk's intermediates take about 12 MB."""
+_LARGE_FRAMES = 40_000
+"""Frames in a batch. The largest of Xu et al. has 32,512, and 128 windows of 10 s have 163,584."""
+_LARGE_CHUNK_FRAMES = 8192
 _ITEMS = 2
 """The axis that is split."""
 
@@ -49,6 +52,17 @@ def in_chunks(
     n_values = jnp.maximum(mask.sum(), 1) * (y.size // (n_items * y.shape[-1]))
     mean, mean_square = sums / n_values
     return parts, y, Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
+
+
+def whole_unless_large(
+    layer: Layer, weights: Any, parts: Parts, mask: jax.Array
+) -> tuple[Parts, jax.Array, Moments]:
+    """`in_chunks` of feature maps on an accelerator, which is faster with a usual batch whole."""
+    n_examples, n_times = parts[0].shape[2:4]
+    if n_examples * n_times > _LARGE_FRAMES:
+        return in_chunks(layer, weights, parts, mask, max(_LARGE_CHUNK_FRAMES // n_times, 1))
+    y = layer(weights, parts)
+    return parts, y, moments(y, mask)
 
 
 def _in_float32(parts: Parts) -> Parts:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxeeg.ops import grid_conv
 from jaxeeg.ops.channelwise import joined_relu, plus
-from jaxeeg.ops.chunks import in_chunks
+from jaxeeg.ops.chunks import in_chunks, whole_unless_large
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import by_channels, matmul
 from jaxeeg.ops.norm import Affine, Features, Parts
@@ -42,13 +42,20 @@ def conv(x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], form: F
     return sum(terms[1:], terms[0])
 
 
-def conv_frames(x: jax.Array, kernel: jax.Array) -> jax.Array:
-    """XLA's size-keeping 2D convolution of (rows, columns, frames, channels).
+def conv_frames(parts: Parts, kernel: jax.Array, affine: Affine | None = None) -> jax.Array:
+    """XLA's size-keeping 2D convolution of the feature maps ``parts``, joined along channels.
 
-    With batch and time as one axis, a TPU fills its lanes with frames, whatever the channels.
-    ``kernel`` is (rows, columns, in, out).
+    Batch and time become one axis of frames, which fill a TPU's lanes whatever the channels.
+
+    Args:
+        kernel: Shape (rows, columns, in, out).
+        affine: If given, its `Affine.relu` is applied first.
+
+    Returns:
+        Shape (rows, columns, frames, out).
     """
-    layout = ("HWNC", "HWIO", "HWNC")
+    x = jnp.concatenate([jax.lax.collapse(part, 2, 4) for part in parts], -1)
+    x, layout = affine.relu(x) if affine else x, ("HWNC", "HWIO", "HWNC")
     return jax.lax.conv_general_dilated(
         x, kernel.astype(x.dtype), (1, 1), "SAME", dimension_numbers=layout
     )
@@ -62,9 +69,15 @@ def relu_conv(
     This hands back ``x`` first, and later layers should take it from here: see `in_chunks`.
     """
     size, (n_rows, n_columns, n_examples, n_times, _) = kernel.shape[1], x.parts[0].shape
+
+    def native(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        affine, kernel, bias = weights
+        y = conv_frames(chunk, kernel[0], affine)
+        return (y + bias.astype(y.dtype)).reshape(*chunk[0].shape[:-1], -1)
+
     if is_native(form):
-        y = conv_frames(x.relu_frames(affine), kernel[0]) + bias.astype(x.parts[0].dtype)
-        return x, Features.of_frames(y, mask)
+        kept, y, moments = whole_unless_large(native, (affine, kernel, bias), x.parts, mask)
+        return x._replace(parts=kept), Features((y,), moments)
 
     def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights

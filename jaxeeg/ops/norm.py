@@ -64,11 +64,6 @@ class Features(NamedTuple):
     parts: Parts
     moments: Moments
 
-    @classmethod
-    def of_frames(cls, x: jax.Array, mask: jax.Array) -> "Features":
-        """From (rows, columns, frames, channels), where the frames are batch times time."""
-        return cls((x.reshape(*x.shape[:2], len(mask), -1, x.shape[-1]),), moments(x, mask))
-
     @property
     def n_channels(self) -> int:
         return self.moments.mean.shape[0]
@@ -77,7 +72,3 @@ class Features(NamedTuple):
         mean = jnp.concatenate([self.moments.mean, other.moments.mean])
         var = jnp.concatenate([self.moments.var, other.moments.var])
         return Features(self.parts + other.parts, Moments(mean, var, self.moments.n_values))
-
-    def relu_frames(self, affine: Affine) -> jax.Array:
-        """`Affine.relu` of all parts, with shape (rows, columns, frames, channels)."""
-        return affine.relu(jnp.concatenate([jax.lax.collapse(p, 2, 4) for p in self.parts], -1))

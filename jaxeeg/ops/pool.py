@@ -1,5 +1,6 @@
 """Average pooling, fused with the ops around it."""
 
+from functools import partial
 from math import prod
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.ops.channelwise import joined_relu, plus
-from jaxeeg.ops.chunks import in_chunks
+from jaxeeg.ops.chunks import in_chunks, whole_unless_large
 from jaxeeg.ops.conv import conv_frames
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import by_channels, mix_leading
@@ -32,12 +33,13 @@ def relu_conv_pool(
     """
     n_times, n_rows, n_columns = window
     kernel = kernel[0, 0, 0] / prod(window)
-    if is_native(form):
+
+    def native(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        affine, kernel, bias = weights
+        y = conv_frames(chunk, kernel[None, None], affine).reshape(*chunk[0].shape[:-1], -1)
         sizes, strides = (n_rows, n_columns, 1, n_times, 1), (1, 1, 1, time_stride, 1)
-        y = conv_frames(x.relu_frames(affine), kernel[None, None])
-        y, zero = y.reshape(*x.parts[0].shape[:-1], -1), np.zeros((), y.dtype)
-        y = jax.lax.reduce_window(y, zero, jax.lax.add, sizes, strides, "VALID")
-        return Features.of_frames(jax.lax.collapse(y, 2, 4) + bias.astype(y.dtype), mask)
+        y = jax.lax.reduce_window(y, np.zeros((), y.dtype), jax.lax.add, sizes, strides, "VALID")
+        return (jax.lax.collapse(y, 2, 4) + bias.astype(y.dtype)).reshape(y.shape)
 
     def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights
@@ -45,14 +47,16 @@ def relu_conv_pool(
         y = fence(_window_sum(_window_sum(y, 0, n_rows, 1), 1, n_columns, 1))
         return plus(by_channels(y, kernel), bias)
 
-    _, y, moments = in_chunks(layer, (affine, kernel, bias), x.parts, mask)
+    take = partial(whole_unless_large, native) if is_native(form) else partial(in_chunks, layer)
+    _, y, moments = take((affine, kernel, bias), x.parts, mask)
     return Features((y,), moments)
 
 
 def relu_global_mean(x: Features, affine: Affine, form: Form) -> jax.Array:
     """Scale, shift and ReLU, averaged to (batch, channels) in float32."""
     if is_native(form):
-        by_frame = x.relu_frames(affine).mean((0, 1), jnp.float32)
+        frames = jnp.concatenate([jax.lax.collapse(part, 2, 4) for part in x.parts], -1)
+        by_frame = affine.relu(frames).mean((0, 1), jnp.float32)
         return by_frame.reshape(*x.parts[0].shape[2:4], -1).mean(1)
     active = joined_relu(affine, tuple(part.astype(jnp.float32) for part in x.parts))
     cells = jax.lax.collapse(active, 0, 2)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.ops.channelwise import plus
-from jaxeeg.ops.chunks import in_chunks
+from jaxeeg.ops.chunks import in_chunks, whole_unless_large
 from jaxeeg.ops.conv import conv_frames
 from jaxeeg.ops.form import Form, is_native
 from jaxeeg.ops.matmul import contract, exact_einsum
@@ -65,14 +65,21 @@ def _native(
     """The time taps are the channels of a 2D convolution, and the norm's scale is in its kernel."""
     grids, n_frames = x.transpose(2, 3, 0, 1), x.shape[1] - len(kernel) + 1
     taps = jnp.stack([grids[..., t : t + n_frames] for t in range(len(kernel))], -1)
-    frames, kernel = jax.lax.collapse(taps, 2, 4), jnp.moveaxis(kernel[:, :, :, 0], 0, 2)
+    kernel = jnp.moveaxis(kernel[:, :, :, 0], 0, 2)
     # With running statistics this first convolution is never run, and otherwise it is not stored.
-    unbiased = jax.checkpoint(lambda k: moments(conv_frames(frames, k), mask))(kernel)
+    unbiased = jax.checkpoint(lambda k: moments(conv_frames((taps,), k), mask))(kernel)
     scale, shift = norm(unbiased._replace(mean=unbiased.mean + bias))
-    y = conv_frames(frames, kernel * scale)
-    lowest, pads = np.array(-np.inf, y.dtype), [(1, 1)] * 2 + [(0, 0)] * 2
-    y = jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1), (2, 2, 1, 1), pads)
-    return Features.of_frames(jax.nn.relu(y + (bias * scale + shift)).astype(y.dtype), mask)
+
+    def layer(folded: tuple[jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        y = conv_frames(chunk, folded[0])
+        lowest, pads = np.array(-np.inf, y.dtype), [(1, 1)] * 2 + [(0, 0)] * 2
+        y = jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1), (2, 2, 1, 1), pads)
+        y = jax.nn.relu(y + folded[1]).astype(y.dtype)
+        return y.reshape(*y.shape[:2], *chunk[0].shape[2:4], -1)
+
+    folded = kernel * scale, bias * scale + shift
+    _, y, of_y = whole_unless_large(layer, folded, (taps,), mask)
+    return Features((y,), of_y)
 
 
 @cache

@@ -193,6 +193,7 @@ class Programs:
         if not divides or at_once == 1:
             return None
         most = int(at_once * min(_MARGIN * share, 0.5))
+        most = min(most, self._fastest(False, stage.n_times).at_once or size)
         return replace(stage, at_once=part_size(size, most), recompute=False)
 
     def _compile(self, stage: Stage, batch_statistics: bool | None) -> Program:

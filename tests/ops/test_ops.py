@@ -37,10 +37,12 @@ def with_moments(y, of_y=None):
     return jnp.concatenate([y.ravel(), 10 * mean, var])
 
 
-@pytest.fixture(params=[("cpu", 10**6), ("cpu", 50), ("native", 0)], ids=str)
+@pytest.fixture(params=[("cpu", 10**6), ("cpu", 50), ("native", 10**6), ("native", 50)], ids=str)
 def form_in_chunks(request, monkeypatch):
-    """The CPU form runs whole, and as chunks that don't all divide the frames."""
+    """Each form runs whole, and as chunks that don't all divide the frames."""
     monkeypatch.setattr(chunks, "_CHUNK_CELLS", request.param[1])
+    monkeypatch.setattr(chunks, "_LARGE_FRAMES", request.param[1] // 50)
+    monkeypatch.setattr(chunks, "_LARGE_CHUNK_FRAMES", 4)
     return request.param[0]
 
 
@@ -100,9 +102,8 @@ def test_relu_conv_pool(form_in_chunks, n_times, taps, stride):
     assert_same_with_gradients(ours, oracle, normal(*shapes))
 
 
-@FORMS
 @pytest.mark.parametrize("shape", [(3, 71, 10, 11), (3, 4, 5, 4)])
-def test_stem_with_empty_cells_negative_scales_and_padding(form, shape):
+def test_stem_with_empty_cells_negative_scales_and_padding(form_in_chunks, shape):
     x, *weights = normal(shape, (3, 3, 3, 1, 6), 6, 6, 6)
     x[:, :, :3, :3] = 0
     assert (weights[2] < 0).any()
@@ -113,7 +114,7 @@ def test_stem_with_empty_cells_negative_scales_and_padding(form, shape):
             scale = gain / jnp.sqrt(batch.var + 1e-5)
             return Affine(scale, offset - batch.mean * scale)
 
-        return stem.conv_norm_relu_pool(x, kernel, bias, norm, mask, form).parts[0]
+        return stem.conv_norm_relu_pool(x, kernel, bias, norm, mask, form_in_chunks).parts[0]
 
     def oracle(kernel, bias, gain, offset):
         y = plain_conv(x[..., None], kernel, (0, 1, 1)) + bias
