@@ -114,7 +114,9 @@ class Program:
         if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', loop.rest):
             return int(known[1])
         condition = self._computations[loop.attribute("condition")]
-        bounds = [i for i in condition if i.opcode == "constant" and i.result.startswith("s32[]")]
+        bounds = [
+            i for i in condition if i.opcode == "constant" and i.result[1:].startswith("32[]")
+        ]
         return int(bounds[0].rest.partition(")")[0]) if len(bounds) == 1 else None
 
 

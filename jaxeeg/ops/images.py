@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxeeg.ops.conv import conv
 from jaxeeg.ops.fields import Fields, conv_fields
@@ -69,7 +70,11 @@ def conv_pool(
         def arrange(v: jax.Array) -> jax.Array:
             return v
 
-    largest = pools[:, 0] if pool == 1 else maximum(pools)
+    if is_native(form) and pool > 1:  # On a TPU, `maximum` would take longer than the convolution.
+        sizes, lowest = (pool, pool, 1, 1, 1), np.array(-np.inf, y.dtype)
+        largest = jax.lax.reduce_window(y, lowest, jax.lax.max, sizes, sizes, "VALID")
+    else:
+        largest = pools[:, 0] if pool == 1 else maximum(pools)
     pooled, places = (arrange(v).reshape(n, n, *rest) for v in (largest, winners(pools)))
     images = Images.cropped(pooled + bias.astype(pooled.dtype), x.sides // pool)
     return images, Places(places, len(values), x.sides)

@@ -31,7 +31,7 @@ def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form) -> j
     weights = jnp.vstack([kernel.reshape(-1, n_out), bias]).T
 
     def at(corner: jax.Array) -> jax.Array:
-        patch = jax.lax.dynamic_slice(grid, (*corner, 0, 0), (*size, *x.shape[:2]))
+        patch = jax.lax.dynamic_slice(grid, (*fence(corner), 0, 0), (*size, *x.shape[:2]))
         taps = fence(patch).reshape(-1, grid[0, 0].size)
         y = contract("ok,kn->on", weights, jnp.vstack([taps, jnp.ones_like(taps[0])]))
         return _relu_mean(y.reshape(n_out, *x.shape[:2]))

@@ -24,6 +24,9 @@ from jaxeeg.training.step import State, evaluate_steps, initial_state, train_ste
 log = logging.getLogger(__name__)
 
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_NAME_CLASH = "Failed to translate module to LLVM IR"
+"""XLA's CPU emitter gives ``dynamic_slice.7`` and ``dynamic-slice.7`` one name, and fails if they
+happen to meet in a fusion. Its older emitter does not."""
 _MARGIN = 0.9
 """Memory is not quite in proportion to a part's size, and each wrong guess costs a compilation."""
 
@@ -201,7 +204,13 @@ class Programs:
         options = (
             eigen_options() if self._placement.on_cpu and stage.network.prefers_eigen else None
         )
-        compiled = steps.lower(*arguments).compile(options)
+        lowered = steps.lower(*arguments)
+        try:
+            compiled = lowered.compile(options)
+        except RuntimeError as error:
+            if _NAME_CLASH not in str(error):
+                raise
+            compiled = lowered.compile({**(options or {}), "xla_cpu_use_fusion_emitters": False})
         return Program(compiled, stage, self._loops, self._placement.put_span)
 
     def _steps(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, tuple[Any, ...]]:
