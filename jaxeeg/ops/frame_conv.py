@@ -1,12 +1,13 @@
 """Convolution of frames. Kernels are (time, rows, columns, in, out).
 
-The spatial part is one dense matrix from a frame's cells and channels to the next layer's: on grids
-this small, a wide product with zeros in it beats many narrow ones. On an accelerator that leaves a
-convolution along time. A CPU multiplies stacked frames, or works on transformed blocks, where the
-rows may join in, and takes the cheapest of the three.
+On a CPU or a TPU, the spatial part is one dense matrix from a frame's cells and channels to the
+next layer's: on grids this small, a wide product with zeros in it beats many narrow ones. A TPU is
+left with a convolution along time. A CPU multiplies stacked frames, or works on transformed blocks,
+where the rows may join in, and takes the cheapest of the three. A GPU gets XLA's 3D convolution.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 
 import jax
@@ -23,7 +24,7 @@ Padding = tuple[tuple[int, int], ...]
 """Zeros before and after, in time, rows and columns."""
 UNPADDED: Padding = ((0, 0),) * 3
 _MOST_DENSE = 2**23
-"""The most entries in the dense kernel on an accelerator. A larger one is nearly all zeros."""
+"""The most entries in the dense kernel on a TPU. A larger one is nearly all zeros."""
 
 
 def frame_conv(
@@ -37,18 +38,35 @@ def frame_conv(
     """Cross-correlation in the precision of ``x``.
 
     With ``cells``, ``x`` has one cell with a channel for each electrode, and stands for the grid of
-    one channel that has electrode ``cells[row][column]`` in each cell, or zero for -1. No work is
-    then done for the empty cells.
+    one channel that has electrode ``cells[row][column]`` in each cell, or zero for -1. The dense
+    matrix then does no work for the empty cells.
     """
     layout = None if cells is None else np.equal.outer(cells, np.arange(x.shape[-1]))
+    as_matrix = partial(_as_matrix, stride=stride, padding=padding, layout=layout, form=form)
+    if not is_native(form):
+        return as_matrix(x, kernel)
+    in_3d = partial(_in_three_dimensions, stride=stride, padding=padding, layout=layout)
+    n_entries = len(kernel) * prod(x.shape[2:]) * prod(jax.eval_shape(in_3d, x, kernel).shape[2:])
+    if n_entries > _MOST_DENSE:
+        return in_3d(x, kernel)
+    return jax.lax.platform_dependent(x, kernel, tpu=as_matrix, default=in_3d)
+
+
+def _as_matrix(
+    x: jax.Array,
+    kernel: jax.Array,
+    stride: Triple,
+    padding: Padding,
+    layout: np.ndarray | None,
+    form: Form,
+) -> jax.Array:
+    """`frame_conv` with its spatial part as one dense matrix."""
     n_taps, *size, _, n_out = kernel.shape
     sides = x.shape[2:4] if layout is None else layout.shape[:2]
     rows, columns = map(_reads, sides, size, stride[1:], padding[1:])
     n_frames = (len(x) + sum(padding[0]) - n_taps) // stride[0] + 1
     shape = n_frames, x.shape[1], rows.shape[1], columns.shape[1], n_out
 
-    if is_native(form) and n_taps * prod(shape[2:]) * prod(x.shape[2:]) > _MOST_DENSE:
-        return _in_three_dimensions(x, kernel, stride, padding, layout)
     if layout is None and np.array_equal(
         rows.swapaxes(0, 1).reshape(-1, sides[0]), np.eye(sides[0])
     ):

@@ -55,7 +55,7 @@ def test_frame_conv(shape, size, stride, padding, in_blocks, monkeypatch):
     assert calls == in_blocks
 
 
-@pytest.mark.parametrize("most_dense", [0, 10**6])
+@pytest.mark.parametrize("platform", ["tpu", "default"])
 @pytest.mark.parametrize(
     ("shape", "size", "stride", "padding"),
     [
@@ -64,8 +64,8 @@ def test_frame_conv(shape, size, stride, padding, in_blocks, monkeypatch):
         ((9, 3, 3, 3, 2), (3, 2, 2, 4), (2, 1, 1), ((2, 3), (0, 0), (1, 0))),
     ],
 )
-def test_frame_conv_on_an_accelerator(shape, size, stride, padding, most_dense, monkeypatch):
-    monkeypatch.setattr(frame_conv, "_MOST_DENSE", most_dense)
+def test_frame_conv_on_an_accelerator(shape, size, stride, padding, platform, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, **on: on[platform](*args))
     assert_same_with_gradients(
         lambda x, k: frame_conv.frame_conv(x, k, stride, padding, "native"),
         lambda x, k: plain_conv(x.swapaxes(0, 1), k, stride, padding).swapaxes(0, 1),
