@@ -1,5 +1,6 @@
-"""Reading a traced function for the memory that it needs, without compiling it."""
+"""Reading a traced function for the work and the memory that it takes, without compiling it."""
 
+from math import prod
 from typing import Any
 
 import jax
@@ -10,6 +11,34 @@ from jax.interpreters.partial_eval import dce_jaxpr
 def n_bytes(tree: Any) -> int:
     """The size of a pytree of arrays, or of their shapes."""
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))
+
+
+def flops(jaxpr: Jaxpr) -> int:
+    """The operations in matmuls and convolutions. A scan counts as often as it turns."""
+    total = 0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        inputs: list[Any] = [v.aval for v in equation.invars]
+        outputs: list[Any] = [v.aval for v in equation.outvars]
+        if name == "dot_general":
+            (summed, _), _ = params["dimension_numbers"]
+            total += 2 * outputs[0].size * prod(inputs[0].shape[axis] for axis in summed)
+        elif name == "conv_general_dilated":
+            n_out = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
+            total += 2 * outputs[0].size * inputs[1].size // n_out
+        else:
+            inner = [flops(branch) for branch in jaxprs_in_params(params)]
+            total += max(inner, default=0) * (params["length"] if name == "scan" else 1)
+    return total
+
+
+def convolves(jaxpr: Jaxpr) -> bool:
+    """Whether any op, however deep, is XLA's own convolution."""
+    return any(
+        equation.primitive.name == "conv_general_dilated"
+        or any(map(convolves, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def peak_bytes(jaxpr: Jaxpr) -> int:

@@ -9,13 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxeeg.models.base import Variables
 from jaxeeg.ops.matmul import eigen_options
 from jaxeeg.training.devices import is_out_of_memory
 from jaxeeg.training.feed import Feed, Page
-from jaxeeg.training.footprint import n_bytes, peak_bytes
+from jaxeeg.training.footprint import convolves, flops, n_bytes, peak_bytes
 from jaxeeg.training.parts import can_divide, part_size
 from jaxeeg.training.profiling import Timers, trace_steps
 from jaxeeg.training.recipe import Stage
@@ -27,6 +26,8 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _NAME_CLASH = "Failed to translate module to LLVM IR"
 """XLA's CPU emitter gives ``dynamic_slice.7`` and ``dynamic-slice.7`` one name, and fails if they
 happen to meet in a fusion. Its older emitter does not."""
+_LONG_FLOPS = 10**9
+"""In a batch's forward pass. Such a step takes a CPU tens of milliseconds."""
 _MARGIN = 0.9
 """Memory is not quite in proportion to a part's size, and each wrong guess costs a compilation."""
 
@@ -138,8 +139,14 @@ class Programs:
 
     @cached_property
     def _loops(self) -> bool:
-        """On a CPU, XLA's convolutions are 20 times slower inside a loop than outside."""
-        return not (self._placement.on_cpu and _convolves(self._traced_init[0].jaxpr))
+        """Whether a dispatch runs many steps. On a CPU, two kinds of step are faster one by one.
+
+        XLA's convolutions are 20 times slower inside a loop there, and a long step loses a few
+        percent, which is more than its dispatch costs.
+        """
+        forward = self._traced_init[0].jaxpr
+        is_long = flops(forward) * self.stage.recipe.batch_size > _LONG_FLOPS
+        return not (self._placement.on_cpu and (is_long or convolves(forward)))
 
     def _program(self, batch_statistics: bool | None, n_times: int) -> Program:
         """``batch_statistics`` is None for evaluation."""
@@ -234,11 +241,3 @@ class Programs:
             with self._timers("compile"):
                 self._helpers[name] = jax.jit(fn).lower(*args).compile(options)
         return jax.device_get(self._helpers[name](*args))
-
-
-def _convolves(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name == "conv_general_dilated"
-        or any(map(_convolves, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
