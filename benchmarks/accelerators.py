@@ -71,8 +71,8 @@ def _programs(settings: Settings, workload: Workload, target: TargetName) -> Pro
     return Programs(workload.stage, feed, _N_STEPS, _N_STEPS, Timers())
 
 
-def _figures(program: Program, target: TargetName, top: int, title: str) -> dict[str, Any]:
-    """What one compiled program costs for each step. It prints the ``top`` costliest ops."""
+def _figures(program: Program, target: TargetName, top: int = 0, title: str = "") -> dict[str, Any]:
+    """What one step of a compiled program costs. It prints the ``top`` costliest ops."""
     text, device = program.compiled.as_text() or "", TARGETS[target]
     compiled = hlo.Program(text)
     kernels = compiled.step()
@@ -135,13 +135,13 @@ def measure(
         **_figures(training, target, settings.top, f"{model} on a {target}"),
     }
     if settings.evaluation:
-        row["evaluation"] = _figures(programs.evaluation(stage.n_times), target, 0, "")
+        row["evaluation"] = _figures(programs.evaluation(stage.n_times), target)
     if settings.plain:
         plain = replace(stage, network=in_plain_flax(stage.network, settings.precision))
         programs = _programs(settings, replace(workload, stage=plain), target)
         try:
             training = programs.training(workload.batch_statistics, stage.n_times)
-            row["plain_flax"] = _figures(training, target, 0, "")
+            row["plain_flax"] = _figures(training, target)
         except OutOfMemory as error:
             row["plain_flax"] = {"error": str(error)}
     return row

@@ -82,6 +82,17 @@ class Placement:
 
         return jax.pmap(on_device, _AXIS, devices=self.devices)
 
+    def lower(self, mapped: Any, shapes: Sequence[Any]) -> jax.stages.Lowered:
+        """Lower what `map` gave, for arguments of these ``shapes``."""
+        if jax.process_count() == 1:
+            return mapped.lower(*shapes)
+
+        # Among several hosts, pmap takes a mere shape for a scalar.
+        def zeros(x: jax.ShapeDtypeStruct) -> jax.Array:
+            return self.put_per_device(repeat(np.zeros(x.shape[1:], x.dtype)))
+
+        return mapped.lower(*jax.tree.map(zeros, shapes))
+
     def shapes_per_device(self, tree: Any, *leading: int) -> Any:
         """The shapes of placed arrays, where each device has a ``tree`` of these shapes."""
         leading = (len(self.devices), *leading)

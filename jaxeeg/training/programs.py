@@ -23,9 +23,13 @@ from jaxeeg.training.step import State, evaluate_steps, initial_state, train_ste
 log = logging.getLogger(__name__)
 
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-_NAME_CLASH = "Failed to translate module to LLVM IR"
-"""XLA's CPU emitter gives ``dynamic_slice.7`` and ``dynamic-slice.7`` one name, and fails if they
-happen to meet in a fusion. Its older emitter does not."""
+_DETOURS = {
+    # The CPU emitter gives dynamic_slice.7 and dynamic-slice.7 one name if they meet in a fusion.
+    "Failed to translate module to LLVM IR": {"xla_cpu_use_fusion_emitters": False},
+    # With no device to try others on, the GPU compiler may pick tiles that a product can't take.
+    "Couldn't find output tile sizes": {"xla_gpu_enable_triton_gemm": False},
+}
+"""Failures of XLA on valid programs, each with the options that avoid it."""
 _LONG_FLOPS = 10**9
 """In a batch's forward pass. Such a step takes a CPU tens of milliseconds."""
 _MARGIN = 0.9
@@ -207,17 +211,9 @@ class Programs:
         return replace(stage, at_once=part_size(size, most), recompute=False)
 
     def _compile(self, stage: Stage, batch_statistics: bool | None) -> Program:
-        steps, arguments = self._steps(stage, batch_statistics)
-        options = (
-            eigen_options() if self._placement.on_cpu and stage.network.prefers_eigen else None
-        )
-        lowered = steps.lower(*arguments)
-        try:
-            compiled = lowered.compile(options)
-        except RuntimeError as error:
-            if _NAME_CLASH not in str(error):
-                raise
-            compiled = lowered.compile({**(options or {}), "xla_cpu_use_fusion_emitters": False})
+        lowered = self._placement.lower(*self._steps(stage, batch_statistics))
+        uses_eigen = self._placement.on_cpu and stage.network.prefers_eigen
+        compiled = _compile_with_detours(lowered, eigen_options() if uses_eigen else {})
         return Program(compiled, stage, self._loops, self._placement.put_span)
 
     def _steps(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, tuple[Any, ...]]:
@@ -241,3 +237,15 @@ class Programs:
             with self._timers("compile"):
                 self._helpers[name] = jax.jit(fn).lower(*args).compile(options)
         return jax.device_get(self._helpers[name](*args))
+
+
+def _compile_with_detours(
+    lowered: jax.stages.Lowered, options: dict[str, Any]
+) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(options or None)
+    except RuntimeError as error:
+        for symptom, detour in _DETOURS.items():
+            if symptom in str(error):
+                return lowered.compile({**options, **detour})
+        raise

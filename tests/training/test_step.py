@@ -11,7 +11,7 @@ from benchmarks.workloads import DISTINCT, Workload
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
-from jaxeeg.training.programs import Programs
+from jaxeeg.training.programs import Programs, _compile_with_detours
 from jaxeeg.training.source import InMemory
 
 
@@ -59,3 +59,19 @@ def test_padding_touches_neither_densenets_statistics_nor_its_loss():
     alone, expected = apply(variables, x[:4], np.ones(4, np.float32))
     np.testing.assert_allclose(padded[:4], alone, atol=1e-4)
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), tracked, expected)
+
+
+def test_a_known_failure_of_the_compiler_gets_its_detour_and_any_other_is_raised():
+    class Lowered:
+        def __init__(self, failure):
+            self.failure = failure
+
+        def compile(self, options):
+            if "xla_cpu_use_fusion_emitters" not in options:
+                raise jax.errors.JaxRuntimeError(f"INTERNAL: {self.failure}.")
+            return options
+
+    options = _compile_with_detours(Lowered("Failed to translate module to LLVM IR"), {"a": 1})
+    assert options == {"a": 1, "xla_cpu_use_fusion_emitters": False}
+    with pytest.raises(RuntimeError, match="something new"):
+        _compile_with_detours(Lowered("something new"), {"a": 1})
