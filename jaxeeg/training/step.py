@@ -77,7 +77,7 @@ def train_step(
             facts,
         )
         losses = network.losses(outputs, facts)
-        tracked = {"batch_stats": variables["batch_stats"]} if batch_statistics else {}
+        tracked = {k: v for k, v in variables.items() if k == "batch_stats" and batch_statistics}
         return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), tracked
 
     (loss, tracked), gradients = parts.gradient(
