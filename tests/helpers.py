@@ -15,6 +15,7 @@ from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.launcher.main import launch
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 TABLES = ("results.csv", "predictions.csv")
 
 

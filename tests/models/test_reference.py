@@ -1,4 +1,7 @@
-"""The networks against what the authors' PyTorch models compute in float64."""
+"""Xu's networks against what PyTorch computes in float64: the authors' models, and our peer."""
+
+import json
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,8 @@ from jaxeeg.decoder.asad import converted
 from jaxeeg.models.cnn3d import CNN3D
 from jaxeeg.models.cnn_baseline import CNNBaseline
 from jaxeeg.models.densenet import DenseNet
+from tests.helpers import FIXTURES
+from tests.models import densenet_case
 
 NETWORKS = {
     "densenet3d": (lambda form: DenseNet(form=form), lambda x: x),
@@ -25,30 +30,58 @@ def section(network, reference, prefix):
     return converted(network, own)
 
 
+@cache
+def programs(network, form):
+    """The training step's loss and gradients, and evaluation. Both tests share them."""
+    module = NETWORKS[network][0](form)
+
+    def loss(params, variables, x, y):
+        logits, after = module.apply(
+            {**variables, "params": params}, x, jnp.ones(len(x)), mutable=["batch_stats"]
+        )
+        return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean(), (logits, after)
+
+    evaluate = jax.jit(lambda variables, x: module.apply(variables, x, jnp.ones(len(x))))
+    return module, jax.jit(jax.value_and_grad(loss, has_aux=True)), evaluate
+
+
+def shapes_of(module, x):
+    return jax.eval_shape(module.init, jax.random.key(0), x, jnp.ones(len(x)))
+
+
+@pytest.mark.parametrize(
+    "network", ["densenet3d", pytest.param("densenet2d", marks=pytest.mark.slow)]
+)
+def test_densenet_keeps_its_stored_numbers(network):
+    expected = json.loads((FIXTURES / "densenet.json").read_text())[network]
+    module, step, evaluate = programs(network, "cpu")
+    x, y = densenet_case.examples(temporal=network == "densenet3d")
+    variables = densenet_case.weights(shapes_of(module, x))
+    (_, (logits, after)), gradients = step(variables["params"], variables, x, y)
+    np.testing.assert_allclose(evaluate(variables, x), expected["logits_eval"], atol=1e-4)
+    np.testing.assert_allclose(logits, expected["logits_train"], atol=1e-4)
+    variances = after["batch_stats"]["norm"]["var"][:16]
+    np.testing.assert_allclose(variances, expected["last_running_var"], rtol=1e-4)
+    norms = {path: np.linalg.norm(g) for path, g in flatten_dict(gradients, sep="/").items()}
+    assert norms == pytest.approx(expected["gradient_norms"], rel=1e-2, abs=1e-4)
+
+
 @pytest.mark.parametrize("form", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "network", [pytest.param(n, marks=[pytest.mark.slow] * (n == "densenet2d")) for n in NETWORKS]
 )
 def test_matches_the_authors_model(shared, network, form):
     reference = dict(np.load(shared / "reference" / f"{network}.npz"))
-    build, to_input = NETWORKS[network]
-    module, x = build(form), jnp.float32(to_input(reference["x"]))
-    mask = jnp.ones(len(x))
-    state = section(network, reference, "state/")
-    variables = unflatten_dict({k: jnp.float32(v) for k, v in state.items()}, sep="/")
-    shapes = jax.eval_shape(module.init, jax.random.key(0), x, mask)
-    assert jax.tree.map(np.shape, variables) == jax.tree.map(np.shape, shapes)
+    module, step, evaluate = programs(network, form)
+    x, state = (
+        np.float32(NETWORKS[network][1](reference["x"])),
+        section(network, reference, "state/"),
+    )
+    variables = unflatten_dict({k: np.float32(v) for k, v in state.items()}, sep="/")
+    assert jax.tree.map(np.shape, variables) == jax.tree.map(np.shape, shapes_of(module, x))
 
-    def loss(params, variables, x):
-        logits, after = module.apply(
-            {**variables, "params": params}, x, mask, mutable=["batch_stats"]
-        )
-        losses = optax.softmax_cross_entropy_with_integer_labels(logits, reference["y"])
-        return losses.mean(), (logits, after)
-
-    step = jax.jit(jax.value_and_grad(loss, has_aux=True))
-    (value, (logits, after)), gradients = step(variables["params"], variables, x)
-    evaluated = jax.jit(module.apply)(variables, x, mask)
+    (value, (logits, after)), gradients = step(variables["params"], variables, x, reference["y"])
+    evaluated = evaluate(variables, x)
     np.testing.assert_allclose(evaluated, reference["logits_eval"], rtol=0, atol=1e-4)
     np.testing.assert_allclose(logits, reference["logits_train"], rtol=0, atol=1e-4)
     np.testing.assert_allclose(value, reference["loss_train"], rtol=0, atol=1e-4)
