@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from experiments import erp_multitask, imagery_ads, kul_densenet, phyaat_gadf, shin_cascade
-from jaxeeg.data.kul import KUL
-from jaxeeg.data.phyaat import PHYAAT
-from jaxeeg.data.shin import SHIN
+from jaxeeg.data.datasets.kul import KUL
+from jaxeeg.data.datasets.phyaat import PHYAAT
+from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.errors import InputError
 from jaxeeg.models.base import Network
 from jaxeeg.models.heads import SCORE_RANGE

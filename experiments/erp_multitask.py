@@ -4,8 +4,8 @@ import sys
 from dataclasses import replace
 from functools import partial
 
-from jaxeeg.data.manifest import open_manifest
-from jaxeeg.data.muse_cueing import open_muse_cueing
+from jaxeeg.data.datasets.muse_cueing import open_muse_cueing
+from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.recording import EPOCH_S
 from jaxeeg.data.simulated.erp import simulate_erp
 from jaxeeg.data.simulated.settings import Simulation

@@ -3,8 +3,8 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.data.eegmmidb import EEGMMIDB_IMAGERY
-from jaxeeg.data.manifest import open_manifest
+from jaxeeg.data.datasets.eegmmidb import EEGMMIDB_IMAGERY
+from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.simulated.imagery import simulate_imagery
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment

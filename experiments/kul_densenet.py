@@ -3,11 +3,11 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.data.avgc import AVGC
-from jaxeeg.data.dtu import DTU
-from jaxeeg.data.eegmat import EEGMAT
-from jaxeeg.data.eegmmidb import EEGMMIDB
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.avgc import AVGC
+from jaxeeg.data.datasets.dtu import DTU
+from jaxeeg.data.datasets.eegmat import EEGMAT
+from jaxeeg.data.datasets.eegmmidb import EEGMMIDB
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.simulated.kul import simulate_kul
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper

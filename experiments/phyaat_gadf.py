@@ -3,8 +3,8 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.data.eegmat import EEGMAT_SEGMENTS
-from jaxeeg.data.phyaat import PHYAAT
+from jaxeeg.data.datasets.eegmat import EEGMAT_SEGMENTS
+from jaxeeg.data.datasets.phyaat import PHYAAT
 from jaxeeg.data.simulated.phyaat import simulate_phyaat
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper

@@ -3,8 +3,8 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.data.eegmat import EEGMAT
-from jaxeeg.data.shin import SHIN
+from jaxeeg.data.datasets.eegmat import EEGMAT
+from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.data.simulated.shin import simulate_shin
 from jaxeeg.launcher.experiment import Experiment, Paper

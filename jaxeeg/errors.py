@@ -1,5 +1,7 @@
 """Failures that the command line reports in one message, with no traceback."""
 
+from pathlib import Path
+
 
 class InputError(ValueError):
     """A file or setting can't be used. The message names it, what was found and what to do."""
@@ -19,3 +21,29 @@ class Interrupted(BaseException):
 
 class FoldFailed(Exception):
     """One fold has no result to give. The others go on."""
+
+
+class DamagedFile(InputError):
+    """A published file is not as it was published."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}. Delete it and fetch it again, with --download."
+
+
+def wrong_file(path: Path, expected: str) -> InputError:
+    """The error for a file that doesn't start as ``expected`` does, saying what it is instead."""
+    with path.open("rb") as file:
+        head = file.read(512).lstrip().lower()
+    if not head:
+        found = "is empty"
+    elif head.startswith(b"<") or b"<html" in head:
+        found = "is an HTML page, probably a server's error saved under the file's name"
+    elif head.startswith((b"version https://git-lfs", b"/annex/", b"../../.git/annex")):
+        found = "is a Git LFS or git-annex pointer, not the data"
+    else:
+        found = f"starts with {head[:24]!r}"
+    return damaged_file(path, f"is not {expected}: it {found}")
+
+
+def damaged_file(path: Path, problem: str) -> InputError:
+    return DamagedFile(f"{path} {problem}")

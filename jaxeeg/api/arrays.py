@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 
-from jaxeeg.data import electrodes
-from jaxeeg.data.channels import match_channels
+from jaxeeg.data import channels
 from jaxeeg.errors import InputError
 from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.channel_names import match_channels
 
 
 class Given(NamedTuple):
@@ -40,7 +40,7 @@ def windows_in(X: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> G
         )
     if len(ch_names) != x.shape[1]:
         raise InputError(f"ch_names has {len(ch_names)} names, for {x.shape[1]} channels.")
-    cap = electrodes.cap_of(names := list(map(str, ch_names)))
+    cap = channels.cap_of(names := list(map(str, ch_names)))
     return Given(x[:, match_channels(names, cap.names, "ch_names")], cap, sfreq, True)
 
 
@@ -50,7 +50,7 @@ def _of_epochs(epochs: mne.BaseEpochs, sfreq: float | None) -> Given:
             f"The epochs are sampled at {epochs.info['sfreq']:g} Hz, and the model's sfreq is "
             f"{sfreq:g}. Resample them."
         )
-    cap = electrodes.cap_in(epochs.info, "The epochs' info")
+    cap = channels.cap_in(epochs.info, "The epochs' info")
     x = epochs.get_data(match_channels(epochs.ch_names, cap.names, "The epochs"), verbose="error")
     return Given(x, cap, epochs.info["sfreq"], True, epochs.events[:, 2])
 

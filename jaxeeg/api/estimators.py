@@ -17,7 +17,6 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from jaxeeg.api.arrays import Given, one_each, windows_in
-from jaxeeg.data.channels import match_channels
 from jaxeeg.data.recording import Trial
 from jaxeeg.data.units import amplitude
 from jaxeeg.errors import InputError
@@ -27,6 +26,7 @@ from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.heads import from_scale, to_scale
 from jaxeeg.models.predictor import Predictor
 from jaxeeg.models.registry import MODELS, Context, build
+from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.windows import cut
 from jaxeeg.training.fit import Services

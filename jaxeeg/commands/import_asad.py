@@ -9,7 +9,7 @@ import numpy as np
 import tyro
 from flax.traverse_util import unflatten_dict
 
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.decoder import asad
 from jaxeeg.decoder.blueprint import Blueprint
 from jaxeeg.decoder.decoder import check_shapes, check_vacant, save

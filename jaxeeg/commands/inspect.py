@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 import tyro
 
-from jaxeeg.data.channels import match_channels
-from jaxeeg.data.events import counted, events_of
-from jaxeeg.data.own_files import OwnFile, open_file
+from jaxeeg.data.io.events import counted, events_of
+from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.data.recording import check_finite, oddities
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.guard import guarded
 from jaxeeg.launcher.reading_flags import ReadingFlags
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.channel_names import match_channels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class Flags(ReadingFlags):
     """Recordings: EDF, BDF, BrainVision, EEGLAB, FIF, CSV, or whatever else MNE reads."""
 
 
-def _signal_problems(file: OwnFile, rows: list[int], cap: Cap) -> list[str]:
+def _signal_problems(file: RecordingFile, rows: list[int], cap: Cap) -> list[str]:
     """From one pass over the samples, a chunk at a time."""
     origin, n_seen = file.read(rows, range(1)), 0
     sums, products = np.zeros(len(rows)), np.zeros((len(rows), len(rows)))
@@ -39,7 +39,7 @@ def _signal_problems(file: OwnFile, rows: list[int], cap: Cap) -> list[str]:
     return oddities(cap.names, ~is_live, covariance)
 
 
-def _facts(file: OwnFile) -> Iterator[tuple[str, str]]:
+def _facts(file: RecordingFile) -> Iterator[tuple[str, str]]:
     names, problems = file.raw.ch_names, list(file.notes)
     yield "Rate", f"{file.sfreq:g} Hz"
     length = f"{file.duration_s:g} s ({timedelta(seconds=round(file.duration_s))})"

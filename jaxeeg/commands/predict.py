@@ -9,8 +9,8 @@ from typing import Any
 
 import tyro
 
-from jaxeeg.data import events
-from jaxeeg.data.own_files import OwnFile, open_file
+from jaxeeg.data.io import events
+from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_csv, write_rows
@@ -44,7 +44,7 @@ class Flags(ReadingFlags):
     """Estimate missing electrodes from the others."""
 
 
-def _onsets(file: OwnFile, flags: Flags) -> list[float] | None:
+def _onsets(file: RecordingFile, flags: Flags) -> list[float] | None:
     if not flags.events:
         return None
     found = events.events_of(file)

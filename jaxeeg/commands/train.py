@@ -65,7 +65,7 @@ def _train(flags: Flags, screen: Screen, interrupts: Interrupts) -> int:
             n_samples(window_s, corpus.sfreq),
             setup.recipe_for(flags.model, window_s),
             Job(seed, *partition, FoldCheckpoints(progress)),
-            corpus.seen_by(setup.models[flags.model], window_s),
+            corpus.aligned_for(setup.models[flags.model], window_s),
             hardware,
             services,
         )

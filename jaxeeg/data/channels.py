@@ -1,39 +1,91 @@
-"""Electrode names, as recorders spell them."""
+"""Which channels are scalp electrodes, and how a recording's channels give a cap's."""
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import mne
+import numpy as np
 
 from jaxeeg.errors import InputError
+from jaxeeg.signal.bad_channels import can_interpolate, interpolate
+from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.channel_names import channel_key, match_channels, standard_name
 
-_RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_DECORATION = re.compile(r"^EEG[\s_:-]*|-(REF|LE|RE|AR|AVG|A1|A2|M1|M2)$|\.+$")
+_NUMBERED = re.compile(r"(?!A[12]$)[A-H]\d+")
+"""Not A1 and A2, which are also the ears."""
+_NOT_EEG = re.compile(
+    r".*(EOG|ECG|EKG|EMG|AUX|EXG|GSR|PPG|RESP|ACCEL|GYRO|STATUS|TRIG|STIM|MARKER|EVENT|TIME).*"
+)
 
 
-def channel_key(name: str) -> str:
-    """One spelling for an electrode: ``Fc5.``, ``EEG FC5-REF`` and ``fc5`` all give ``FC5``."""
-    bare = _DECORATION.sub("", name.strip().upper()).strip()
-    return _RENAMED.get(bare, bare)
+def cap_of(names: Sequence[str], xyz: np.ndarray | None = None) -> Cap:
+    """The electrodes among channels: by their 10-05 names, or else by their (names, 3) positions.
+
+    EDF and CSV call every channel EEG, so the names must decide.
+    """
+    known = [found for name in names if (found := standard_name(name))]
+    # Among BioSemi's A1 to D32, C3 is a match by chance.
+    numbered = [n for n in names if _NUMBERED.fullmatch(channel_key(n)) and not standard_name(n)]
+    if len(known) > len(numbered):
+        return Cap.standard(list(dict.fromkeys(known)))
+    if xyz is not None and (is_placed := np.nan_to_num(xyz).any(1)).sum() * 2 >= len(names):
+        return Cap.measured(np.array(names)[is_placed].tolist(), xyz[is_placed])
+    return Cap(tuple(name for name in names if not _NOT_EEG.fullmatch(name.upper())), None, False)
 
 
-def match_channels(
-    found: Sequence[str],
-    wanted: Sequence[str],
-    source: str,
-    remedy: str = "Every file needs the same electrodes, with their labels intact.",
-) -> list[int]:
-    """The index in ``found`` of each ``wanted`` electrode. ``source`` names the file in errors."""
-    keys = [channel_key(name) for name in found]
-    missing = [name for name in wanted if channel_key(name) not in keys]
-    if missing:
+def cap_in(info: mne.Info, source: str) -> Cap:
+    eeg = [info["chs"][i] for i in mne.pick_types(info, eeg=True, exclude=())]
+    cap = eeg and cap_of([c["ch_name"] for c in eeg], np.array([c["loc"][:3] for c in eeg]))
+    if not cap or not cap.names:
         raise InputError(
-            f"{source} lacks the electrodes {', '.join(missing)}; its channels are "
-            f"{', '.join(found)}. {remedy}"
+            f"{source} has no EEG channels, only {', '.join(info.ch_names)}. Mark them as EEG."
         )
-    for name in wanted:
-        spellings = [n for n, key in zip(found, keys, strict=True) if key == channel_key(name)]
-        if len(spellings) > 1:
-            raise InputError(
-                f"{source} has electrode {name} more than once, as {' and '.join(spellings)}. "
-                "Remove or rename all but one."
-            )
-    return [keys.index(channel_key(name)) for name in wanted]
+    return cap
+
+
+def subset(cap: Cap, names: Sequence[str], source: str) -> Cap:
+    rows = list(dict.fromkeys(match_channels(cap.names, names, source)))
+    points = cap.points and tuple(cap.points[row] for row in rows)
+    return Cap(tuple(cap.names[row] for row in rows), points, cap.is_standard)
+
+
+class Picker(NamedTuple):
+    """From a recording's ``rows`` to a cap's electrodes.
+
+    Attributes:
+        weights: (electrodes, rows), if any electrode is ``missing``.
+    """
+
+    rows: list[int]
+    missing: tuple[str, ...] = ()
+    weights: np.ndarray | None = None
+
+    def complete(self, picked: np.ndarray) -> np.ndarray:
+        return picked if self.weights is None else self.weights @ picked
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"interpolated missing electrodes: {', '.join(self.missing)}"] * bool(self.missing)
+
+
+def picker(found: Sequence[str], cap: Cap, source: str, fill: bool) -> Picker:
+    """With ``fill``, electrodes that are not ``found`` are interpolated, up to half of them."""
+    keys = set(map(channel_key, found))
+    is_missing = np.array([channel_key(name) not in keys for name in cap.names])
+    can_fill = can_interpolate(cap, is_missing) and is_missing.mean() <= 0.5
+    if not (fill and can_fill and is_missing.any()):
+        remedy = "Too few positions are known to interpolate them."
+        if can_fill:
+            remedy = "To estimate them from the others, give --interpolate (interpolate=True)."
+        return Picker(match_channels(found, cap.names, source, remedy))
+    present, missing = (np.array(cap.names)[own].tolist() for own in (~is_missing, is_missing))
+    weights = interpolate(np.eye(len(cap.names)), cap, is_missing)[:, ~is_missing]
+    return Picker(match_channels(found, present, source), tuple(missing), weights)
+
+
+BIOSEMI_64 = tuple(
+    """Fp1 AF7 AF3 F1 F3 F5 F7 FT7 FC5 FC3 FC1 C1 C3 C5 T7 TP7 CP5 CP3 CP1 P1 P3 P5 P7 P9 PO7 PO3
+    O1 Iz Oz POz Pz CPz Fpz Fp2 AF8 AF4 AFz Fz F2 F4 F6 F8 FT8 FC6 FC4 FC2 FCz Cz C2 C4 C6 T8 TP8
+    CP6 CP4 CP2 P2 P4 P6 P8 P10 PO8 PO4 O2""".split()  # noqa: SIM905
+)

@@ -37,7 +37,7 @@ class Corpus:
         folders: Where each subject's signals are stored.
         names: The dataset's facts, with the names of their values.
         notes: What was odd about the files or left out of them, and for which subjects.
-        aligns: Models see each subject's signal whitened; see `seen_by`.
+        aligns: Models see each subject's signal whitened; see `aligned_for`.
     """
 
     trials: tuple[Trial, ...]
@@ -52,7 +52,7 @@ class Corpus:
     score_range: tuple[float, float] | None = None
     aligns: bool = False
     _whitens: bool = False
-    _recentres_over: int | None = None
+    _riemann_window: int | None = None
     _whitenings: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     @cached_property
@@ -63,7 +63,7 @@ class Corpus:
             fact: to_scale(own, self.score_range) if fact == "score" else own.astype(np.int32)
             for fact, own in facts.items()
         }
-        if (n_times := self._recentres_over) is not None:
+        if (n_times := self._riemann_window) is not None:
             matrices = (self._whitening(trial.subject, n_times) for trial in self.trials)
             facts["whitening"] = np.fromiter(matrices, object)
         return facts
@@ -76,12 +76,12 @@ class Corpus:
     def ch_names(self) -> tuple[str, ...]:
         return self.cap.names
 
-    def seen_by(self, model: Network | Classical, window_s: float) -> "Corpus":
+    def aligned_for(self, model: Network | Classical, window_s: float) -> "Corpus":
         """If the run aligns: with whitened signals, or with the matrices among the facts."""
         if not self.aligns:
             return self
         if "whitening" in model.reads:
-            return replace(self, _recentres_over=n_samples(window_s, self.sfreq))
+            return replace(self, _riemann_window=n_samples(window_s, self.sfreq))
         return replace(self, _whitens=True)
 
     def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:

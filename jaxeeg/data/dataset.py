@@ -18,7 +18,7 @@ class Remote(NamedTuple):
     checksum: str
 
 
-class Listed(NamedTuple):
+class FileListSource(NamedTuple):
     """Files that are served one by one.
 
     Attributes:
@@ -31,14 +31,14 @@ class Listed(NamedTuple):
     parse: Callable[[str], Mapping[str, Remote]]
 
 
-class Zipped(NamedTuple):
+class ZipSource(NamedTuple):
     """Files that are served as one ZIP archive, at the address ``archive`` below ``host``."""
 
     host: str
     archive: str
 
 
-class Archived(NamedTuple):
+class ArchivesSource(NamedTuple):
     """Files that are served in small archives below ``host``, and may be read from those."""
 
     host: str
@@ -73,7 +73,7 @@ class Dataset:
     max_trial_s: float
     sniff: Callable[[Path], None]
     read: Callable[[str, Sequence[Path]], Iterator[Recording]]
-    origin: Listed | Zipped | Archived | None
+    origin: FileListSource | ZipSource | ArchivesSource | None
     conditions: tuple[str, ...] = ()
     relative_classes: tuple[str, ...] = ()
     score_range: tuple[float, float] | None = None
@@ -110,29 +110,3 @@ def _means(text: str, subject: str) -> bool:
     if given and own:
         return int(given[2]) == int(own[2]) and given[1] in ("", "s", own[1])
     return text.lower() == subject.lower()
-
-
-class DamagedFile(InputError):
-    """A published file is not as it was published."""
-
-    def __str__(self) -> str:
-        return f"{self.args[0]}. Delete it and fetch it again, with --download."
-
-
-def wrong_file(path: Path, expected: str) -> InputError:
-    """The error for a file that doesn't start as ``expected`` does, saying what it is instead."""
-    with path.open("rb") as file:
-        head = file.read(512).lstrip().lower()
-    if not head:
-        found = "is empty"
-    elif head.startswith(b"<") or b"<html" in head:
-        found = "is an HTML page, probably a server's error saved under the file's name"
-    elif head.startswith((b"version https://git-lfs", b"/annex/", b"../../.git/annex")):
-        found = "is a Git LFS or git-annex pointer, not the data"
-    else:
-        found = f"starts with {head[:24]!r}"
-    return damaged_file(path, f"is not {expected}: it {found}")
-
-
-def damaged_file(path: Path, problem: str) -> InputError:
-    return DamagedFile(f"{path} {problem}")

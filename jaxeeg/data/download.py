@@ -10,9 +10,9 @@ from pathlib import Path, PurePosixPath
 
 import pooch
 
-from jaxeeg.data.dataset import Archived, Dataset, Listed, Zipped, damaged_file, wrong_file
+from jaxeeg.data.dataset import ArchivesSource, Dataset, FileListSource, ZipSource
 from jaxeeg.data.locate import find_files
-from jaxeeg.errors import InputError
+from jaxeeg.errors import InputError, damaged_file, wrong_file
 from jaxeeg.files import atomic_path, lock_for
 
 log = logging.getLogger(__name__)
@@ -29,19 +29,19 @@ def download(dataset: Dataset, root: Path, subjects: Sequence[str], mirror: str 
     with lock_for(root / dataset.name):
         found = find_files(dataset, root)
         names = [n for s in subjects or dataset.files for n in dataset.files[s] if n not in found]
-        if names and isinstance(origin, Listed):
+        if names and isinstance(origin, FileListSource):
             _fetch_listed(origin, root, names)
-        elif names and isinstance(origin, Zipped):
+        elif names and isinstance(origin, ZipSource):
             # The archive is large, so every subject is unpacked while it is here.
             lacking = [n for own in dataset.files.values() for n in own if n not in found]
             _fetch_zipped(origin, root, names, lacking)
-        elif isinstance(origin, Archived):
+        elif isinstance(origin, ArchivesSource):
             # No checksum is published. Reading an archive checks the CRC-32 that it holds.
             for archive in dict.fromkeys(origin.archive_of[name] for name in names):
                 dataset.sniff(_fetch(f"{origin.host}/{archive}", root, archive, None, True))
 
 
-def _fetch_listed(origin: Listed, root: Path, names: Sequence[str]) -> None:
+def _fetch_listed(origin: FileListSource, root: Path, names: Sequence[str]) -> None:
     url = f"{origin.host}/{origin.listing}"
     with tempfile.TemporaryDirectory() as folder:
         listing = _fetch(url, Path(folder), "listing", None, False).read_text(errors="replace")
@@ -57,7 +57,9 @@ def _fetch_listed(origin: Listed, root: Path, names: Sequence[str]) -> None:
         _fetch(f"{origin.host}/{remote.path}", root, name, remote.checksum, True)
 
 
-def _fetch_zipped(origin: Zipped, root: Path, needed: Sequence[str], wanted: Sequence[str]) -> None:
+def _fetch_zipped(
+    origin: ZipSource, root: Path, needed: Sequence[str], wanted: Sequence[str]
+) -> None:
     """No checksum is published, but the archive holds a CRC-32 of each file, which is checked."""
     path = _fetch(f"{origin.host}/{origin.archive}", root, Path(origin.archive).name, None, True)
     if not zipfile.is_zipfile(path):

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
-from jaxeeg.data.dataset import Archived, Dataset
+from jaxeeg.data.dataset import ArchivesSource, Dataset
 from jaxeeg.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ def find_files(dataset: Dataset, root: Path) -> dict[str, Path]:
     For a file that is there only within its archive, this gives the archive.
     """
     found = _find([name for names in dataset.files.values() for name in names], root)
-    if not isinstance(dataset.origin, Archived):
+    if not isinstance(dataset.origin, ArchivesSource):
         return found
     packed = {n: archive for n, archive in dataset.origin.archive_of.items() if n not in found}
     archives = _find(list(dict.fromkeys(packed.values())), root)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxeeg.data.channels import match_channels
 from jaxeeg.errors import InputError
+from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.signal.preparation import Preparation
 
 EPOCH_S = 2.4

@@ -14,9 +14,9 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from jaxeeg.data import electrodes
-from jaxeeg.data.locations import place_name
-from jaxeeg.data.own_files import OwnFile, Reading, open_any
+from jaxeeg.data import channels
+from jaxeeg.data.io.raw import ReadOptions, RecordingFile, open_any
+from jaxeeg.data.manifest.stimulus_locations import place_name
 from jaxeeg.data.recording import check_rate
 from jaxeeg.data.units import Unit
 from jaxeeg.decoder.blueprint import FILE_NAME, Blueprint, read_blueprint
@@ -79,7 +79,7 @@ class Decoder:
 
         def windows() -> Iterator[np.ndarray]:
             for recording in recordings:
-                file = self._open(recording, Reading(sfreq, unit, interpolate), ch_names)
+                file = self._open(recording, ReadOptions(sfreq, unit, interpolate), ch_names)
                 yield from (w.signal for w in self._windows(file, interpolate, None, None))
 
         if not recordings:
@@ -114,7 +114,7 @@ class Decoder:
             onsets_s: Decide only at these events.
             location: The stimulus's, for the models that are told it.
         """
-        file = self._open(recording, Reading(sfreq, unit, interpolate), ch_names)
+        file = self._open(recording, ReadOptions(sfreq, unit, interpolate), ch_names)
         return list(self._decisions(file, interpolate, hop_s, onsets_s, location))
 
     def stream(
@@ -141,25 +141,30 @@ class Decoder:
                 "predict(), or train a model other than the ERP networks."
             )
         self._check_calibrated()
-        sfreq, names = Reading(sfreq, unit).sfreq or self.sfreq, tuple(ch_names or self.ch_names)
+        sfreq, names = (
+            ReadOptions(sfreq, unit).sfreq or self.sfreq,
+            tuple(ch_names or self.ch_names),
+        )
         picker = self._picker("The stream", sfreq, names, interpolate)
         passage = Passage(self._blueprint, sfreq, "The stream", every(hop_s, self._blueprint))
         decide = partial(self._decide, self._condition(location))
         n_for_unit = math.floor(min(self.window_s, 1) * sfreq)
         return Stream(chunks, passage, decide, picker, len(names), unit, n_for_unit)
 
-    def _open(self, recording: Any, reading: Reading, ch_names: Sequence[str] | None) -> OwnFile:
+    def _open(
+        self, recording: Any, reading: ReadOptions, ch_names: Sequence[str] | None
+    ) -> RecordingFile:
         return open_any(recording, reading, self.sfreq, ch_names or self.ch_names)
 
     def _picker(
         self, source: str, sfreq: float, ch_names: Sequence[str], interpolate: bool
-    ) -> electrodes.Picker:
+    ) -> channels.Picker:
         check_rate(source, sfreq, self._blueprint.context.preparation)
-        return electrodes.picker(ch_names, self._blueprint.context.cap, source, interpolate)
+        return channels.picker(ch_names, self._blueprint.context.cap, source, interpolate)
 
     def _decisions(
         self,
-        file: OwnFile,
+        file: RecordingFile,
         interpolate: bool,
         hop_s: float | None,
         onsets_s: Iterable[float] | None,
@@ -173,7 +178,7 @@ class Decoder:
 
     def _windows(
         self,
-        file: OwnFile,
+        file: RecordingFile,
         interpolate: bool,
         hop_s: float | None,
         onsets_s: Iterable[float] | None,

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeeg.data.electrodes import Picker
-from jaxeeg.data.own_files import OwnFile
+from jaxeeg.data.channels import Picker
+from jaxeeg.data.io.raw import RecordingFile
 from jaxeeg.data.recording import check_finite
 from jaxeeg.decoder.blueprint import Blueprint
 from jaxeeg.errors import InputError
@@ -70,7 +70,7 @@ def every(hop_s: float | None, blueprint: Blueprint) -> Iterator[int]:
 
 
 def windows_of(
-    file: OwnFile,
+    file: RecordingFile,
     picker: Picker,
     blueprint: Blueprint,
     hop_s: float | None,
@@ -102,7 +102,9 @@ def windows_of(
         log.warning("%s: flat channels: %s", file.source, ", ".join(flat))
 
 
-def _chunks(file: OwnFile, picker: Picker, samples: range) -> Iterator[tuple[np.ndarray, bool]]:
+def _chunks(
+    file: RecordingFile, picker: Picker, samples: range
+) -> Iterator[tuple[np.ndarray, bool]]:
     n_read = 0
     for chunk in file.chunks(picker.rows, samples):
         n_read += chunk.shape[1]
@@ -110,7 +112,7 @@ def _chunks(file: OwnFile, picker: Picker, samples: range) -> Iterator[tuple[np.
 
 
 def _repair(
-    file: OwnFile, picker: Picker, samples: range, blueprint: Blueprint
+    file: RecordingFile, picker: Picker, samples: range, blueprint: Blueprint
 ) -> np.ndarray | None:
     """Finding bad channels takes a pass of its own."""
     if not (limit := blueprint.context.preparation.bad_channel_limit):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeeg.data.electrodes import Picker
+from jaxeeg.data.channels import Picker
 from jaxeeg.data.units import MICROVOLTS, Unit, amplitude, guess_unit
 from jaxeeg.decoder.passage import Passage, Window
 from jaxeeg.errors import InputError

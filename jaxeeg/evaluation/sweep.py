@@ -93,7 +93,7 @@ class Sweep:
             n_samples(first.window_s, self.corpus.sfreq),
             recipe.adapting() if recipe and first.parent else recipe,
             [self._job(fold) for fold in folds],
-            self.corpus.seen_by(self.models[first.model], first.window_s),
+            self.corpus.aligned_for(self.models[first.model], first.window_s),
             self.hardware,
             self.services,
             trace_to if self.profile and not first.parent else None,

@@ -7,7 +7,7 @@ from pathlib import Path
 import flax.linen as nn
 
 from jaxeeg.data.dataset import Dataset
-from jaxeeg.data.manifest import Request
+from jaxeeg.data.manifest.load import ManifestOptions
 from jaxeeg.data.simulated.settings import Simulation, Simulator
 from jaxeeg.launcher.options import Options
 from jaxeeg.report.finished import Analysis
@@ -54,7 +54,7 @@ class Experiment:
 
     name: str
     description: str = ""
-    datasets: Mapping[str, Dataset | Callable[[Path, Request], tuple[Dataset, Path]]]
+    datasets: Mapping[str, Dataset | Callable[[Path, ManifestOptions], tuple[Dataset, Path]]]
     simulator: Simulator | None = None
     simulation: Simulation = field(default_factory=Simulation)
     preparation: Preparation

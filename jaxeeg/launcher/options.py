@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, get_args
 
-from jaxeeg.data.manifest_labels import Task
+from jaxeeg.data.manifest.labels import Task
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.reading_flags import ReadingFlags, Switch

@@ -10,8 +10,8 @@ from typing import Any
 
 import flax.linen as nn
 
-from jaxeeg.data import manifest
 from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.manifest.load import NAME, open_manifest
 from jaxeeg.data.recording import EPOCH_S
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.options import FitFlags, Options
@@ -34,7 +34,7 @@ _ANY_CAP = Cap.standard(["C3", "Cz", "C4"])
 
 def options_of(flags: FitFlags, **more: Any) -> Options:
     names = {field.name for field in fields(Options)} & vars(flags).keys()
-    return Options(**{"dataset": manifest.NAME, **{n: getattr(flags, n) for n in names}, **more})
+    return Options(**{"dataset": NAME, **{n: getattr(flags, n) for n in names}, **more})
 
 
 def manifest_setup(options: Options, modules: Mapping[str, nn.Module] | None = None) -> Setup:
@@ -52,7 +52,7 @@ def manifest_setup(options: Options, modules: Mapping[str, nn.Module] | None = N
     )
     least_s = math.ceil(10 * n_least / context.preparation.sfreq) / 10
     window_s = max(EPOCH_S if is_erp else _WINDOW_S, least_s)
-    dataset, root = manifest.open_manifest(options.data, request_of(options, window_s), is_erp)
+    dataset, root = open_manifest(options.data, request_of(options, window_s), is_erp)
 
     if len(dataset.cap.names) < _MIN_FOR_AVERAGE:
         usual = replace(usual, average_reference=False)

@@ -2,21 +2,21 @@
 
 from dataclasses import replace
 
-from jaxeeg.data.channels import match_channels
-from jaxeeg.data.events import parse_events
-from jaxeeg.data.manifest import Request
+from jaxeeg.data.io.events import parse_events
+from jaxeeg.data.manifest.load import ManifestOptions
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.options import Options
 from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.signal.preparation import Preparation
 
 _SCORES_ONLY = ("gadf_", "svm", "constant", "stimulus")
 _MAX_RATE = 20_000
 
 
-def request_of(options: Options, usual_window_s: float) -> Request:
+def request_of(options: Options, usual_window_s: float) -> ManifestOptions:
     wants_scores = any(name.startswith(_SCORES_ONLY) for name in options.model)
-    return Request(
+    return ManifestOptions(
         options.reading(options.interpolate),
         parse_events(options.events),
         max(options.window or [0]) or usual_window_s,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import tyro
 
-from jaxeeg.data.own_files import Reading
+from jaxeeg.data.io.raw import ReadOptions
 from jaxeeg.data.units import Unit
 
 Switch = Annotated[bool, tyro.conf.FlagCreatePairsOff]
@@ -18,5 +18,5 @@ class ReadingFlags:
     csv_unit: Unit | None = None
     """For CSV recordings that name none. Default: volts or microvolts, by the amplitude."""
 
-    def reading(self, interpolate: bool = False) -> Reading:
-        return Reading(self.csv_rate, self.csv_unit, interpolate)
+    def reading(self, interpolate: bool = False) -> ReadOptions:
+        return ReadOptions(self.csv_rate, self.csv_unit, interpolate)

@@ -32,7 +32,7 @@ class Finished(Results):
                 yield fold, record
 
     def seen_in(self, fold: Fold) -> Corpus:
-        return self.corpus.seen_by(self.models[fold.model], fold.window_s)
+        return self.corpus.aligned_for(self.models[fold.model], fold.window_s)
 
 
 Analysis = Callable[[Finished], RenderableType | None]

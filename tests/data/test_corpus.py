@@ -10,7 +10,7 @@ import pytest
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data import store
 from jaxeeg.data.corpus import open_corpus
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.recording import Trial
 from tests.helpers import edit_kul, prepared
 

@@ -8,11 +8,11 @@ import zipfile
 import pytest
 
 from jaxeeg import InputError
+from jaxeeg.data.datasets.eegmat import EEGMAT
+from jaxeeg.data.datasets.eegmmidb import EEGMMIDB
+from jaxeeg.data.datasets.phyaat import PHYAAT
+from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.data.download import download
-from jaxeeg.data.eegmat import EEGMAT
-from jaxeeg.data.eegmmidb import EEGMMIDB
-from jaxeeg.data.phyaat import PHYAAT
-from jaxeeg.data.shin import SHIN
 from tests.helpers import run, tar_gz
 
 S1 = "/records/4004271/files/S1.mat?download=1"

@@ -4,7 +4,8 @@ import scipy.io
 import scipy.signal
 
 from jaxeeg import InputError, Simulation, simulate_kul
-from jaxeeg.data.kul import BIOSEMI_64, KUL
+from jaxeeg.data.channels import BIOSEMI_64
+from jaxeeg.data.datasets.kul import KUL
 
 
 def test_the_layout_is_kuls(kul):

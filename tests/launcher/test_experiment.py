@@ -10,7 +10,7 @@ import pytest
 from scipy.special import softmax
 
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.training import checkpoints
 from tests.helpers import (

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.workloads import PAPERS
 from experiments.imagery_ads import EXPERIMENT
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.models.base import Network
 from jaxeeg.models.heads import Score, by_head
 from jaxeeg.models.registry import MODELS, Context

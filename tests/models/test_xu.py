@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.report.costs import n_parameters
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.report.reliance import gaze_note, near_eyes
 from tests.helpers import accuracy, rows
 from tests.recordings import NAMES, jaxeeg, recording, save, study

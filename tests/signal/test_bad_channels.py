@@ -1,7 +1,7 @@
 import mne
 import numpy as np
 
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.signal.bad_channels import can_interpolate, find_bad, interpolate
 from jaxeeg.signal.cap import Cap
 

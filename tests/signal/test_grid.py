@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxeeg import InputError
-from jaxeeg.data.eegmat import EEGMAT
-from jaxeeg.data.eegmmidb import EEGMMIDB
-from jaxeeg.data.kul import KUL
-from jaxeeg.data.shin import SHIN
+from jaxeeg.data.datasets.eegmat import EEGMAT
+from jaxeeg.data.datasets.eegmmidb import EEGMMIDB
+from jaxeeg.data.datasets.kul import KUL
+from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.signal.cap import Cap, standard_points
 from jaxeeg.signal.grid import ADS_GRID, ASAD_GRID, SHIN_GRID, place, to_grid
 from jaxeeg.training.batches import gather

@@ -5,7 +5,7 @@ import scipy.stats
 
 from experiments import erp_multitask, shin_cascade
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg.data.kul import BIOSEMI_64
+from jaxeeg.data.channels import BIOSEMI_64
 from jaxeeg.signal.windows import centre, cut
 from tests.helpers import prepared
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from jaxeeg import InputError
-from jaxeeg.data.eegmmidb import EEGMMIDB_IMAGERY
-from jaxeeg.data.kul import KUL
-from jaxeeg.data.shin import SHIN
+from jaxeeg.data.datasets.eegmmidb import EEGMMIDB_IMAGERY
+from jaxeeg.data.datasets.kul import KUL
+from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.launcher.augmenting import augmentation_of, partners
 from jaxeeg.signal.cap import Cap
 from jaxeeg.training.augmentation import Augmentation

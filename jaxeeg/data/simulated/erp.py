@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxeeg.data import manifest
-from jaxeeg.data.kul import KUL
+from jaxeeg.data.datasets.kul import KUL
+from jaxeeg.data.manifest import load
 from jaxeeg.data.recording import EPOCH_S
 from jaxeeg.data.simulated.head import Head, write_edf
 from jaxeeg.data.simulated.settings import Simulation, check
@@ -54,4 +54,4 @@ def simulate_erp(folder: Path, simulation: Simulation) -> None:
                 rows.append((f"{subject}.edf", subject, *labels))
         write_edf(folder / f"{subject}.edf", np.hstack(blocks), _SFREQ, KUL.cap.names)
     header = "file", "subject", "label", "trial", "onset", "location", "simulated"
-    write_csv(folder / manifest.FILE_NAME, header, rows)
+    write_csv(folder / load.FILE_NAME, header, rows)

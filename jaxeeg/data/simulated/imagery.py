@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxeeg.data import manifest
+from jaxeeg.data.manifest import load
 from jaxeeg.data.simulated.head import Head, write_edf
 from jaxeeg.data.simulated.settings import Simulation, check
 from jaxeeg.files import write_csv
@@ -41,4 +41,4 @@ def simulate_imagery(folder: Path, simulation: Simulation) -> None:
             span = i * period_s + _PAUSE_S, (i + 1) * period_s
             rows.append((f"{subject}.edf", subject, classes[label], f"simulated-{i + 1}", *span, 1))
     header = "file", "subject", "label", "trial", "start", "stop", "simulated"
-    write_csv(folder / manifest.FILE_NAME, header, rows)
+    write_csv(folder / load.FILE_NAME, header, rows)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxeeg.data import phyaat
+from jaxeeg.data.datasets import phyaat
 from jaxeeg.data.simulated.head import Head
 from jaxeeg.data.simulated.settings import Simulation, check
 from jaxeeg.files import write_csv

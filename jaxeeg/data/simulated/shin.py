@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeeg.data import shin
-from jaxeeg.data.matfile import write_simulated
+from jaxeeg.data.datasets import shin
+from jaxeeg.data.io.matfile import write_simulated
 from jaxeeg.data.simulated.head import Head
 from jaxeeg.data.simulated.settings import Simulation, check
 

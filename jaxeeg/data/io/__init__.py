@@ -1,0 +1,1 @@
+"""Readers of file formats: recordings, their events, MATLAB files and CSV tables."""

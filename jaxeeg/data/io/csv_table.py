@@ -1,0 +1,160 @@
+"""CSV text, with the separators, byte-order marks, titles and blank rows that spreadsheets add."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, islice, product
+from typing import Any
+
+import numpy as np
+
+from jaxeeg.data.io.text import decode
+from jaxeeg.errors import InputError
+
+_SEPARATORS = ",;\t|"
+_MAX_TITLE_LINES = 40
+_ROWS_FOR_MARK = 1000
+_MAYBE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Table:
+    """A table whose header is the first line that names all ``required`` columns, in any case.
+
+    Args:
+        source: Names the table in messages.
+        advice: Says what the table should be, in those about its form.
+        rank: In place of that rule, the header is the first line whose cells this ranks highest.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        raw: bytes,
+        required: Sequence[str],
+        advice: str,
+        rank: Callable[[list[str]], Any] | None = None,
+    ) -> None:
+        self.source = source
+        # The DOS end-of-file byte would be a row.
+        self._text = io.StringIO(decode(source, raw, advice).rstrip("\x1a"), newline="")
+        lines = enumerate(islice(self._text, _MAX_TITLE_LINES), 1)
+        heads = [(n, s, _split(line, s)) for (n, line), s in product(lines, _SEPARATORS)]
+        heads = [head for head in heads if any(head[2])] or [(0, ",", [])]
+        wanted = {name.lower() for name in required}
+        rank = rank or (lambda names: len(wanted & {name.lower() for name in names}))
+        self._n_above, self._separator, self.names = max(
+            heads, key=lambda head: (rank(head[2]), -head[0], len(head[2]))
+        )
+        self._mark = "," if self._separator == ";" else "."
+        self.header = [name.lower() for name in self.names]
+        if missing := [name for name in required if name.lower() not in self.header]:
+            raise InputError(
+                f"{source} lacks the column {missing[0]!r}: its header has "
+                f"{str(self.names)[:300]}. {advice}"
+            )
+        self.check_unique(required)
+
+    def check_unique(self, names: Sequence[str]) -> None:
+        if doubled := [name for name in names if self.header.count(name.lower()) > 1]:
+            raise InputError(f"{self.source} has the column {doubled[0]!r} twice. Remove one.")
+
+    def column(self, name: str) -> int:
+        return self.header.index(name.lower())
+
+    def skip_to(self, line: int) -> None:
+        """Count everything up to and including this line as the header."""
+        self._n_above = line
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row that is not blank, with its line's number, counted from 1."""
+        self._text.seek(0)
+        separator, n_columns = self._separator, len(self.header)
+        lines = islice(self._text, self._n_above, None)
+        rows = csv.reader(
+            lines, delimiter=separator, skipinitialspace=separator != "\t", strict=True
+        )
+        try:
+            for cells in rows:
+                line = self._n_above + rows.line_num
+                if "".join(cells[n_columns:]).strip():
+                    raise InputError(
+                        f"{self.source}, line {line}, has {len(cells)} cells for {n_columns} "
+                        f"columns. Put quotes around any text that holds a {separator!r}."
+                    )
+                if any(map(str.strip, cells)):
+                    yield line, cells + [""] * (n_columns - len(cells))
+        except csv.Error as error:
+            where = f"{self.source}, line {self._n_above + rows.line_num},"
+            raise InputError(f"{where} is not CSV: {error}. Check its quotes.") from error
+
+    def find_decimal_mark(self, columns: Sequence[int]) -> None:
+        """For `number`: that of these columns. Refuses a mark that might group thousands."""
+        cells = [
+            (line, cell)
+            for line, row in islice(self.rows(), _ROWS_FOR_MARK)
+            for cell in (row[column].strip() for column in columns)
+            if is_number(cell)
+        ]
+        marked = {m: own for m in ".," if (own := [pair for pair in cells if m in pair[1]])}
+        if len(marked) == 2:
+            (a, point), (b, comma) = marked["."][0], marked[","][0]
+            raise InputError(
+                f"{self.source} has {point!r} in line {a} and {comma!r} in line {b}, so one of "
+                "them may group thousands. Use one decimal mark, and no grouping."
+            )
+        for mark, own in marked.items():
+            is_doubtful = mark != self._mark and len(own) < len(cells)
+            if is_doubtful and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in own):
+                raise InputError(
+                    f"{self.source}, line {own[0][0]}, has {own[0][1]!r}, whose {mark!r} may be a "
+                    "decimal mark or may group thousands. Save the table with no grouping, and "
+                    f"with {self._mark!r} as the decimal mark."
+                )
+            self._mark = mark
+
+    def number(self, text: str) -> float:
+        """NaN for what is not one."""
+        if self._mark == ",":
+            text = text.replace(".", " . ").replace(",", ".")
+        try:
+            return float(text.replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            return math.nan
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """(columns, rows). Every cell must hold a finite number."""
+        self.find_decimal_mark(columns)
+
+        def values(line: int, cells: list[str]) -> list[float]:
+            row = [self.number(cells[column]) for column in columns]
+            if not all(map(math.isfinite, row)):
+                column = columns[list(map(math.isfinite, row)).index(False)]
+                raise InputError(
+                    f"{self.source}, line {line}, has {cells[column][:40]!r} as its "
+                    f"{self.names[column]}, where a number belongs. Repair the file, or leave it "
+                    "out."
+                )
+            return row
+
+        flat = chain.from_iterable(values(*row) for row in self.rows())
+        table = np.fromiter(flat, float).reshape(-1, len(columns))
+        if not len(table):
+            raise InputError(f"{self.source} has no rows below its header. Copy it again.")
+        return table.T
+
+
+def is_number(text: str) -> bool:
+    """With either decimal mark."""
+    return bool(
+        re.fullmatch(r"\s*[-+\N{MINUS SIGN}]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*", text)
+    )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"))
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]

@@ -1,0 +1,169 @@
+"""A manifest's text: a CSV table with one row per labelled stretch of a recording."""
+
+import logging
+import math
+import os
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxeeg.data.io.csv_table import Table
+from jaxeeg.data.recording import EPOCH_S
+from jaxeeg.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_BYTES = 20_000_000
+_REQUIRED = ("file", "subject", "label")
+_OPTIONAL = ("trial", "start", "stop", "sfreq", "simulated")
+_OF_EVENTS = ("onset", "location", "relative")
+_NUMERIC = ("start", "stop", "onset", "sfreq", "location")
+_IN_SECONDS = re.compile(r"(start|stop|onset)([ _]?time)?([ _]s|[ _]?[(\[](s|sec|seconds)[)\]])?")
+_ABOUT_TIME = re.compile(r"(start|stop|end|begin|onset|offset|duration|tmin|tmax)([^a-z].*|time)?")
+_ADVICE = (
+    f"A manifest is a table that needs the columns {', '.join(_REQUIRED)}, and may have trial, "
+    "start and stop. With --events it needs no label."
+)
+
+
+class Row(NamedTuple):
+    """``line`` counts from 1. ``stop_s`` is None for the end of the file.
+
+    Attributes:
+        onset_s: The event that the row is an epoch around, if it was given as one.
+        location: The stimulus's, as a number if it is one.
+        sfreq: For a CSV recording that doesn't give its own.
+        part: Which of the line's events or epochs this is, if it has several.
+    """
+
+    line: int
+    file: str
+    subject: str
+    label: str
+    trial: str
+    start_s: float
+    stop_s: float | None
+    simulated: bool
+    onset_s: float | None
+    location: float | str
+    relative: str
+    sfreq: float | None
+    part: str = ""
+
+    @property
+    def place(self) -> str:
+        return f"line {self.line}{self.part and ', '}{self.part}"
+
+    @property
+    def duration_s(self) -> float:
+        assert self.stop_s is not None
+        return self.stop_s - self.start_s
+
+
+def read_rows(path: Path, with_events: bool, with_labels: bool = True) -> list[Row]:
+    """Without ``with_events``, their columns are ignored like any others."""
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is over a manifest's limit of {MAX_BYTES // 10**6} MB. {_ADVICE}")
+    required = _REQUIRED if with_labels else _REQUIRED[:2]
+    table = Table(str(path), path.read_bytes(), required, _ADVICE)
+    table.header = [m[1] if (m := _IN_SECONDS.fullmatch(n)) else n for n in table.header]
+    known = required + _OPTIONAL + _OF_EVENTS * with_events
+    table.check_unique(known)
+    columns = {name: table.column(name) for name in known if name in table.header}
+    _note_ignored(table, columns)
+    table.find_decimal_mark([columns[name] for name in _NUMERIC if name in columns])
+    rows = [
+        _row(table, path.parent, line, {name: cells[i].strip() for name, i in columns.items()})
+        for line, cells in table.rows()
+        if [cell.strip() for cell in cells] != table.names  # As when two tables are joined.
+    ]
+    if not rows:
+        raise InputError(f"{path} has no rows below its header. Add one for each trial.")
+    for name in ("subject", "label", "trial", "relative"):
+        cells = unify(str(path), name, [getattr(row, name) for row in rows])
+        rows = [row._replace(**{name: cell}) for row, cell in zip(rows, cells, strict=True)]  # type: ignore[arg-type]
+    return rows
+
+
+def _note_ignored(table: Table, columns: dict[str, int]) -> None:
+    ignored = [name for i, name in enumerate(table.names) if name and i not in columns.values()]
+    has_times = "onset" in columns or {"start", "stop"} <= columns.keys()
+    if not has_times and (timing := [n for n in ignored if _ABOUT_TIME.fullmatch(n.lower())]):
+        raise InputError(
+            f"{table.source} has a column {timing[0]!r}, which would be ignored. Give times in the "
+            "columns start and stop, in seconds; only the ERP networks take an onset."
+        )
+    if ignored:
+        log.info("%s: the columns %s are not used.", table.source, ", ".join(map(repr, ignored)))
+
+
+def _row(table: Table, folder: Path, line: int, cells: dict[str, str]) -> Row:
+    where = f"{table.source}, line {line},"
+    if empty := [name for name in _REQUIRED + _OF_EVENTS if not tidy(cells.get(name, "-"))]:
+        raise InputError(f"{where} has no {empty[0]}. Fill it in, or remove the row.")
+
+    def number(name: str, unit: str = "seconds") -> float | None:
+        if not (text := cells.get(name)):
+            return None
+        if not 0 <= (value := table.number(text)) < math.inf:
+            raise InputError(f"{where} has {text!r} as its {name}. Give {unit}, from 0 up.")
+        return value
+
+    start_s, stop_s, onset_s = number("start") or 0.0, number("stop"), number("onset")
+    if onset_s is not None:
+        if cells.get("start") or cells.get("stop"):
+            raise InputError(f"{where} has an onset and a start or stop. Give one or the other.")
+        start_s, stop_s = onset_s - EPOCH_S / 2, onset_s + EPOCH_S / 2
+    if stop_s is not None and stop_s <= start_s:
+        raise InputError(
+            f"{where} stops at {stop_s:g} s and starts at {start_s:g} s. Give both in seconds from "
+            "the start of the file."
+        )
+    subject, label, trial, location, relative = (
+        tidy(cells.get(name, "")) for name in ("subject", "label", "trial", "location", "relative")
+    )
+    simulated = cells.get("simulated", "").lower() in ("1", "true", "yes")
+    place = value if math.isfinite(value := table.number(location)) else location.lower()
+    stretch = line, _path(folder, cells["file"]), subject, label, trial, start_s, stop_s
+    return Row(*stretch, simulated, onset_s, place, relative, number("sfreq", "hertz") or None)
+
+
+def _path(folder: Path, text: str) -> str:
+    """Windows writes backslashes, and copies a path with quotes around it."""
+    portable = text.strip('"').replace("\\", "/")
+    return os.path.normpath(text if os.path.lexists(folder / text) else portable)
+
+
+def tidy(text: str) -> str:
+    """A no-break space or a stray control character must not make a second class or subject."""
+    visible = re.sub(r"[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFC", text))
+    return re.sub(r"[\s\x00-\x1f]+", " ", visible).strip()
+
+
+def unify(source: str, column: str, cells: Sequence[str]) -> list[str]:
+    """Cells that differ only in case, width or a final full stop get the commonest spelling.
+
+    A warning says so. ``007`` beside ``7`` is refused: a spreadsheet may have dropped the zeros,
+    or may not.
+    """
+    counts, by_word, by_value = Counter(cells), defaultdict(list), defaultdict(list)
+    for text in counts:
+        by_word[unicodedata.normalize("NFKC", text).casefold().removesuffix(".")].append(text)
+        if match := re.fullmatch(r"0*(\d+)([.,]0+)?", text):
+            by_value[match[1]].append(text)
+    if twins := next((own for own in by_value.values() if len(own) > 1), None):
+        raise InputError(
+            f"{source} has both {twins[0]!r} and {twins[1]!r} as a {column}. If they are the same, "
+            "spell them alike; if not, rename one."
+        )
+    chosen: dict[str, str] = {}
+    for spellings in by_word.values():
+        usual = max(spellings, key=lambda text: (counts[text], text))
+        chosen |= dict.fromkeys(spellings, usual)
+        if len(spellings) > 1:
+            both = " and ".join(map(repr, spellings))
+            log.warning("%s: %s are read as one %s, %r.", source, both, column, usual)
+    return [chosen[text] for text in cells]
