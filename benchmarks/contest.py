@@ -16,7 +16,7 @@ from benchmarks.timing import Contender
 from benchmarks.workloads import LENGTHS, PAPERS, TRANSFORM, Workload, series_to_transform
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_json
-from jaxeeg.ops.form import Form
+from jaxeeg.ops.backend import Backend
 
 _KEPT = (
     "glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=0xffffffffffff"
@@ -44,7 +44,7 @@ class Settings:
     """The least time that a turn lasts."""
     torch_modes: tuple[str, ...] = _MODES
     """The candidates for torch_tuned. The compiled ones take minutes."""
-    ops: tuple[Form, ...] = ("auto",)
+    ops: tuple[Backend, ...] = ("auto",)
     """The forms of jaxeeg's convolutions to compare. Its figure is the first one's."""
     precision: Literal["float32", "bfloat16"] = "float32"
     """With bfloat16, the peers run under autocast."""
@@ -107,9 +107,11 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
             contender.facts |= facts
             return contender
 
-        def ours(form: Form) -> Contender:
-            choices = json.dumps({**settings.choices(), "form": form})
-            return start("time_jaxeeg", model, case, task, choices, env=_SHARING_A_GPU, name=form)
+        def ours(backend: Backend) -> Contender:
+            choices = json.dumps({**settings.choices(), "backend": backend})
+            return start(
+                "time_jaxeeg", model, case, task, choices, env=_SHARING_A_GPU, name=backend
+            )
 
         def peer(mode: str, allocator: str | None) -> Contender:
             env = {"GLIBC_TUNABLES": _ALLOCATORS[allocator] if allocator else ""}
@@ -132,7 +134,9 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
             loser.close()
             return winner
 
-        field: dict[str, Contender] = {form: ours(form) for form in dict.fromkeys(settings.ops)}
+        field: dict[str, Contender] = {
+            backend: ours(backend) for backend in dict.fromkeys(settings.ops)
+        }
         tuned, failed = None, {}
         for mode in ["pyts"] if model == TRANSFORM else settings.torch_modes:
             try:

@@ -9,14 +9,14 @@ from benchmarks.runner import Runner
 from benchmarks.workloads import Workload
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.screen import Screen
-from jaxeeg.ops.form import Form
+from jaxeeg.ops.backend import Backend
 
 
 def main(
     model: str = "densenet3d",
     out: Path = Path("runs/profile"),
     batch_size: int | None = None,
-    ops: Form = "auto",
+    ops: Backend = "auto",
 ) -> None:
     """Profile one network's training step.
 

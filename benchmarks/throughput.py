@@ -23,7 +23,7 @@ def measure(settings: Settings, model: str) -> dict[str, Any]:
         "torch_tuned": round(tuned.rate, 2),
         "torch_tuned_setting": tuned.facts["name"],
         "torch_modes_failed": tuned.facts["failed"],
-        "jaxeeg_by_ops": {form: round(field[form].rate, 2) for form in settings.ops},
+        "jaxeeg_by_ops": {backend: round(field[backend].rate, 2) for backend in settings.ops},
         "rounds": {name: [round(rate, 2) for rate in c.rates] for name, c in field.items()},
         "compile_s": round(ours.facts["compile_s"], 2),
         "peak_mb": round(ours.facts["peak_mb"]),

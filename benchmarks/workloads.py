@@ -13,7 +13,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.models.base import Network
 from jaxeeg.models.heads import SCORE_RANGE
 from jaxeeg.models.registry import MODELS, Context
-from jaxeeg.ops.form import Form
+from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID
 from jaxeeg.signal.windows import WHOLE, n_samples
@@ -62,7 +62,7 @@ class Workload:
         cls,
         name: str,
         batch_size: int | None = None,
-        form: Form = "auto",
+        backend: Backend = "auto",
         downsample: int | None = None,
         lengths: Sequence[int] = LENGTHS,
         precision: str = "float32",
@@ -82,7 +82,7 @@ class Workload:
             experiment.preparation,
             n_classes,
             precision,
-            form,
+            backend,
             n_relative=_N_LOCATIONS,
             n_conditions=_N_LOCATIONS,
             downsample=downsample or _DOWNSAMPLE.get(name, 1),

@@ -10,7 +10,7 @@ from jaxeeg.data.manifest.labels import Task
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.reading_flags import ReadingFlags, Switch
-from jaxeeg.ops.form import Form
+from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.windows import WHOLE
 from jaxeeg.training.augmentation import Kind
 
@@ -71,7 +71,7 @@ class FitFlags(ReadingFlags):
 
     stream: Switch = False
     """Keep the data on the host even where it would fit on the devices."""
-    ops: Form = "auto"
+    ops: Backend = "auto"
     """The convolutions' form: matmuls (cpu) or XLA's own (native). auto goes by platform."""
     checkpoint_every: float = 60
     """Seconds between checkpoints."""

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.models.layers import ConvNorm, Weights, dense, dropout
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.frame_conv import Triple
-from jaxeeg.ops.frames import as_frames, average_pool, flatten, max_pool
+from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.time_major import as_frames, average_pool, flatten, max_pool
+from jaxeeg.ops.time_major_conv import Triple
 from jaxeeg.signal.grid import Cells
 
 MIN_TIMES = 375
@@ -36,14 +36,14 @@ class ADS3D(nn.Module):
 
     cells: Cells
     n_classes: int = 4
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
         def conv(
             x: jax.Array, name: str, n_out: int, size: Triple, cells: Cells | None = None
         ) -> jax.Array:
-            return ConvNorm(n_out, size, self.form, cells=cells, name=name)(x, mask)
+            return ConvNorm(n_out, size, self.backend, cells=cells, name=name)(x, mask)
 
         def averaged(x: jax.Array, size: int) -> jax.Array:
             return dropout(self, average_pool(nn.elu(x), size), 0.5, row)

@@ -4,9 +4,9 @@ import flax.linen as nn
 import jax
 
 from jaxeeg.models.layers import ConvNorm, batch_norm, dense
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.frame_conv import Triple
-from jaxeeg.ops.frames import as_frames, flatten, join
+from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.time_major import as_frames, flatten, join
+from jaxeeg.ops.time_major_conv import Triple
 from jaxeeg.signal.grid import Cells
 
 MIN_TIMES = 29
@@ -21,7 +21,7 @@ class Block(nn.Module):
     width: int
     size: Triple
     stride: Triple
-    form: Form
+    backend: Backend
     cells: Cells | None = None
 
     @nn.compact
@@ -34,7 +34,7 @@ class Block(nn.Module):
         transition = ConvNorm(
             self.width,
             self.size,
-            self.form,
+            self.backend,
             self.stride,
             to_fit,
             glorot=True,
@@ -47,7 +47,7 @@ class Block(nn.Module):
             y, same = x, tuple(((k - 1) // 2, k // 2) for k in size)
             for i in range(2):
                 layer = ConvNorm(
-                    self.width, size, self.form, padding=same, glorot=True, name=f"{name}{i}"
+                    self.width, size, self.backend, padding=same, glorot=True, name=f"{name}{i}"
                 )
                 y = nn.relu(layer(y, mask))
             branches.append(y)
@@ -59,14 +59,14 @@ class Cascade3D(nn.Module):
 
     cells: Cells
     n_classes: int = 2
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
         x = as_frames(x)
-        x = Block(16, (5, 3, 3), (4, 2, 2), self.form, self.cells, name="block1")(x, mask)
-        x = Block(16, (3, 2, 2), (2, 2, 2), self.form, name="block2")(x, mask)
-        x = Block(32, (3, 2, 2), (2, 2, 2), self.form, name="block3")(x, mask)
+        x = Block(16, (5, 3, 3), (4, 2, 2), self.backend, self.cells, name="block1")(x, mask)
+        x = Block(16, (3, 2, 2), (2, 2, 2), self.backend, name="block2")(x, mask)
+        x = Block(32, (3, 2, 2), (2, 2, 2), self.backend, name="block3")(x, mask)
         x = flatten(x)
         for i in (1, 2):
             one_frame = dense(x, 32, f"dense{i}", glorot=True)[None, :, None, None]

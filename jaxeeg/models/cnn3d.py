@@ -4,8 +4,8 @@ import flax.linen as nn
 import jax
 
 from jaxeeg.models.layers import Weights, dense
-from jaxeeg.ops import time_means
-from jaxeeg.ops.form import Form
+from jaxeeg.ops import conv_time_mean
+from jaxeeg.ops.backend import Backend
 
 
 class CNN3D(nn.Module):
@@ -17,10 +17,10 @@ class CNN3D(nn.Module):
 
     n_classes: int = 2
     size: int = 3
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
         kernel, bias = Weights((1, self.size, self.size, 1, 20), name="conv")()
-        features = time_means.over_grid(x, kernel, bias, self.form).reshape(len(x), -1)
+        features = conv_time_mean.over_grid(x, kernel, bias, self.backend).reshape(len(x), -1)
         return dense(nn.sigmoid(dense(features, 5, "hidden")), self.n_classes, "classifier")

@@ -4,18 +4,18 @@ import flax.linen as nn
 import jax
 
 from jaxeeg.models.layers import Weights, dense
-from jaxeeg.ops import time_means
-from jaxeeg.ops.form import Form
+from jaxeeg.ops import conv_time_mean
+from jaxeeg.ops.backend import Backend
 
 
 class CNNBaseline(nn.Module):
     """(batch, channels, time) to logits: convolution, ReLU, mean over time, two dense layers."""
 
     n_classes: int = 2
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
         kernel, bias = Weights((17, 1, 1, x.shape[1], 5), name="conv")()
-        features = time_means.over_electrodes(x, kernel, bias, self.form)
+        features = conv_time_mean.over_electrodes(x, kernel, bias, self.backend)
         return dense(nn.sigmoid(dense(features, 5, "hidden")), self.n_classes, "classifier")

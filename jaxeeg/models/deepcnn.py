@@ -4,9 +4,9 @@ import flax.linen as nn
 import jax
 
 from jaxeeg.models.layers import Weights, dense, dropout
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.frame_conv import UNPADDED, frame_conv
-from jaxeeg.ops.frames import as_frames, flatten, max_pool
+from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.time_major import as_frames, flatten, max_pool
+from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 MIN_TIMES = 18
 """The shortest window that leaves one sample after the last convolution."""
@@ -16,13 +16,13 @@ class DeepCNN(nn.Module):
     """(batch, channels, time) to logits."""
 
     n_classes: int = 2
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
         def conv(x: jax.Array, name: str, n_out: int, n_taps: int, stride: int = 1) -> jax.Array:
             kernel, bias = Weights((n_taps, 1, 1, x.shape[-1], n_out), glorot=True, name=name)()
-            y = frame_conv(x, kernel, (stride, 1, 1), UNPADDED, self.form)
+            y = time_major_conv(x, kernel, (stride, 1, 1), UNPADDED, self.backend)
             return nn.relu(y + bias.astype(y.dtype))
 
         x = max_pool(conv(as_frames(x), "conv1", 60, 4, stride=2), 2)

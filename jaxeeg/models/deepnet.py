@@ -4,10 +4,10 @@ import flax.linen as nn
 import jax
 
 from jaxeeg.models.layers import Kernel, Weights, batch_norm, dense, dropout
-from jaxeeg.ops.filters import temporal_then_spatial
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.frame_conv import UNPADDED, frame_conv
-from jaxeeg.ops.frames import flatten, max_pool
+from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.temporal_spatial import temporal_then_spatial
+from jaxeeg.ops.time_major import flatten, max_pool
+from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 FULL_SIZE_TIMES = 441
 """The original kernels of 10 and pools of 3 need this many samples. Shorter windows get kernels of
@@ -19,7 +19,7 @@ class DeepNet(nn.Module):
     """(batch, channels, time) to logits."""
 
     n_classes: int = 2
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
@@ -31,9 +31,11 @@ class DeepNet(nn.Module):
 
         temporal, bias = Weights((n_taps, 1, 25), glorot=True, name="temporal")()
         spatial = Kernel((x.shape[1], 25, 25), name="spatial")()
-        x = norm_elu_pool(temporal_then_spatial(x, temporal, bias, spatial, self.form), 1)
+        x = norm_elu_pool(temporal_then_spatial(x, temporal, bias, spatial, self.backend), 1)
         for block, width in ((2, 50), (3, 100), (4, 200)):
             kernel = Kernel((n_taps, 1, 1, x.shape[-1], width), name=f"conv{block}")()
-            x = frame_conv(dropout(self, x, 0.5, row), kernel, (1, 1, 1), UNPADDED, self.form)
+            x = time_major_conv(
+                dropout(self, x, 0.5, row), kernel, (1, 1, 1), UNPADDED, self.backend
+            )
             x = norm_elu_pool(x, block)
         return dense(flatten(x), self.n_classes, "classifier", glorot=True)

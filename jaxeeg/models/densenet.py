@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.models.layers import BatchNorm, Weights, dense
-from jaxeeg.ops.conv import relu_conv
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.norm import Features
-from jaxeeg.ops.pool import relu_conv_pool, relu_global_mean
-from jaxeeg.ops.stem import conv_norm_relu_pool
+from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.dense_block import relu_conv, relu_conv_pool, relu_global_mean
+from jaxeeg.ops.dense_stem import conv_norm_relu_pool
+from jaxeeg.ops.norm import ConcatFeatures
 
 N_BLOCKS = 4
 N_LAYERS = 4
@@ -28,12 +27,12 @@ class Stem(nn.Module):
     """Convolution, batch norm, ReLU, 3x3 max pool."""
 
     n_taps: int
-    form: Form
+    backend: Backend
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> Features:
+    def __call__(self, x: jax.Array, mask: jax.Array) -> ConcatFeatures:
         kernel, bias = Weights((self.n_taps, 3, 3, 1, STEM_CHANNELS), name="conv")()
-        return conv_norm_relu_pool(x, kernel, bias, BatchNorm(name="norm"), mask, self.form)
+        return conv_norm_relu_pool(x, kernel, bias, BatchNorm(name="norm"), mask, self.backend)
 
 
 class Layer(nn.Module):
@@ -41,27 +40,27 @@ class Layer(nn.Module):
 
     n_out: int
     size: int
-    form: Form
+    backend: Backend
 
     @nn.compact
-    def __call__(self, x: Features, mask: jax.Array) -> tuple[Features, Features]:
+    def __call__(self, x: ConcatFeatures, mask: jax.Array) -> tuple[ConcatFeatures, ConcatFeatures]:
         norm = BatchNorm(name="norm")(x.moments)
         kernel, bias = Weights((1, self.size, self.size, x.n_channels, self.n_out), name="conv")()
-        return relu_conv(x, norm, kernel, bias, mask, self.form)
+        return relu_conv(x, norm, kernel, bias, mask, self.backend)
 
 
 class DenseBlock(nn.Module):
     """Layers that each see every earlier layer's output."""
 
     bottleneck: bool
-    form: Form
+    backend: Backend
 
     @nn.compact
-    def __call__(self, x: Features, mask: jax.Array) -> Features:
+    def __call__(self, x: ConcatFeatures, mask: jax.Array) -> ConcatFeatures:
         for i in range(N_LAYERS):
-            layer = Layer(GROWTH, 3, self.form, name=f"layer{i}")
+            layer = Layer(GROWTH, 3, self.backend, name=f"layer{i}")
             if self.bottleneck:
-                x, y = Layer(4 * GROWTH, 1, self.form, name=f"bottleneck{i}")(x, mask)
+                x, y = Layer(4 * GROWTH, 1, self.backend, name=f"bottleneck{i}")(x, mask)
                 _, y = layer(y, mask)
             else:
                 x, y = layer(x, mask)
@@ -73,14 +72,14 @@ class Transition(nn.Module):
     """Batch norm, ReLU, 1x1 convolution to half the channels, average pool."""
 
     temporal: bool
-    form: Form
+    backend: Backend
 
     @nn.compact
-    def __call__(self, x: Features, mask: jax.Array) -> Features:
+    def __call__(self, x: ConcatFeatures, mask: jax.Array) -> ConcatFeatures:
         norm = BatchNorm(name="norm")(x.moments)
         kernel, bias = Weights((1, 1, 1, x.n_channels, x.n_channels // 2), name="conv")()
         window, time_stride = ((7, 2, 2), 3) if self.temporal else ((1, 2, 2), 1)
-        return relu_conv_pool(x, norm, kernel, bias, window, time_stride, mask, self.form)
+        return relu_conv_pool(x, norm, kernel, bias, window, time_stride, mask, self.backend)
 
 
 class DenseNet(nn.Module):
@@ -94,16 +93,16 @@ class DenseNet(nn.Module):
     n_classes: int = 2
     temporal: bool = True
     bottleneck: bool = False
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
-        y = Stem(3 if self.temporal else 1, self.form, name="stem")(x, mask)
+        y = Stem(3 if self.temporal else 1, self.backend, name="stem")(x, mask)
         for i in range(N_BLOCKS):
-            y = DenseBlock(self.bottleneck, self.form, name=f"block{i}")(y, mask)
+            y = DenseBlock(self.bottleneck, self.backend, name=f"block{i}")(y, mask)
             if i < N_BLOCKS - 1:
-                y = Transition(self.temporal, self.form, name=f"transition{i}")(y, mask)
-        pooled = relu_global_mean(y, BatchNorm(name="norm")(y.moments), self.form)
+                y = Transition(self.temporal, self.backend, name=f"transition{i}")(y, mask)
+        pooled = relu_global_mean(y, BatchNorm(name="norm")(y.moments), self.backend)
         return dense(pooled, self.n_classes, "classifier")
 
 

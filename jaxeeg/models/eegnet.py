@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.models.layers import BatchNorm, Kernel, batch_norm, dense, dropout
-from jaxeeg.ops.filters import depthwise_conv, temporal_norm_depthwise
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.frames import average_pool, flatten
+from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.temporal_spatial import depthwise_conv, temporal_norm_depthwise
+from jaxeeg.ops.time_major import average_pool, flatten
 
 MIN_TIMES = 27
 """The shortest window that leaves one sample after both pools."""
@@ -18,7 +18,7 @@ class EEGNet(nn.Module):
     """(batch, channels, time) to logits."""
 
     n_classes: int = 2
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     @nn.compact
     def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
@@ -26,11 +26,11 @@ class EEGNet(nn.Module):
         norm = BatchNorm(epsilon=_EPSILON, name="temporal_norm")
         spatial = Kernel((x.shape[1], 1, 16), name="spatial")()
         within_unit_norm = spatial * jax.lax.rsqrt(jnp.maximum((spatial**2).sum(0), 1))
-        x = temporal_norm_depthwise(x, temporal, norm, within_unit_norm, mask, self.form)
+        x = temporal_norm_depthwise(x, temporal, norm, within_unit_norm, mask, self.backend)
         x = nn.elu(batch_norm(x, mask, "spatial_norm", _EPSILON))
         x = dropout(self, average_pool(x, 4), 0.25, row)
 
-        x = depthwise_conv(x, Kernel((16, 1, 16), name="depthwise")(), self.form)
+        x = depthwise_conv(x, Kernel((16, 1, 16), name="depthwise")(), self.backend)
         x = x @ Kernel((16, 16), name="pointwise")().astype(x.dtype)
         x = nn.elu(batch_norm(x, mask, "separable_norm", _EPSILON))
         x = dropout(self, average_pool(x, 8), 0.25, row)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.models.layers import BatchNorm, Weights, dense, dropout
-from jaxeeg.ops.filters import spatial_filters
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.frame_conv import UNPADDED, frame_conv
-from jaxeeg.ops.frames import flatten, frame_moments, max_pool, scale_and_shift
+from jaxeeg.ops.backend import Backend
 from jaxeeg.ops.norm import Affine
+from jaxeeg.ops.temporal_spatial import spatial_filters
+from jaxeeg.ops.time_major import flatten, frame_moments, max_pool, scale_and_shift
+from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 TASK_WEIGHTS = {"attended": 0.6, "relative": 0.4}
 _REGULARISATION = 0.001
@@ -35,7 +35,7 @@ class _Blocks(nn.Module):
     n_classes: int
     n_locations: int = 5
     filter_norm: bool = False
-    form: Form = "auto"
+    backend: Backend = "auto"
 
     def blocks(
         self,
@@ -49,7 +49,7 @@ class _Blocks(nn.Module):
         x = spatial_filters(x, *Weights((x.shape[1], n_spatial), glorot=True, name="spatial")())
         for block, (n_taps, width) in enumerate(taps_and_widths, 1):
             kernel, bias = Weights((n_taps, 1, 1, x.shape[-1], width), True, name=f"conv{block}")()
-            x = frame_conv(x, kernel, (1, 1, 1), UNPADDED, self.form)
+            x = time_major_conv(x, kernel, (1, 1, 1), UNPADDED, self.backend)
             moments = frame_moments(x, mask)
             moments = moments._replace(mean=moments.mean + bias)
             norm = BatchNorm(epsilon=1e-3, name=f"norm{block}")

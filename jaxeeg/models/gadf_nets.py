@@ -10,10 +10,10 @@ import jax.numpy as jnp
 
 from jaxeeg.models.heads import SCORE_RANGE
 from jaxeeg.models.layers import Weights, dense, dropout
-from jaxeeg.ops.adaptive import adaptive_pool, adaptive_unpool
-from jaxeeg.ops.fields import Fields
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.images import Images, Places, conv_pool, mean_distance, unpool
+from jaxeeg.ops.adaptive_pool import adaptive_pool, adaptive_unpool
+from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.gadf_conv import GADFFactors
+from jaxeeg.ops.padded_images import Images, Places, conv_pool, mean_distance, unpool
 from jaxeeg.signal.gadf import angles, piecewise_mean
 
 _N_BINS = 4
@@ -23,22 +23,27 @@ class _OnFields(nn.Module):
     """``downsample`` is the number of samples that are averaged into one."""
 
     downsample: int = 1
-    form: Form = "auto"
+    backend: Backend = "auto"
     precision: str = "float32"
 
-    def fields(self, x: jax.Array, length: jax.Array, as_depth: bool = False) -> Fields:
+    def fields(self, x: jax.Array, length: jax.Array, as_depth: bool = False) -> GADFFactors:
         """One image for each electrode: as channels, or ``as_depth`` of a single channel."""
         x, sides = piecewise_mean(x, length, self.downsample)
         factors = angles(x, jnp.arange(x.shape[-1]) < sides[:, None, None])
         cos, sin = (jnp.expand_dims(v, 1 + as_depth).astype(self.precision) for v in factors)
-        return Fields(cos, sin, sides)
+        return GADFFactors(cos, sin, sides)
 
     def conv(
-        self, x: Images | Fields, name: str, size: tuple[int, int, int], n_out: int, pool: int = 1
+        self,
+        x: Images | GADFFactors,
+        name: str,
+        size: tuple[int, int, int],
+        n_out: int,
+        pool: int = 1,
     ) -> tuple[Images, Places]:
         """Convolution and max pool. ReLU keeps order, so it may follow, where there is less."""
-        n_in = x.cos.shape[2] if isinstance(x, Fields) else x.values.shape[-1]
-        return conv_pool(x, *Weights((*size, n_in, n_out), name=name)(), pool, self.form)
+        n_in = x.cos.shape[2] if isinstance(x, GADFFactors) else x.values.shape[-1]
+        return conv_pool(x, *Weights((*size, n_in, n_out), name=name)(), pool, self.backend)
 
     def score(self, features: jax.Array, n_hidden: int, row: jax.Array) -> jax.Array:
         x = dropout(self, nn.relu(dense(features, n_hidden, "hidden1")), 0.5, row)

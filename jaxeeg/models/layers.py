@@ -6,11 +6,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from jaxeeg.ops.backend import Backend
 from jaxeeg.ops.dropout import drop
-from jaxeeg.ops.form import Form
-from jaxeeg.ops.frame_conv import UNPADDED, Padding, Triple, frame_conv
-from jaxeeg.ops.frames import frame_moments, scale_and_shift
 from jaxeeg.ops.norm import Affine, Moments
+from jaxeeg.ops.time_major import frame_moments, scale_and_shift
+from jaxeeg.ops.time_major_conv import UNPADDED, Padding, Triple, time_major_conv
 from jaxeeg.signal.grid import Cells
 
 
@@ -117,7 +117,7 @@ class ConvNorm(nn.Module):
 
     n_out: int
     size: Triple
-    form: Form
+    backend: Backend
     stride: Triple = (1, 1, 1)
     padding: Padding = UNPADDED
     glorot: bool = False
@@ -127,7 +127,7 @@ class ConvNorm(nn.Module):
     def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
         n_in = 1 if self.cells else x.shape[-1]
         kernel, bias = Weights((*self.size, n_in, self.n_out), self.glorot, name="conv")()
-        y = frame_conv(x, kernel, self.stride, self.padding, self.form, self.cells)
+        y = time_major_conv(x, kernel, self.stride, self.padding, self.backend, self.cells)
         # The bias only moves the mean, so it joins the norm's shift and saves a pass.
         moments = frame_moments(y, mask)
         scale, shift = BatchNorm(name="norm")(moments._replace(mean=moments.mean + bias))

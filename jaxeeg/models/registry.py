@@ -29,7 +29,7 @@ from jaxeeg.models.fbcsp import fbcsp
 from jaxeeg.models.heads import UNIT_SCORE, Head, Reconstruction, Score, Sigmoids
 from jaxeeg.models.own import Own
 from jaxeeg.models.svm import svm
-from jaxeeg.ops.form import Form
+from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID, ASAD_GRID, SHIN_GRID, Cells, Grid, place
 from jaxeeg.signal.preparation import Preparation
@@ -50,7 +50,7 @@ class Context:
     preparation: Preparation
     n_classes: int = 2
     precision: str = "float32"
-    form: Form = "auto"
+    backend: Backend = "auto"
     bottleneck: bool = False
     cnn3d_kernel: int = 3
     grid_shape: tuple[int, int] | None = None
@@ -84,7 +84,7 @@ class Context:
 
 
 def _densenet(c: Context, temporal: bool = True) -> Network:
-    module = densenet.DenseNet(c.n_classes, temporal, c.bottleneck, c.form)
+    module = densenet.DenseNet(c.n_classes, temporal, c.bottleneck, c.backend)
     min_times = densenet.MIN_TIMES if temporal else 1
     network = c.network(module, min_times, c.grid(ASAD_GRID, densenet.MIN_SIDE))
     return replace(network, prefers_eigen=True, tpu_part_samples=densenet.TPU_PART_SAMPLES)
@@ -96,13 +96,13 @@ def _bootstrapped_densenet(c: Context) -> Network:
 
 def _cascade3d(c: Context) -> Network:
     grid = c.grid(SHIN_GRID)
-    module = cascade3d.Cascade3D(grid.cells, c.n_classes, c.form)
+    module = cascade3d.Cascade3D(grid.cells, c.n_classes, c.backend)
     return replace(c.network(module, cascade3d.MIN_TIMES, grid), makes_own_grid=True)
 
 
 def _ads3d(c: Context) -> Network:
     grid = c.grid(ADS_GRID, ads3d.MIN_SIDE)
-    module = ads3d.ADS3D(grid.cells, c.n_classes, c.form)
+    module = ads3d.ADS3D(grid.cells, c.n_classes, c.backend)
     return replace(c.network(module, ads3d.MIN_TIMES, grid), makes_own_grid=True)
 
 
@@ -112,7 +112,7 @@ def _on_fields(c: Context, kind: Any, regressor: Classical | None = None) -> Net
 
     # The module lowers the precision itself, once it has scaled the series.
     return Network(
-        kind(c.downsample, c.form, c.precision),
+        kind(c.downsample, c.backend, c.precision),
         min_times=(kind.MIN_SIDE - 1) * c.downsample + 1,
         heads=(Reconstruction() if regressor else Score(),),
         reads=("length", "row"),
@@ -122,7 +122,7 @@ def _on_fields(c: Context, kind: Any, regressor: Classical | None = None) -> Net
 
 
 def _erp(c: Context, kind: Any, n_classes: int, *heads: Head, **sizes: int) -> Network:
-    module = kind(n_classes, c.n_conditions, c.filter_norm, c.form, **sizes)
+    module = kind(n_classes, c.n_conditions, c.filter_norm, c.backend, **sizes)
     network = c.network(module, kind.MIN_TIMES)
     reads = ("condition",) * isinstance(heads[0], Sigmoids) + network.reads
     return replace(network, heads=heads, reads=reads, penalty=erp_nets.penalty)
@@ -144,17 +144,17 @@ MODELS: dict[str, Callable[[Context], Network | Classical]] = {
     "densenet3d": _bootstrapped_densenet,
     "densenet3d_scratch": _densenet,
     "cnn3d": lambda c: c.network(
-        CNN3D(c.n_classes, c.cnn3d_kernel, c.form), grid=c.grid(ASAD_GRID, c.cnn3d_kernel)
+        CNN3D(c.n_classes, c.cnn3d_kernel, c.backend), grid=c.grid(ASAD_GRID, c.cnn3d_kernel)
     ),
-    "cnn_baseline": lambda c: c.network(CNNBaseline(c.n_classes, c.form)),
+    "cnn_baseline": lambda c: c.network(CNNBaseline(c.n_classes, c.backend)),
     "cascade3d": _cascade3d,
     "ads3d": _ads3d,
-    "eegnet": lambda c: c.network(eegnet.EEGNet(c.n_classes, c.form), eegnet.MIN_TIMES),
+    "eegnet": lambda c: c.network(eegnet.EEGNet(c.n_classes, c.backend), eegnet.MIN_TIMES),
     "shallownet": lambda c: c.network(
-        shallownet.ShallowNet(c.n_classes, c.form), shallownet.MIN_TIMES
+        shallownet.ShallowNet(c.n_classes, c.backend), shallownet.MIN_TIMES
     ),
-    "deepnet": lambda c: c.network(deepnet.DeepNet(c.n_classes, c.form), deepnet.MIN_TIMES),
-    "deepcnn": lambda c: c.network(deepcnn.DeepCNN(c.n_classes, c.form), deepcnn.MIN_TIMES),
+    "deepnet": lambda c: c.network(deepnet.DeepNet(c.n_classes, c.backend), deepnet.MIN_TIMES),
+    "deepcnn": lambda c: c.network(deepcnn.DeepCNN(c.n_classes, c.backend), deepcnn.MIN_TIMES),
     "gadf_cnn2d": lambda c: _on_fields(c, gadf_nets.GADFCNN2D),
     "gadf_cnn3d": lambda c: _on_fields(c, gadf_nets.GADFCNN3D),
     "gadf_ae_forest": lambda c: _on_fields(c, gadf_nets.GADFAutoencoder, trees.FOREST),

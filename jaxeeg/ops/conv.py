@@ -9,19 +9,18 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.ops import grid_conv
-from jaxeeg.ops.channelwise import joined_relu, plus
-from jaxeeg.ops.chunks import in_chunks, whole_unless_large
-from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.matmul import by_channels, matmul
-from jaxeeg.ops.norm import Affine, Features, Parts
+from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.cpu.matmul import matmul
+from jaxeeg.ops.norm import Affine, Parts
 
 
-def conv(x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], form: Form) -> jax.Array:
+def conv(
+    x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], backend: Backend
+) -> jax.Array:
     """Cross-correlation in the precision of ``x``, zero-padded in time, rows and columns."""
     kernel = kernel.astype(x.dtype)
     in_time, in_rows, in_columns = ((p, p) for p in padding)
-    if is_native(form):
+    if is_native(backend):
         layout = ("HWNTC", "THWIO", "HWNTC")
         pads = (in_time, in_rows, in_columns)
         return jax.lax.conv_general_dilated(x, kernel, (1, 1, 1), pads, dimension_numbers=layout)
@@ -42,7 +41,7 @@ def conv(x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], form: F
     return sum(terms[1:], terms[0])
 
 
-def conv_frames(parts: Parts, kernel: jax.Array, affine: Affine | None = None) -> jax.Array:
+def conv_2d(parts: Parts, kernel: jax.Array, affine: Affine | None = None) -> jax.Array:
     """XLA's size-keeping 2D convolution of the feature maps ``parts``, joined along channels.
 
     Batch and time become one axis of frames, which fill a TPU's lanes whatever the channels.
@@ -59,33 +58,3 @@ def conv_frames(parts: Parts, kernel: jax.Array, affine: Affine | None = None) -
     return jax.lax.conv_general_dilated(
         x, kernel.astype(x.dtype), (1, 1), "SAME", dimension_numbers=layout
     )
-
-
-def relu_conv(
-    x: Features, affine: Affine, kernel: jax.Array, bias: jax.Array, mask: jax.Array, form: Form
-) -> tuple[Features, Features]:
-    """Scale, shift and ReLU, then a size-keeping convolution. ``kernel`` is 1x1x1 or 1x3x3.
-
-    This hands back ``x`` first, and later layers should take it from here: see `in_chunks`.
-    """
-    size, (n_rows, n_columns, n_examples, n_times, _) = kernel.shape[1], x.parts[0].shape
-
-    def native(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
-        affine, kernel, bias = weights
-        y = conv_frames(chunk, kernel[0], affine)
-        return (y + bias.astype(y.dtype)).reshape(*chunk[0].shape[:-1], -1)
-
-    if is_native(form):
-        kept, y, moments = whole_unless_large(native, (affine, kernel, bias), x.parts, mask)
-        return x._replace(parts=kept), Features((y,), moments)
-
-    def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
-        affine, kernel, bias = weights
-        active = joined_relu(affine, chunk)
-        return plus((grid_conv.convolve if size == 3 else by_channels)(active, kernel), bias)
-
-    kernel = grid_conv.transform_kernel(kernel[0], n_rows) if size == 3 else kernel[0, 0, 0]
-    frames = tuple(jax.lax.collapse(part, 2, 4) for part in x.parts)
-    frames, y, moments = in_chunks(layer, (affine, kernel, bias), frames, mask.repeat(n_times))
-    *parts, y = (v.reshape(n_rows, n_columns, n_examples, n_times, -1) for v in (*frames, y))
-    return x._replace(parts=tuple(parts)), Features((y,), moments)

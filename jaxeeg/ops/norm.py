@@ -54,7 +54,7 @@ def moments(x: jax.Array, mask: jax.Array) -> Moments:
     return Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
 
 
-class Features(NamedTuple):
+class ConcatFeatures(NamedTuple):
     """Feature maps joined along channels, kept apart to save the copy, with their statistics.
 
     Every layer of a dense block normalises all earlier channels again. Their statistics are the
@@ -68,7 +68,7 @@ class Features(NamedTuple):
     def n_channels(self) -> int:
         return self.moments.mean.shape[0]
 
-    def concatenate(self, other: "Features") -> "Features":
+    def concatenate(self, other: "ConcatFeatures") -> "ConcatFeatures":
         mean = jnp.concatenate([self.moments.mean, other.moments.mean])
         var = jnp.concatenate([self.moments.var, other.moments.var])
-        return Features(self.parts + other.parts, Moments(mean, var, self.moments.n_values))
+        return ConcatFeatures(self.parts + other.parts, Moments(mean, var, self.moments.n_values))

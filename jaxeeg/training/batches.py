@@ -8,7 +8,7 @@ import numpy as np
 from flax import struct
 
 from jaxeeg.models.heads import Facts
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu.xla import fusion_barrier
 
 _TPU_LANES = 128
 """A TPU reads whole rows of this many values."""
@@ -43,7 +43,7 @@ class Table(struct.PyTreeNode):
     learning_rate: Any = None
 
     def batch(self, step: jax.Array) -> Batch:
-        starts, *columns = fence(jax.lax.dynamic_index_in_dim(self.values, step, 1, False))
+        starts, *columns = fusion_barrier(jax.lax.dynamic_index_in_dim(self.values, step, 1, False))
         facts = {name: c.view(dtype) for (name, dtype), c in zip(self.facts, columns, strict=True)}
         return Batch(starts, facts, (facts["length"] > 0).astype(jnp.float32))
 

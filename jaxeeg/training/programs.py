@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxeeg.models.base import Variables
-from jaxeeg.ops.matmul import eigen_options
+from jaxeeg.ops.cpu.xla import eigen_options
 from jaxeeg.training.devices import is_out_of_memory
 from jaxeeg.training.feed import Feed, Page
 from jaxeeg.training.footprint import convolves, flops, n_bytes, peak_bytes

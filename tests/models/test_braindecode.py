@@ -54,7 +54,7 @@ def as_state(variables, modules, like):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("form", ["cpu", "native"])
+@pytest.mark.parametrize("backend", ["cpu", "native"])
 @pytest.mark.parametrize(
     ("name", "n_times", "theirs", "settings", "modules"),
     [
@@ -64,8 +64,8 @@ def as_state(variables, modules, like):
         ("deepnet", 1000, "Deep4Net", {}, SCHIRRMEISTER),
     ],
 )
-def test_logits_and_statistics(name, n_times, theirs, settings, modules, form):
-    network = MODELS[name](replace(Workload.named(name, form=form).context, n_classes=4))
+def test_logits_and_statistics(name, n_times, theirs, settings, modules, backend):
+    network = MODELS[name](replace(Workload.named(name, backend=backend).context, n_classes=4))
     rng = np.random.default_rng(0)
 
     def random(path, leaf):

@@ -65,7 +65,7 @@ def test_the_tables_shapes(monkeypatch, name, times, widths, dense):
         seen.append(out := op(*args))
         return out
 
-    for op in ("spatial_filters", "frame_conv", "max_pool"):
+    for op in ("spatial_filters", "time_major_conv", "max_pool"):
         monkeypatch.setattr(erp_nets, op, partial(recorded, getattr(erp_nets, op)))
     params = network_and_shapes(name)[1]["params"]
     assert ([len(x) for x in seen], [x.shape[-1] for x in seen]) == (times, widths)

@@ -33,10 +33,10 @@ def random_variables(network, n_times):
     )
 
 
-@pytest.mark.parametrize("form", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["gadf_cnn2d", "gadf_cnn3d", "gadf_ae_forest"])
-def test_a_segment_gives_the_same_alone_and_padded_in_a_mixed_batch(name, form):
-    network = MODELS[name](replace(CONTEXT, form=form, downsample=2))
+def test_a_segment_gives_the_same_alone_and_padded_in_a_mixed_batch(name, backend):
+    network = MODELS[name](replace(CONTEXT, backend=backend, downsample=2))
     variables, lengths = random_variables(network, 96), np.array([96, 65, 80])
     x = np.random.default_rng(1).standard_normal((3, 3, 96), np.float32)
     x[1, :, 65:] = 1e3  # The next trial's samples.

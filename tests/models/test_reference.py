@@ -18,10 +18,10 @@ from tests.helpers import FIXTURES
 from tests.models import densenet_case
 
 NETWORKS = {
-    "densenet3d": (lambda form: DenseNet(form=form), lambda x: x),
-    "densenet2d": (lambda form: DenseNet(temporal=False, form=form), lambda x: x[:, None]),
-    "cnn3d": (lambda form: CNN3D(form=form), lambda x: x),
-    "cnn_baseline": (lambda form: CNNBaseline(form=form), lambda x: x.swapaxes(1, 2)),
+    "densenet3d": (lambda backend: DenseNet(backend=backend), lambda x: x),
+    "densenet2d": (lambda backend: DenseNet(temporal=False, backend=backend), lambda x: x[:, None]),
+    "cnn3d": (lambda backend: CNN3D(backend=backend), lambda x: x),
+    "cnn_baseline": (lambda backend: CNNBaseline(backend=backend), lambda x: x.swapaxes(1, 2)),
 }
 
 
@@ -31,9 +31,9 @@ def section(network, reference, prefix):
 
 
 @cache
-def programs(network, form):
+def programs(network, backend):
     """The training step's loss and gradients, and evaluation. Both tests share them."""
-    module = NETWORKS[network][0](form)
+    module = NETWORKS[network][0](backend)
 
     def loss(params, variables, x, y):
         logits, after = module.apply(
@@ -66,13 +66,13 @@ def test_densenet_keeps_its_stored_numbers(network):
     assert norms == pytest.approx(expected["gradient_norms"], rel=1e-2, abs=1e-4)
 
 
-@pytest.mark.parametrize("form", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "network", [pytest.param(n, marks=[pytest.mark.slow] * (n == "densenet2d")) for n in NETWORKS]
 )
-def test_matches_the_authors_model(shared, network, form):
+def test_matches_the_authors_model(shared, network, backend):
     reference = dict(np.load(shared / "reference" / f"{network}.npz"))
-    module, step, evaluate = programs(network, form)
+    module, step, evaluate = programs(network, backend)
     x, state = (
         np.float32(NETWORKS[network][1](reference["x"])),
         section(network, reference, "state/"),

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-FORMS = pytest.mark.parametrize("form", ["cpu", "native"])
+BACKENDS = pytest.mark.parametrize("backend", ["cpu", "native"])
 
 
 def normal(*shapes):

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from jaxeeg.ops import chunks, conv, pool, stem, time_means, toom_cook
-from jaxeeg.ops.norm import Affine, Features, moments
-from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
+from jaxeeg.ops import conv, conv_time_mean, dense_block, dense_stem
+from jaxeeg.ops.cpu import chunked_remat, toom_cook
+from jaxeeg.ops.norm import Affine, ConcatFeatures, moments
+from tests.ops.oracle import BACKENDS, assert_same_with_gradients, normal
 
 
 def plain(x):
@@ -27,7 +28,7 @@ MASK = np.float32([1, 0, 1])
 
 
 def features(*parts):
-    return Features(parts, moments(jnp.concatenate(parts, -1), MASK))
+    return ConcatFeatures(parts, moments(jnp.concatenate(parts, -1), MASK))
 
 
 def with_moments(y, of_y=None):
@@ -38,11 +39,11 @@ def with_moments(y, of_y=None):
 
 
 @pytest.fixture(params=[("cpu", 10**6), ("cpu", 50), ("native", 10**6), ("native", 50)], ids=str)
-def form_in_chunks(request, monkeypatch):
+def backend_in_chunks(request, monkeypatch):
     """Each form runs whole, and as chunks that don't all divide the frames."""
-    monkeypatch.setattr(chunks, "_CHUNK_CELLS", request.param[1])
-    monkeypatch.setattr(chunks, "_LARGE_FRAMES", request.param[1] // 50)
-    monkeypatch.setattr(chunks, "_LARGE_CHUNK_FRAMES", 4)
+    monkeypatch.setattr(chunked_remat, "_CHUNK_CELLS", request.param[1])
+    monkeypatch.setattr(chunked_remat, "_LARGE_FRAMES", request.param[1] // 50)
+    monkeypatch.setattr(chunked_remat, "_LARGE_CHUNK_FRAMES", 4)
     return request.param[0]
 
 
@@ -56,23 +57,23 @@ def test_the_row_transforms_give_a_correlation(n_rows):
     )
 
 
-@FORMS
+@BACKENDS
 @pytest.mark.parametrize(
     ("kernel", "padding"), [((3, 2, 3, 2, 5), (0, 1, 1)), ((5, 1, 2, 6, 3), (2, 0, 0))]
 )
-def test_conv(form, kernel, padding):
+def test_conv(backend, kernel, padding):
     assert_same_with_gradients(
-        lambda x, k: conv.conv(x, k, padding, form),
+        lambda x, k: conv.conv(x, k, padding, backend),
         lambda x, k: plain(plain_conv(plain(x), k, padding)),
         normal((3, 5, 3, 7, kernel[3]), kernel),
     )
 
 
 @pytest.mark.parametrize(("grid", "size"), [((4, 6), 3), ((11, 1), 3), ((2, 6), 1)])
-def test_relu_conv_and_the_input_that_it_hands_on(form_in_chunks, grid, size):
+def test_relu_conv_and_the_input_that_it_hands_on(backend_in_chunks, grid, size):
     def ours(a, b, scale, shift, kernel, bias):
         affine = Affine(scale, shift)
-        x, y = conv.relu_conv(features(a, b), affine, kernel, bias, MASK, form_in_chunks)
+        x, y = dense_block.relu_conv(features(a, b), affine, kernel, bias, MASK, backend_in_chunks)
         return jnp.concatenate(
             [with_moments(*y.parts, y.moments), jnp.concatenate(x.parts, -1).ravel()]
         )
@@ -87,10 +88,12 @@ def test_relu_conv_and_the_input_that_it_hands_on(form_in_chunks, grid, size):
 
 
 @pytest.mark.parametrize(("n_times", "taps", "stride"), [(7, 7, 3), (15, 7, 3), (1, 1, 1)])
-def test_relu_conv_pool(form_in_chunks, n_times, taps, stride):
+def test_relu_conv_pool(backend_in_chunks, n_times, taps, stride):
     def ours(a, b, scale, shift, kernel, bias):
         weights, window = (Affine(scale, shift), kernel, bias), (taps, 2, 2)
-        y = pool.relu_conv_pool(features(a, b), *weights, window, stride, MASK, form_in_chunks)
+        y = dense_block.relu_conv_pool(
+            features(a, b), *weights, window, stride, MASK, backend_in_chunks
+        )
         return with_moments(*y.parts, y.moments)
 
     def oracle(a, b, scale, shift, kernel, bias):
@@ -103,7 +106,7 @@ def test_relu_conv_pool(form_in_chunks, n_times, taps, stride):
 
 
 @pytest.mark.parametrize("shape", [(3, 71, 10, 11), (3, 4, 5, 4)])
-def test_stem_with_empty_cells_negative_scales_and_padding(form_in_chunks, shape):
+def test_stem_with_empty_cells_negative_scales_and_padding(backend_in_chunks, shape):
     x, *weights = normal(shape, (3, 3, 3, 1, 6), 6, 6, 6)
     x[:, :, :3, :3] = 0
     assert (weights[2] < 0).any()
@@ -114,7 +117,9 @@ def test_stem_with_empty_cells_negative_scales_and_padding(form_in_chunks, shape
             scale = gain / jnp.sqrt(batch.var + 1e-5)
             return Affine(scale, offset - batch.mean * scale)
 
-        return stem.conv_norm_relu_pool(x, kernel, bias, norm, mask, form_in_chunks).parts[0]
+        return dense_stem.conv_norm_relu_pool(x, kernel, bias, norm, mask, backend_in_chunks).parts[
+            0
+        ]
 
     def oracle(kernel, bias, gain, offset):
         y = plain_conv(x[..., None], kernel, (0, 1, 1)) + bias
@@ -125,25 +130,25 @@ def test_stem_with_empty_cells_negative_scales_and_padding(form_in_chunks, shape
     assert_same_with_gradients(ours, oracle, weights)
 
 
-@FORMS
+@BACKENDS
 @pytest.mark.parametrize("size", [3, 5])
-def test_time_means_over_a_grid(form, size):
+def test_time_means_over_a_grid(backend, size):
     assert_same_with_gradients(
-        lambda *args: time_means.over_grid(*args, form),
+        lambda *args: conv_time_mean.over_grid(*args, backend),
         lambda x, k, bias: nn.relu(plain_conv(x[..., None], k, (0, 0, 0)) + bias).mean(1),
         normal((2, 7, 5, 6), (1, size, size, 1, 4), 4),
     )
 
 
-@FORMS
+@BACKENDS
 @pytest.mark.parametrize("n_times", [1, 20])
-def test_time_means_over_electrodes(form, n_times):
+def test_time_means_over_electrodes(backend, n_times):
     def oracle(x, kernel, bias):
         y = plain_conv(x.swapaxes(1, 2)[:, :, None, None], kernel, (3, 0, 0))
         return nn.relu(y + bias).mean((1, 2, 3))
 
     assert_same_with_gradients(
-        lambda *args: time_means.over_electrodes(*args, form),
+        lambda *args: conv_time_mean.over_electrodes(*args, backend),
         oracle,
         normal((2, 3, n_times), (7, 1, 1, 3, 4), 4),
     )

@@ -78,8 +78,10 @@ def test_every_form_of_a_step_has_the_wholes_gradient_and_statistics(batch_stati
     x = np.random.default_rng(0).standard_normal((11, 3, 5), np.float32)
     facts = {"label": np.arange(11) % 2, "length": np.full(11, 5)}
     expected = after_one_step(stage, batch_statistics, x, facts)
-    for form in ({"at_once": 4}, {"recompute": True}):
-        assert_close(after_one_step(replace(stage, **form), batch_statistics, x, facts), expected)
+    for backend in ({"at_once": 4}, {"recompute": True}):
+        assert_close(
+            after_one_step(replace(stage, **backend), batch_statistics, x, facts), expected
+        )
 
 
 @pytest.mark.slow
@@ -124,7 +126,7 @@ def test_a_fit_goes_on_in_parts_where_the_whole_batch_has_no_room(
     monkeypatch.setattr(devices.Placement, "room", lambda self: room)
     needs.clear()
     assert_same(bench.fit("b", freeze_statistics=True, **settings), expected, 1e-3)
-    assert [form[:2] for form in needs[:2]] == [(False, None), (True, None)]
+    assert [backend[:2] for backend in needs[:2]] == [(False, None), (True, None)]
     assert needs[-1][1] < 20 and needs[-1][2] <= room
     assert "examples at a time" in caplog.text
 

@@ -4,6 +4,9 @@ XLA fuses a move with the reshapes and arithmetic around it. The fused loop then
 each value's place, and runs ten times slower because it can't be vectorised.
 """
 
+from functools import cache
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,15 +25,15 @@ def _called(x: jax.Array) -> jax.Array:
 
 
 @jax.custom_vjp
-def fence(x: jax.Array) -> jax.Array:
+def fusion_barrier(x: jax.Array) -> jax.Array:
     """``x``. On a CPU, nothing fuses across it, or across its gradient."""
     return jax.lax.platform_dependent(x, cpu=_called, default=_identity)
 
 
-fence.defvjp(lambda x: (fence(x), None), lambda _, g: (fence(g),))
+fusion_barrier.defvjp(lambda x: (fusion_barrier(x), None), lambda _, g: (fusion_barrier(g),))
 
 
-def take(x: jax.Array, index: np.ndarray) -> jax.Array:
+def static_gather(x: jax.Array, index: np.ndarray) -> jax.Array:
     """``x[index]`` for a flat, constant ``index``, with zeros where it is negative.
 
     The gradient gathers as well, where JAX's own would scatter.
@@ -57,3 +60,14 @@ def _gather(x: jax.Array, index: np.ndarray) -> jax.Array:
     if index.min() >= 0:
         return values
     return values * (index >= 0).astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1))
+
+
+@cache
+def eigen_options() -> dict[str, Any]:
+    """For the CPU compiler: leave products to Eigen, which shares smaller ones among threads."""
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(jnp.negative).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:  # This release has no such option.
+        return {}
+    return options

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.ops.images import Images, Places
+from jaxeeg.ops.padded_images import Images, Places
 
 
 def adaptive_pool(x: Images, n_bins: int, n_deep: int = 1) -> tuple[jax.Array, Places]:

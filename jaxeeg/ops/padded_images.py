@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeeg.ops.backend import Backend, is_native
 from jaxeeg.ops.conv import conv
-from jaxeeg.ops.fields import Fields, conv_fields
-from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.maxima import maximum, winners
-from jaxeeg.ops.moves import fence
-from jaxeeg.ops.tiles import conv_tiles, untile
+from jaxeeg.ops.cpu.max_pool import argmax, maximum
+from jaxeeg.ops.cpu.winograd_tiles import conv_tiles, untile
+from jaxeeg.ops.cpu.xla import fusion_barrier
+from jaxeeg.ops.gadf_conv import GADFFactors, conv_fields
 
 
 class Images(NamedTuple):
@@ -42,40 +42,44 @@ class Places(NamedTuple):
 
 
 def conv_pool(
-    x: Images | Fields, kernel: jax.Array, bias: jax.Array, pool: int, form: Form
+    x: Images | GADFFactors, kernel: jax.Array, bias: jax.Array, pool: int, backend: Backend
 ) -> tuple[Images, Places]:
     """A size-keeping convolution, then the maximum of each ``pool`` x ``pool`` cells.
 
     ``kernel`` is (depth, rows, columns, in, out), with odd sizes and as many rows as columns.
     """
-    is_factored = isinstance(x, Fields) and not is_native(form)
-    values = x.feature_map() if isinstance(x, Fields) else x.values
+    is_factored = isinstance(x, GADFFactors) and not is_native(backend)
+    values = x.feature_map() if isinstance(x, GADFFactors) else x.values
     n, rest = len(values) // pool, (*values.shape[2:4], len(bias))
     if is_factored:
-        assert isinstance(x, Fields)
+        assert isinstance(x, GADFFactors)
         pools = conv_fields(x, kernel, pool)
 
         def arrange(v: jax.Array) -> jax.Array:
-            return fence(fence(v).reshape(-1, n * n, len(bias)).swapaxes(0, 1))
-    elif not is_native(form) and values.dtype == jnp.float32:
+            return fusion_barrier(fusion_barrier(v).reshape(-1, n * n, len(bias)).swapaxes(0, 1))
+    elif not is_native(backend) and values.dtype == jnp.float32:
         pools = conv_tiles(values, kernel, pool)
 
         def arrange(v: jax.Array) -> jax.Array:
             return untile(v, n, pool)
     else:
         margin = kernel.shape[1] // 2
-        y = conv(values, kernel, (len(kernel) // 2, margin, margin), form)[: n * pool, : n * pool]
+        y = conv(values, kernel, (len(kernel) // 2, margin, margin), backend)[
+            : n * pool, : n * pool
+        ]
         pools = y.reshape(n, pool, n, pool, -1).swapaxes(1, 2).reshape(n * n, pool**2, -1)
 
         def arrange(v: jax.Array) -> jax.Array:
             return v
 
-    if is_native(form) and pool > 1:  # On a TPU, `maximum` would take longer than the convolution.
+    if (
+        is_native(backend) and pool > 1
+    ):  # On a TPU, `maximum` would take longer than the convolution.
         sizes, lowest = (pool, pool, 1, 1, 1), np.array(-np.inf, y.dtype)
         largest = jax.lax.reduce_window(y, lowest, jax.lax.max, sizes, sizes, "VALID")
     else:
         largest = pools[:, 0] if pool == 1 else maximum(pools)
-    pooled, places = (arrange(v).reshape(n, n, *rest) for v in (largest, winners(pools)))
+    pooled, places = (arrange(v).reshape(n, n, *rest) for v in (largest, argmax(pools)))
     images = Images.cropped(pooled + bias.astype(pooled.dtype), x.sides // pool)
     return images, Places(places, len(values), x.sides)
 
@@ -85,13 +89,15 @@ def unpool(x: Images, places: Places, pool: int) -> Images:
     n, _, *rest = x.values.shape
     values, winner = (v.reshape(n, n, -1) for v in (x.values, places.winners))
     cells = [jnp.where(winner == place, values, 0) for place in range(pool**2)]
-    spread = fence(jnp.stack(cells)).reshape(pool, pool, n, n, -1).transpose(2, 0, 3, 1, 4)
+    spread = fusion_barrier(jnp.stack(cells)).reshape(pool, pool, n, n, -1).transpose(2, 0, 3, 1, 4)
     margin = (0, places.side - n * pool)
-    padded = jnp.pad(fence(spread).reshape(n * pool, n * pool, -1), (margin, margin, (0, 0)))
+    padded = jnp.pad(
+        fusion_barrier(spread).reshape(n * pool, n * pool, -1), (margin, margin, (0, 0))
+    )
     return Images(padded.reshape(places.side, places.side, *rest), places.sides)
 
 
-def mean_distance(x: Images, fields: Fields) -> jax.Array:
+def mean_distance(x: Images, fields: GADFFactors) -> jax.Array:
     """Each image's mean absolute difference from its field, in float32."""
     distances = jnp.abs(x.values - fields.feature_map()).astype(jnp.float32)
     n_values = jnp.maximum(x.sides, 1).astype(jnp.float32) ** 2 * distances[0, 0, 0].size

@@ -11,34 +11,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.channelwise import plus
-from jaxeeg.ops.chunks import in_chunks, whole_unless_large
-from jaxeeg.ops.conv import conv_frames
-from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.matmul import contract, exact_einsum
-from jaxeeg.ops.moves import fence
-from jaxeeg.ops.norm import Features, Moments, Norm, Parts, moments
+from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.conv import conv_2d
+from jaxeeg.ops.cpu.channelwise import add_bias
+from jaxeeg.ops.cpu.chunked_remat import in_chunks, whole_unless_large
+from jaxeeg.ops.cpu.matmul import contract, exact_einsum
+from jaxeeg.ops.cpu.xla import fusion_barrier
+from jaxeeg.ops.norm import ConcatFeatures, Moments, Norm, Parts, moments
 
 _CHUNK_FRAMES = 128
 
 
 def conv_norm_relu_pool(
-    x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array, form: Form
-) -> Features:
+    x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array, backend: Backend
+) -> ConcatFeatures:
     """(batch, time, rows, columns) to a feature map of half the rows and columns.
 
     ``kernel`` is (taps, 3, 3, 1, out), padded in space only. The pool is 3x3 with stride 2, padded
     by 1. ``mask`` marks the examples that count towards the statistics given to ``norm``.
     """
-    if is_native(form):
+    if is_native(backend):
         return _native(x, kernel, bias, norm, mask)
 
     n_taps, n_out = kernel.shape[0], kernel.shape[-1]
     n_examples, n_times, n_rows, n_columns = x.shape
     n_frames = n_times - n_taps + 1
-    cells = fence(x.transpose(2, 3, 0, 1)).reshape(-1, n_examples, n_times)
+    cells = fusion_barrier(x.transpose(2, 3, 0, 1)).reshape(-1, n_examples, n_times)
     taps = [cells[..., t : t + n_frames] for t in range(n_taps)]
-    frames = fence(jnp.concatenate([*taps, jnp.zeros_like(taps[0][:1])]))
+    frames = fusion_barrier(jnp.concatenate([*taps, jnp.zeros_like(taps[0][:1])]))
     frames, mask = jax.lax.collapse(frames, 1, 3), mask.repeat(n_frames)
     patches = _patch_cells(n_taps, n_rows, n_columns)
     weights = kernel.reshape(-1, n_out)
@@ -49,29 +49,31 @@ def conv_norm_relu_pool(
     folded = weights * scale, bias * scale + shift
 
     def layer(folded: tuple[jax.Array, jax.Array], chunk: Parts) -> jax.Array:
-        columns = fence(chunk[0][:, 0, :, 0][patches.T]).reshape(len(weights), -1)
-        y = fence(contract("kn,ko->no", columns, folded[0]).reshape(len(patches), -1, n_out))
+        columns = fusion_barrier(chunk[0][:, 0, :, 0][patches.T]).reshape(len(weights), -1)
+        y = fusion_barrier(
+            contract("kn,ko->no", columns, folded[0]).reshape(len(patches), -1, n_out)
+        )
         pooled = _max_pool(y, n_rows, n_columns).reshape(*pooled_grid, -1, n_out)
-        return jax.nn.relu(plus(pooled, folded[1]))
+        return jax.nn.relu(add_bias(pooled, folded[1]))
 
     pooled_grid = (n_rows + 1) // 2, (n_columns + 1) // 2
     _, y, of_y = in_chunks(layer, folded, (frames[:, None, :, None],), mask, _CHUNK_FRAMES)
-    return Features((y.reshape(*pooled_grid, n_examples, n_frames, n_out),), of_y)
+    return ConcatFeatures((y.reshape(*pooled_grid, n_examples, n_frames, n_out),), of_y)
 
 
 def _native(
     x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array
-) -> Features:
+) -> ConcatFeatures:
     """The time taps are the channels of a 2D convolution, and the norm's scale is in its kernel."""
     grids, n_frames = x.transpose(2, 3, 0, 1), x.shape[1] - len(kernel) + 1
     taps = jnp.stack([grids[..., t : t + n_frames] for t in range(len(kernel))], -1)
     kernel = jnp.moveaxis(kernel[:, :, :, 0], 0, 2)
     # With running statistics this first convolution is never run, and otherwise it is not stored.
-    unbiased = jax.checkpoint(lambda k: moments(conv_frames((taps,), k), mask))(kernel)
+    unbiased = jax.checkpoint(lambda k: moments(conv_2d((taps,), k), mask))(kernel)
     scale, shift = norm(unbiased._replace(mean=unbiased.mean + bias))
 
     def layer(folded: tuple[jax.Array, jax.Array], chunk: Parts) -> jax.Array:
-        y = conv_frames(chunk, folded[0])
+        y = conv_2d(chunk, folded[0])
         lowest, pads = np.array(-np.inf, y.dtype), [(1, 1)] * 2 + [(0, 0)] * 2
         y = jax.lax.reduce_window(y, lowest, jax.lax.max, (3, 3, 1, 1), (2, 2, 1, 1), pads)
         y = jax.nn.relu(y + folded[1]).astype(y.dtype)
@@ -79,7 +81,7 @@ def _native(
 
     folded = kernel * scale, bias * scale + shift
     _, y, of_y = whole_unless_large(layer, folded, (taps,), mask)
-    return Features((y,), of_y)
+    return ConcatFeatures((y,), of_y)
 
 
 @cache
@@ -96,7 +98,7 @@ def _output_moments(
 ) -> Moments:
     """The moments of ``frames.T[:, patches] @ weights + bias``, without computing it."""
     n_values = jnp.maximum(mask.sum(), 1) * len(patches)
-    rows = fence(frames * mask)
+    rows = fusion_barrier(frames * mask)
     gram = exact_einsum("in,jn->ij", rows, rows)
     mean = exact_einsum("in,n->i", rows, mask)[patches].sum(0) / n_values
     second = gram[patches[:, :, None], patches[:, None, :]].sum(0) / n_values
@@ -116,7 +118,7 @@ def _max_pool(y: jax.Array, n_rows: int, n_columns: int) -> jax.Array:
             pads[axis] = (1 - i, 2 * n_out - 2 + i - grid.shape[axis], 0)
             taps.append(jax.lax.slice_in_dim(jax.lax.pad(grid, -jnp.inf, pads), 0, None, 2, axis))
         grid = reduce(jnp.maximum, taps)
-    return fence(grid).reshape(-1, *y.shape[1:])
+    return fusion_barrier(grid).reshape(-1, *y.shape[1:])
 
 
 def _max_pool_forward(

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxeeg.ops import blocks, filters, frame_conv, frames
+from jaxeeg.ops import temporal_spatial, time_major, time_major_conv
+from jaxeeg.ops.cpu import overlap_save
+from jaxeeg.ops.cpu.matmul import spread_matmul
+from jaxeeg.ops.cpu.xla import static_gather
 from jaxeeg.ops.dropout import drop
-from jaxeeg.ops.frame_conv import UNPADDED
-from jaxeeg.ops.matmul import spread_matmul
-from jaxeeg.ops.moves import take
 from jaxeeg.ops.norm import Affine
+from jaxeeg.ops.time_major_conv import UNPADDED
 from jaxeeg.signal.grid import to_grid
-from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
+from tests.ops.oracle import BACKENDS, assert_same_with_gradients, normal
 
 
 def plain_conv(x, kernel, stride=(1, 1, 1), padding=UNPADDED, groups=1):
@@ -40,15 +41,15 @@ def plain_conv(x, kernel, stride=(1, 1, 1), padding=UNPADDED, groups=1):
     ],
 )
 def test_frame_conv(shape, size, stride, padding, in_blocks, monkeypatch):
-    calls, correlate = [], blocks.correlate
+    calls, correlate = [], overlap_save.correlate
 
     def noted(series, kernel, padding, plan):
         calls.append((series.shape[2], "fourier" if plan.is_fourier else "toom"))
         return correlate(series, kernel, padding, plan)
 
-    monkeypatch.setattr(blocks, "correlate", noted)
+    monkeypatch.setattr(overlap_save, "correlate", noted)
     assert_same_with_gradients(
-        lambda x, k: frame_conv.frame_conv(x, k, stride, padding, "cpu"),
+        lambda x, k: time_major_conv.time_major_conv(x, k, stride, padding, "cpu"),
         lambda x, k: plain_conv(x.swapaxes(0, 1), k, stride, padding).swapaxes(0, 1),
         normal(shape, (*size[:3], shape[-1], size[3])),
     )
@@ -67,7 +68,7 @@ def test_frame_conv(shape, size, stride, padding, in_blocks, monkeypatch):
 def test_frame_conv_on_an_accelerator(shape, size, stride, padding, platform, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, **on: on[platform](*args))
     assert_same_with_gradients(
-        lambda x, k: frame_conv.frame_conv(x, k, stride, padding, "native"),
+        lambda x, k: time_major_conv.time_major_conv(x, k, stride, padding, "native"),
         lambda x, k: plain_conv(x.swapaxes(0, 1), k, stride, padding).swapaxes(0, 1),
         normal(shape, (*size[:3], shape[-1], size[3])),
     )
@@ -76,7 +77,9 @@ def test_frame_conv_on_an_accelerator(shape, size, stride, padding, platform, mo
 def test_take_repeats_drops_and_pads_as_a_matrix_of_ones_does():
     index = np.array([3, -1, 0, 3, 3, -2, 1])
     ones = np.equal.outer(index, np.arange(5)).astype(np.float32)
-    assert_same_with_gradients(lambda x: take(x, index), lambda x: ones @ x, normal((5, 4)))
+    assert_same_with_gradients(
+        lambda x: static_gather(x, index), lambda x: ones @ x, normal((5, 4))
+    )
 
 
 def test_many_small_products_spread_over_ops_are_one_einsum():
@@ -85,12 +88,12 @@ def test_many_small_products_spread_over_ops_are_one_einsum():
     assert_same_with_gradients(spread_matmul, lambda x, k: jnp.einsum("qnc,qoc->qno", x, k), args)
 
 
-@FORMS
-def test_frame_conv_of_electrodes_is_that_of_their_grid(form):
+@BACKENDS
+def test_frame_conv_of_electrodes_is_that_of_their_grid(backend):
     cells = ((2, -1, 0), (-1, 3, -1), (1, -1, -1))
     assert_same_with_gradients(
-        lambda x, k: frame_conv.frame_conv(
-            frames.as_frames(x), k, (1, 1, 1), UNPADDED, form, cells
+        lambda x, k: time_major_conv.time_major_conv(
+            time_major.as_frames(x), k, (1, 1, 1), UNPADDED, backend, cells
         ),
         lambda x, k: plain_conv(to_grid(x, cells)[..., None], k).swapaxes(0, 1),
         normal((2, 4, 12), (3, 2, 2, 1, 5)),
@@ -100,9 +103,9 @@ def test_frame_conv_of_electrodes_is_that_of_their_grid(form):
 @pytest.mark.parametrize(
     ("ours", "plain", "size", "stride"),
     [
-        (lambda x: frames.max_pool(x, 3), nn.max_pool, 3, 3),
-        (lambda x: frames.average_pool(x, 4), nn.avg_pool, 4, 4),
-        (lambda x: frames.average_pool(x, 6, stride=2), nn.avg_pool, 6, 2),
+        (lambda x: time_major.max_pool(x, 3), nn.max_pool, 3, 3),
+        (lambda x: time_major.average_pool(x, 4), nn.avg_pool, 4, 4),
+        (lambda x: time_major.average_pool(x, 6, stride=2), nn.avg_pool, 6, 2),
     ],
 )
 def test_pools(ours, plain, size, stride):
@@ -116,36 +119,38 @@ def test_pools(ours, plain, size, stride):
 
 def test_moments_leave_padding_out():
     (x,) = normal((7, 4, 2, 3, 5))
-    moments = frames.frame_moments(x + 1, jnp.array([1.0, 0, 1, 0]))
+    moments = time_major.frame_moments(x + 1, jnp.array([1.0, 0, 1, 0]))
     kept = x[:, ::2].reshape(-1, 5) + 1
     np.testing.assert_allclose(moments.mean, kept.mean(0), atol=1e-5)
     np.testing.assert_allclose(moments.var, kept.var(0), atol=1e-5)
     assert moments.n_values == len(kept)
 
 
-@FORMS
-def test_temporal_then_spatial_is_two_convolutions(form):
+@BACKENDS
+def test_temporal_then_spatial_is_two_convolutions(backend):
     def oracle(x, temporal, bias, spatial):
         filtered = plain_conv(x.swapaxes(1, 2)[..., None, None], temporal[:, None, None]) + bias
         return plain_conv(filtered, spatial[None, :, None]).swapaxes(0, 1)
 
     assert_same_with_gradients(
-        lambda *args: filters.temporal_then_spatial(*args, form),
+        lambda *args: temporal_spatial.temporal_then_spatial(*args, backend),
         oracle,
         normal((2, 5, 120), (25, 1, 4), (4,), (5, 4, 3)),
     )
 
 
-@FORMS
+@BACKENDS
 @pytest.mark.parametrize("n_times", [5, 31, 40])
-def test_eegnets_first_block_is_convolution_batch_norm_and_depthwise_convolution(form, n_times):
+def test_eegnets_first_block_is_convolution_batch_norm_and_depthwise_convolution(backend, n_times):
     def ours(x, temporal, spatial, shift):
         def norm(moments):
             scale = jax.lax.rsqrt(moments.var + 1e-3)
             return Affine(scale, shift - moments.mean * scale)
 
         mask = jnp.array([1.0, 1, 0])
-        return filters.temporal_norm_depthwise(x + 1, temporal, norm, spatial, mask, form)[:, :2]
+        return temporal_spatial.temporal_norm_depthwise(
+            x + 1, temporal, norm, spatial, mask, backend
+        )[:, :2]
 
     def oracle(x, temporal, spatial, shift):
         x = x[:2].swapaxes(1, 2)[..., None, None] + 1

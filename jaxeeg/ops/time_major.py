@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.matmul import mix_leading
-from jaxeeg.ops.maxima import maximum
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu.matmul import mix_leading
+from jaxeeg.ops.cpu.max_pool import maximum
+from jaxeeg.ops.cpu.xla import fusion_barrier
 from jaxeeg.ops.norm import Affine, Moments
 
 
 def as_frames(windows: jax.Array) -> jax.Array:
     """(batch, channels, time) as frames of one cell."""
-    return fence(windows.transpose(2, 0, 1))[:, :, None, None]
+    return fusion_barrier(windows.transpose(2, 0, 1))[:, :, None, None]
 
 
 def flatten(x: jax.Array) -> jax.Array:
@@ -28,7 +28,7 @@ def flatten(x: jax.Array) -> jax.Array:
 
 def join(parts: Sequence[jax.Array]) -> jax.Array:
     """Concatenated along channels."""
-    return jnp.concatenate([fence(part) for part in parts], -1)
+    return jnp.concatenate([fusion_barrier(part) for part in parts], -1)
 
 
 def frame_moments(x: jax.Array, mask: jax.Array) -> Moments:
@@ -59,7 +59,7 @@ def _pools(x: jax.Array, size: int) -> jax.Array:
 
 def max_pool(x: jax.Array, size: int) -> jax.Array:
     """The maximum of each ``size`` frames."""
-    return maximum(fence(_pools(x, size))).reshape(-1, *x.shape[1:])
+    return maximum(fusion_barrier(_pools(x, size))).reshape(-1, *x.shape[1:])
 
 
 def average_pool(x: jax.Array, size: int, stride: int | None = None) -> jax.Array:

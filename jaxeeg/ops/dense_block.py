@@ -1,4 +1,4 @@
-"""Average pooling, fused with the ops around it."""
+"""DenseNet's dense layer, transition and final mean, each fused with its norm and ReLU."""
 
 from functools import partial
 from math import prod
@@ -7,25 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.channelwise import joined_relu, plus
-from jaxeeg.ops.chunks import in_chunks, whole_unless_large
-from jaxeeg.ops.conv import conv_frames
-from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.matmul import by_channels, mix_leading
-from jaxeeg.ops.moves import fence
-from jaxeeg.ops.norm import Affine, Features, Parts
+from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.conv import conv_2d
+from jaxeeg.ops.cpu import winograd_rows
+from jaxeeg.ops.cpu.channelwise import add_bias, joined_relu
+from jaxeeg.ops.cpu.chunked_remat import in_chunks, whole_unless_large
+from jaxeeg.ops.cpu.matmul import by_channels, mix_leading
+from jaxeeg.ops.cpu.xla import fusion_barrier
+from jaxeeg.ops.norm import Affine, ConcatFeatures, Parts
 
 
 def relu_conv_pool(
-    x: Features,
+    x: ConcatFeatures,
     affine: Affine,
     kernel: jax.Array,
     bias: jax.Array,
     window: tuple[int, int, int],
     time_stride: int,
     mask: jax.Array,
-    form: Form,
-) -> Features:
+    backend: Backend,
+) -> ConcatFeatures:
     """Scale, shift and ReLU, a 1x1 convolution, and an average over (time, rows, columns).
 
     The last two ops are linear, so they can swap. On a CPU the pool goes first, and the convolution
@@ -36,25 +37,25 @@ def relu_conv_pool(
 
     def native(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights
-        y = conv_frames(chunk, kernel[None, None], affine).reshape(*chunk[0].shape[:-1], -1)
+        y = conv_2d(chunk, kernel[None, None], affine).reshape(*chunk[0].shape[:-1], -1)
         sizes, strides = (n_rows, n_columns, 1, n_times, 1), (1, 1, 1, time_stride, 1)
         y = jax.lax.reduce_window(y, np.zeros((), y.dtype), jax.lax.add, sizes, strides, "VALID")
         return (jax.lax.collapse(y, 2, 4) + bias.astype(y.dtype)).reshape(y.shape)
 
     def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights
-        y = fence(_window_sum(joined_relu(affine, chunk), 3, n_times, time_stride))
-        y = fence(_window_sum(_window_sum(y, 0, n_rows, 1), 1, n_columns, 1))
-        return plus(by_channels(y, kernel), bias)
+        y = fusion_barrier(_window_sum(joined_relu(affine, chunk), 3, n_times, time_stride))
+        y = fusion_barrier(_window_sum(_window_sum(y, 0, n_rows, 1), 1, n_columns, 1))
+        return add_bias(by_channels(y, kernel), bias)
 
-    take = partial(whole_unless_large, native) if is_native(form) else partial(in_chunks, layer)
+    take = partial(whole_unless_large, native) if is_native(backend) else partial(in_chunks, layer)
     _, y, moments = take((affine, kernel, bias), x.parts, mask)
-    return Features((y,), moments)
+    return ConcatFeatures((y,), moments)
 
 
-def relu_global_mean(x: Features, affine: Affine, form: Form) -> jax.Array:
+def relu_global_mean(x: ConcatFeatures, affine: Affine, backend: Backend) -> jax.Array:
     """Scale, shift and ReLU, averaged to (batch, channels) in float32."""
-    if is_native(form):
+    if is_native(backend):
         frames = jnp.concatenate([jax.lax.collapse(part, 2, 4) for part in x.parts], -1)
         by_frame = affine.relu(frames).mean((0, 1), jnp.float32)
         return by_frame.reshape(*x.parts[0].shape[2:4], -1).mean(1)
@@ -85,3 +86,40 @@ def _window_sum(x: jax.Array, axis: int, size: int, stride: int) -> jax.Array:
     window_sum = jax.custom_vjp(collect)
     window_sum.defvjp(lambda v: (collect(v), None), spread)
     return window_sum(x)
+
+
+def relu_conv(
+    x: ConcatFeatures,
+    affine: Affine,
+    kernel: jax.Array,
+    bias: jax.Array,
+    mask: jax.Array,
+    backend: Backend,
+) -> tuple[ConcatFeatures, ConcatFeatures]:
+    """Scale, shift and ReLU, then a size-keeping convolution. ``kernel`` is 1x1x1 or 1x3x3.
+
+    This hands back ``x`` first, and later layers should take it from here: see `in_chunks`.
+    """
+    size, (n_rows, n_columns, n_examples, n_times, _) = kernel.shape[1], x.parts[0].shape
+
+    def native(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        affine, kernel, bias = weights
+        y = conv_2d(chunk, kernel[0], affine)
+        return (y + bias.astype(y.dtype)).reshape(*chunk[0].shape[:-1], -1)
+
+    if is_native(backend):
+        kept, y, moments = whole_unless_large(native, (affine, kernel, bias), x.parts, mask)
+        return x._replace(parts=kept), ConcatFeatures((y,), moments)
+
+    def layer(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
+        affine, kernel, bias = weights
+        active = joined_relu(affine, chunk)
+        return add_bias(
+            (winograd_rows.convolve if size == 3 else by_channels)(active, kernel), bias
+        )
+
+    kernel = winograd_rows.transform_kernel(kernel[0], n_rows) if size == 3 else kernel[0, 0, 0]
+    frames = tuple(jax.lax.collapse(part, 2, 4) for part in x.parts)
+    frames, y, moments = in_chunks(layer, (affine, kernel, bias), frames, mask.repeat(n_times))
+    *parts, y = (v.reshape(n_rows, n_columns, n_examples, n_times, -1) for v in (*frames, y))
+    return x._replace(parts=tuple(parts)), ConcatFeatures((y,), moments)

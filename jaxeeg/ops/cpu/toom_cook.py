@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxeeg.ops.fourier import Transforms
+from jaxeeg.ops.cpu.fourier import Transforms
 
 _POINTS = np.array([(0, 1), (1, 0), (1, 1), (-1, 1), (0.5, 1), (-1, 0.5), (1, 0.5), (-0.5, 1)])
 """As ratios, so that infinity is one of them. The best conditioned come first."""

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops import blocks
-from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.matmul import exact_einsum, matmul
-from jaxeeg.ops.moves import fence, take
+from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.cpu import overlap_save
+from jaxeeg.ops.cpu.matmul import exact_einsum, matmul
+from jaxeeg.ops.cpu.xla import fusion_barrier, static_gather
 
 Triple = tuple[int, int, int]
 Padding = tuple[tuple[int, int], ...]
@@ -27,12 +27,12 @@ _MOST_DENSE = 2**23
 """The most entries in the dense kernel on a TPU. A larger one is nearly all zeros."""
 
 
-def frame_conv(
+def time_major_conv(
     x: jax.Array,
     kernel: jax.Array,
     stride: Triple,
     padding: Padding,
-    form: Form,
+    backend: Backend,
     cells: Sequence[Sequence[int]] | None = None,
 ) -> jax.Array:
     """Cross-correlation in the precision of ``x``.
@@ -42,8 +42,8 @@ def frame_conv(
     matrix then does no work for the empty cells.
     """
     layout = None if cells is None else np.equal.outer(cells, np.arange(x.shape[-1]))
-    as_matrix = partial(_as_matrix, stride=stride, padding=padding, layout=layout, form=form)
-    if not is_native(form):
+    as_matrix = partial(_as_matrix, stride=stride, padding=padding, layout=layout, backend=backend)
+    if not is_native(backend):
         return as_matrix(x, kernel)
     in_3d = partial(_in_three_dimensions, stride=stride, padding=padding, layout=layout)
     n_entries = len(kernel) * prod(x.shape[2:]) * prod(jax.eval_shape(in_3d, x, kernel).shape[2:])
@@ -58,9 +58,9 @@ def _as_matrix(
     stride: Triple,
     padding: Padding,
     layout: np.ndarray | None,
-    form: Form,
+    backend: Backend,
 ) -> jax.Array:
-    """`frame_conv` with its spatial part as one dense matrix."""
+    """`time_major_conv` with its spatial part as one dense matrix."""
     n_taps, *size, _, n_out = kernel.shape
     sides = x.shape[2:4] if layout is None else layout.shape[:2]
     rows, columns = map(_reads, sides, size, stride[1:], padding[1:])
@@ -78,25 +78,29 @@ def _as_matrix(
     whole = _dense(reads, kernel.reshape(n_taps, 1, len(reads), -1, n_out))
     series = x.reshape(*x.shape[:2], 1, -1)
 
-    if is_native(form):
+    if is_native(backend):
         numbers, weights = ("TNC", "TOI", "TNC"), whole[:, 0].astype(x.dtype)
         return jax.lax.conv_general_dilated(
             series[:, :, 0], weights, stride[:1], padding[:1], dimension_numbers=numbers
         ).reshape(shape)
 
     _, _, n_wide, n_deep = whole.shape
-    least = n_taps * n_deep * (n_frames * (n_wide + 3 * blocks.MOVE) + n_wide * blocks.PER_WEIGHT)
+    least = (
+        n_taps
+        * n_deep
+        * (n_frames * (n_wide + 3 * overlap_save.MOVE) + n_wide * overlap_save.PER_WEIGHT)
+    )
     best = None
     if stride[0] == 1 and x.dtype == jnp.float32:
         options = [(series, whole, (0, 0))]
         if layout is None and stride[1] == 1 and rows.shape[1] > 1:
             options.append((x.reshape(*x.shape[:3], -1), _dense(columns, kernel), padding[1]))
         for values, weights, row_padding in options:
-            plan = blocks.best_plan(n_frames, values.shape[2], weights.shape, row_padding)
+            plan = overlap_save.best_plan(n_frames, values.shape[2], weights.shape, row_padding)
             if plan.cost < least:
                 least, best = plan.cost, (values, weights, (padding[0], row_padding), plan)
     if best:
-        return blocks.correlate(*best).reshape(shape)
+        return overlap_save.correlate(*best).reshape(shape)
     starts = np.arange(n_frames) * stride[0] - padding[0][0]
     return _stacked(series[:, :, 0], whole[:, 0], starts).reshape(shape)
 
@@ -127,7 +131,7 @@ def _dense(reads: np.ndarray, kernel: jax.Array) -> jax.Array:
 def _stacked(series: jax.Array, dense: jax.Array, starts: np.ndarray) -> jax.Array:
     """(time, batch, in) and (taps, out, in) to (frames, batch, out), from each frame's start."""
     times = np.add.outer(starts, np.arange(len(dense)))
-    taps = take(fence(series), np.where(times < len(series), times, -1).ravel())
-    stacked = fence(taps.reshape(*times.shape, *series.shape[1:]).swapaxes(1, 2))
+    taps = static_gather(fusion_barrier(series), np.where(times < len(series), times, -1).ravel())
+    stacked = fusion_barrier(taps.reshape(*times.shape, *series.shape[1:]).swapaxes(1, 2))
     weights = dense.swapaxes(1, 2).reshape(-1, dense.shape[1]).astype(series.dtype)
     return matmul(stacked.reshape(*stacked.shape[:2], -1), weights)

@@ -7,32 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeeg.ops.backend import Backend, is_native
 from jaxeeg.ops.conv import conv
-from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.frame_conv import UNPADDED, frame_conv
-from jaxeeg.ops.matmul import contract
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu.matmul import contract
+from jaxeeg.ops.cpu.xla import fusion_barrier
+from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 
-def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form) -> jax.Array:
+def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, backend: Backend) -> jax.Array:
     """(batch, time, rows, columns) to (batch, rows, columns, out), with no padding.
 
     ``kernel`` is (1, rows, columns, 1, out). The CPU form holds one cell's activations at a time.
     """
-    if is_native(form):
-        y = frame_conv(x.swapaxes(0, 1)[..., None], kernel, (1, 1, 1), UNPADDED, form)
+    if is_native(backend):
+        y = time_major_conv(x.swapaxes(0, 1)[..., None], kernel, (1, 1, 1), UNPADDED, backend)
         # Cells and filters stay one axis, since so few filters would not fill a TPU's lanes.
         biases = jnp.tile(bias, y.shape[2] * y.shape[3])
         return jax.nn.relu(y.reshape(*y.shape[:2], -1) + biases).mean(0).reshape(y.shape[1:])
 
     size, n_out = kernel.shape[1:3], len(bias)
-    grid = fence(x.transpose(2, 3, 0, 1).astype(jnp.float32))
+    grid = fusion_barrier(x.transpose(2, 3, 0, 1).astype(jnp.float32))
     # As one more tap, on a row of ones, the bias needs no sum of its own in the gradient.
     weights = jnp.vstack([kernel.reshape(-1, n_out), bias]).T
 
     def at(corner: jax.Array) -> jax.Array:
-        patch = jax.lax.dynamic_slice(grid, (*fence(corner), 0, 0), (*size, *x.shape[:2]))
-        taps = fence(patch).reshape(-1, grid[0, 0].size)
+        patch = jax.lax.dynamic_slice(grid, (*fusion_barrier(corner), 0, 0), (*size, *x.shape[:2]))
+        taps = fusion_barrier(patch).reshape(-1, grid[0, 0].size)
         y = contract("ok,kn->on", weights, jnp.vstack([taps, jnp.ones_like(taps[0])]))
         return _relu_mean(y.reshape(n_out, *x.shape[:2]))
 
@@ -42,17 +42,19 @@ def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form) -> j
     return means.transpose(2, 0, 1).reshape(len(x), *sides, n_out)
 
 
-def over_electrodes(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form) -> jax.Array:
+def over_electrodes(
+    x: jax.Array, kernel: jax.Array, bias: jax.Array, backend: Backend
+) -> jax.Array:
     """(batch, channels, time) to (batch, out), padded to keep its length.
 
     ``kernel`` is (taps, 1, 1, channels, out), with an odd number of taps.
     """
     n_taps, n_channels = len(kernel), x.shape[1]
-    if is_native(form):
-        y = conv(x.swapaxes(1, 2)[None, None], kernel, (n_taps // 2, 0, 0), form)
+    if is_native(backend):
+        y = conv(x.swapaxes(1, 2)[None, None], kernel, (n_taps // 2, 0, 0), backend)
         return jax.nn.relu(y + bias).mean((0, 1, 3))
 
-    rows = fence(x.swapaxes(0, 1).astype(jnp.float32)).reshape(n_channels, -1)
+    rows = fusion_barrier(x.swapaxes(0, 1).astype(jnp.float32)).reshape(n_channels, -1)
     per_tap = contract("oc,cn->on", kernel.swapaxes(3, 4).reshape(-1, n_channels), rows)
     y = _sum_taps(per_tap.reshape(n_taps, len(bias), len(x), -1))
     return _relu_mean(y + bias[:, None, None]).T
@@ -61,17 +63,21 @@ def over_electrodes(x: jax.Array, kernel: jax.Array, bias: jax.Array, form: Form
 @jax.custom_vjp
 def _relu_mean(y: jax.Array) -> jax.Array:
     """Over the last axis."""
-    return fence(jax.nn.relu(y)) @ jnp.full(y.shape[-1], 1 / y.shape[-1])
+    return fusion_barrier(jax.nn.relu(y)) @ jnp.full(y.shape[-1], 1 / y.shape[-1])
 
 
 _relu_mean.defvjp(
     lambda y: (_relu_mean(y), y),
-    lambda y, g: (fence(jnp.where(fence(y) > 0, fence(g)[..., None] / y.shape[-1], 0)),),
+    lambda y, g: (
+        fusion_barrier(
+            jnp.where(fusion_barrier(y) > 0, fusion_barrier(g)[..., None] / y.shape[-1], 0)
+        ),
+    ),
 )
 
 
 def _padded(x: jax.Array, n_taps: int) -> jax.Array:
-    return fence(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(n_taps // 2,) * 2]))
+    return fusion_barrier(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(n_taps // 2,) * 2]))
 
 
 def _sum_taps(per_tap: jax.Array) -> jax.Array:
@@ -81,11 +87,15 @@ def _sum_taps(per_tap: jax.Array) -> jax.Array:
     def collect(v: jax.Array) -> jax.Array:
         padded = _padded(v, n_taps)
         terms = [padded[i, ..., i : i + n_times] for i in range(n_taps)]
-        return fence(sum(terms[1:], terms[0]))
+        return fusion_barrier(sum(terms[1:], terms[0]))
 
     def spread(_: None, g: jax.Array) -> tuple[jax.Array]:
         padded = _padded(g, n_taps)
-        return (fence(jnp.stack([padded[..., i : i + n_times] for i in reversed(range(n_taps))])),)
+        return (
+            fusion_barrier(
+                jnp.stack([padded[..., i : i + n_times] for i in reversed(range(n_taps))])
+            ),
+        )
 
     summed = jax.custom_vjp(collect)
     summed.defvjp(lambda v: (collect(v), None), spread)

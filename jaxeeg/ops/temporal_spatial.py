@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
-from jaxeeg.ops.blocks import overlapping_blocks
-from jaxeeg.ops.form import Form, is_native
-from jaxeeg.ops.frame_conv import UNPADDED, frame_conv
-from jaxeeg.ops.frames import as_frames, scale_and_shift
-from jaxeeg.ops.matmul import exact_einsum
+from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.cpu.matmul import exact_einsum
+from jaxeeg.ops.cpu.overlap_save import overlapping_blocks
 from jaxeeg.ops.norm import Affine, Moments, Norm
+from jaxeeg.ops.time_major import as_frames, scale_and_shift
+from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 
 def temporal_then_spatial(
-    windows: jax.Array, temporal: jax.Array, bias: jax.Array, spatial: jax.Array, form: Form
+    windows: jax.Array, temporal: jax.Array, bias: jax.Array, spatial: jax.Array, backend: Backend
 ) -> jax.Array:
     """(batch, channels, time) to frames, unpadded.
 
     ``temporal`` is (taps, 1, filters), with its ``bias``; ``spatial`` is (channels, filters, out).
     """
     kernel = exact_einsum("tf,cfo->tco", temporal[:, 0], spatial)
-    y = frame_conv(as_frames(windows), kernel[:, None, None], (1, 1, 1), UNPADDED, form)
+    y = time_major_conv(as_frames(windows), kernel[:, None, None], (1, 1, 1), UNPADDED, backend)
     return y + exact_einsum("f,cfo->o", bias, spatial).astype(y.dtype)
 
 
@@ -44,7 +44,7 @@ def temporal_norm_depthwise(
     norm: Norm,
     spatial: jax.Array,
     mask: jax.Array,
-    form: Form,
+    backend: Backend,
 ) -> jax.Array:
     """(batch, channels, time) to frames: temporal filters, batch norm, spatial filters for each.
 
@@ -52,17 +52,19 @@ def temporal_norm_depthwise(
     with each temporal filter's outputs next to each other.
     """
     depth = spatial.shape[-1] // temporal.shape[-1]
-    scale, shift = (v.repeat(depth) for v in norm(_filtered_moments(windows, temporal, mask, form)))
+    scale, shift = (
+        v.repeat(depth) for v in norm(_filtered_moments(windows, temporal, mask, backend))
+    )
     mixed = as_frames(windows) @ spatial[:, 0].astype(windows.dtype)
-    filtered = depthwise_conv(mixed, temporal.repeat(depth, -1), form)
+    filtered = depthwise_conv(mixed, temporal.repeat(depth, -1), backend)
     return scale_and_shift(filtered, Affine(scale, shift * spatial.sum((0, 1))))
 
 
-def depthwise_conv(x: jax.Array, kernel: jax.Array, form: Form) -> jax.Array:
+def depthwise_conv(x: jax.Array, kernel: jax.Array, backend: Backend) -> jax.Array:
     """Each channel of one-cell frames with its own (taps, 1, channels) filter, padded by half."""
     n_taps, margin = len(kernel), len(kernel) // 2
     series = x[:, :, 0, 0]
-    if is_native(form):
+    if is_native(backend):
         y = jax.lax.conv_general_dilated(
             series,
             kernel.astype(x.dtype),
@@ -80,7 +82,7 @@ def depthwise_conv(x: jax.Array, kernel: jax.Array, form: Form) -> jax.Array:
 
 
 def _filtered_moments(
-    windows: jax.Array, temporal: jax.Array, mask: jax.Array, form: Form
+    windows: jax.Array, temporal: jax.Array, mask: jax.Array, backend: Backend
 ) -> Moments:
     """Those of each filter's output, from the covariance of the samples under its taps.
 
@@ -101,7 +103,7 @@ def _filtered_moments(
         corners = np.arange(n_outputs)
         first += blocks.sum(1)[np.add.outer(corners, np.arange(n_taps))].sum(0)
         gram = exact_einsum("in,jn->ij", blocks, blocks)
-        if is_native(form):  # A TPU would take moving slices in a loop, one at a time.
+        if is_native(backend):  # A TPU would take moving slices in a loop, one at a time.
             second += sum(gram[i : i + n_taps, i : i + n_taps] for i in corners.tolist())
         else:
             along_diagonal = jax.vmap(_square, (None, 0, None))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu.xla import fusion_barrier
 
 
-class Fields(NamedTuple):
+class GADFFactors(NamedTuple):
     """``cos`` and ``sin`` are (batch, depth, channels, time), and zero beyond each of ``sides``."""
 
     cos: jax.Array
@@ -24,7 +24,7 @@ class Fields(NamedTuple):
         return sin[:, None] * cos - cos[:, None] * sin
 
 
-def conv_fields(x: Fields, kernel: jax.Array, pool: int) -> jax.Array:
+def conv_fields(x: GADFFactors, kernel: jax.Array, pool: int) -> jax.Array:
     """A size-keeping convolution, as (batch x depth x rows, cells in a pool, columns x out).
 
     Rows and columns count pools of ``pool`` x ``pool`` cells.
@@ -46,9 +46,11 @@ def conv_fields(x: Fields, kernel: jax.Array, pool: int) -> jax.Array:
     # Columns go by their place in the pool, so that the pool's maximum reads whole stretches.
     columns = shifts(x.cos, x.sin).reshape(n_deep * n_in, -1, n_pools, pool, n_taps).swapaxes(2, 3)
     weights = kernel.transpose(0, 3, 2, 1, 4).reshape(n_deep * n_in, n_taps, -1)
-    filtered = fence(columns.reshape(len(weights), -1, n_taps)) @ weights.astype(columns.dtype)
+    filtered = fusion_barrier(columns.reshape(len(weights), -1, n_taps)) @ weights.astype(
+        columns.dtype
+    )
     filtered = filtered.reshape(-1, n_planes, 2, side, n_taps, n_out).transpose(1, 0, 2, 4, 3, 5)
-    y = fence(rows.reshape(n_planes, side, -1)) @ fence(filtered).reshape(
+    y = fusion_barrier(rows.reshape(n_planes, side, -1)) @ fusion_barrier(filtered).reshape(
         n_planes, -1, side * n_out
     )
     return y.reshape(n_planes * n_pools, pool**2, -1)

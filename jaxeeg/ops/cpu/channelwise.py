@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.matmul import exact_einsum
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu.matmul import exact_einsum
+from jaxeeg.ops.cpu.xla import fusion_barrier
 from jaxeeg.ops.norm import Affine, Parts
 
 
@@ -20,27 +20,27 @@ def channel_sums(
 ) -> jax.Array:
     """Of ``x``, or of its product with ``times``. ``mask`` weighs the items."""
     terms = [x[i] if times is None else x[i] * times[i] for i in range(len(x))]
-    rows = fence(sum(terms[1:], terms[0]).reshape(-1, x.shape[-1]))
+    rows = fusion_barrier(sum(terms[1:], terms[0]).reshape(-1, x.shape[-1]))
     weights = jnp.ones(x.shape[2]) if mask is None else mask
     weights = jnp.broadcast_to(weights.reshape(-1, *[1] * (x.ndim - 4)), x.shape[1:-1])
     return exact_einsum("n,nc->c", weights.ravel(), rows)
 
 
 @jax.custom_vjp
-def plus(x: jax.Array, bias: jax.Array) -> jax.Array:
+def add_bias(x: jax.Array, bias: jax.Array) -> jax.Array:
     """``x + bias``, with `channel_sums` in its gradient."""
     return x + bias
 
 
-plus.defvjp(lambda x, bias: (x + bias, None), lambda _, g: (g, channel_sums(g)))
+add_bias.defvjp(lambda x, bias: (x + bias, None), lambda _, g: (g, channel_sums(g)))
 
 
 @jax.custom_vjp
 def joined_relu(affine: Affine, parts: Parts) -> jax.Array:
     """`Affine.relu` of ``parts``, joined along channels."""
     pairs = zip(*(_like(parts, values) for values in affine), parts, strict=True)
-    active = [fence(Affine(scale, shift).relu(part)) for scale, shift, part in pairs]
-    return fence(jnp.concatenate(active, -1))
+    active = [fusion_barrier(Affine(scale, shift).relu(part)) for scale, shift, part in pairs]
+    return fusion_barrier(jnp.concatenate(active, -1))
 
 
 def _like(parts: Parts, x: jax.Array) -> list[jax.Array]:
@@ -54,7 +54,7 @@ def _relu_forward(affine: Affine, parts: Parts) -> tuple[jax.Array, Any]:
 
 def _relu_backward(saved: Any, g: jax.Array) -> tuple[Affine, Parts]:
     scale, parts, active = saved
-    g = fence(jnp.where(active > 0, g, 0))
+    g = fusion_barrier(jnp.where(active > 0, g, 0))
     shares = _like(parts, g)
     of_scale = [channel_sums(share, times=x) for share, x in zip(shares, parts, strict=True)]
     of_parts = tuple(map(jnp.multiply, shares, _like(parts, scale)))

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxeeg.ops.channelwise import channel_sums
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu.channelwise import channel_sums
+from jaxeeg.ops.cpu.xla import fusion_barrier
 from jaxeeg.ops.norm import Moments, Parts, moments
 
 Layer = Callable[[Any, Parts], jax.Array]
@@ -46,7 +46,7 @@ def in_chunks(
         parts, y, sums = _looped(layer, -(-n_items // n_chunks), weights, parts, mask)
     else:
         # As one array they take fewer ops to compile, and at this size a copy costs little.
-        parts = (fence(jnp.concatenate(parts, -1)),)
+        parts = (fusion_barrier(jnp.concatenate(parts, -1)),)
         y = layer(weights, _in_float32(parts))
         y, sums = y.astype(parts[0].dtype), _sums(y, mask)
     n_values = jnp.maximum(mask.sum(), 1) * (y.size // (n_items * y.shape[-1]))
@@ -122,7 +122,7 @@ def _backward(layer: Layer, size: int, saved: Any, gradients: Any) -> tuple[Any,
     def body(state: Any, read: Any, write: Any, is_new: jax.Array) -> Any:
         g = read(of_y) + _per_item(read(mask, 0), y) * (of_sum + 2 * of_squares * read(y))
         _, pull = jax.vjp(layer, weights, _in_float32(tuple(map(read, parts))))
-        of_weights, shares = pull(fence(g * _per_item(is_new, y)))
+        of_weights, shares = pull(fusion_barrier(g * _per_item(is_new, y)))
         totals = (write(t, read(t) + share) for t, share in zip(state[1], shares, strict=True))
         return jax.tree.map(jnp.add, state[0], of_weights), tuple(totals)
 

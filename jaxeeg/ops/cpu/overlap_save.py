@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops import fourier, toom_cook
-from jaxeeg.ops.matmul import WORTH_SPLITTING, mix_leading, pointwise_matmul, spread_matmul
-from jaxeeg.ops.moves import fence, take
+from jaxeeg.ops.cpu import fourier, toom_cook
+from jaxeeg.ops.cpu.matmul import WORTH_SPLITTING, mix_leading, pointwise_matmul, spread_matmul
+from jaxeeg.ops.cpu.xla import fusion_barrier, static_gather
 
 Margins = tuple[int, int]
 """Zeros before and after."""
@@ -66,8 +66,8 @@ def correlate(
 
     n_frames, n_blocks = n_times + sum(padding[0]) - n_taps + 1, blocks.shape[2]
     places = np.arange(len(y)).reshape(block, -1, n_blocks).transpose(2, 0, 1)
-    y = take(fence(y), places.reshape(n_blocks * block, -1)[:n_frames].ravel())
-    return fence(y.reshape(n_frames, -1, n_examples, n_out).swapaxes(1, 2))
+    y = static_gather(fusion_barrier(y), places.reshape(n_blocks * block, -1)[:n_frames].ravel())
+    return fusion_barrier(y.reshape(n_frames, -1, n_examples, n_out).swapaxes(1, 2))
 
 
 def _multiply(tile: fourier.Transforms, signal: jax.Array, kernel: jax.Array) -> jax.Array:
@@ -95,5 +95,5 @@ def overlapping_blocks(
     offsets, rows, blocks = np.indices(shape).reshape(3, -1)
     times = blocks * block + offsets - padding[0]
     index = np.where((times >= 0) & (times < n_times), times * n_rows + rows, -1)
-    by_row = fence(series).swapaxes(1, 2).reshape(-1, n_examples, n_in)
-    return fence(take(by_row, index)).reshape(*shape, n_examples, n_in)
+    by_row = fusion_barrier(series).swapaxes(1, 2).reshape(-1, n_examples, n_in)
+    return fusion_barrier(static_gather(by_row, index)).reshape(*shape, n_examples, n_in)

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxeeg.ops.adaptive import adaptive_pool, adaptive_unpool
-from jaxeeg.ops.fields import Fields
-from jaxeeg.ops.images import Images, conv_pool, unpool
-from tests.ops.oracle import FORMS, assert_same_with_gradients, normal
+from jaxeeg.ops.adaptive_pool import adaptive_pool, adaptive_unpool
+from jaxeeg.ops.gadf_conv import GADFFactors
+from jaxeeg.ops.padded_images import Images, conv_pool, unpool
+from tests.ops.oracle import BACKENDS, assert_same_with_gradients, normal
 
 SIDE, SIDES = 14, np.array([14, 9])
 LAYERS = pytest.mark.parametrize(
@@ -28,11 +28,11 @@ def plain_conv_pool(values, kernel, bias, pool):
     return jnp.concatenate(outputs, 2)
 
 
-@FORMS
+@BACKENDS
 @LAYERS
-def test_convolution_and_pooling(form, depth, size, pool):
+def test_convolution_and_pooling(backend, depth, size, pool):
     assert_same_with_gradients(
-        lambda x, *w: conv_pool(Images.cropped(x, SIDES), *w, pool, form)[0].values,
+        lambda x, *w: conv_pool(Images.cropped(x, SIDES), *w, pool, backend)[0].values,
         lambda x, *w: plain_conv_pool(x, *w, pool),
         normal((SIDE, SIDE, 2, depth, 3), (*size, 3, 4), (4,)),
     )
@@ -43,7 +43,7 @@ def test_the_convolution_of_a_fields_factors_is_that_of_its_image(depth, size, p
     is_sample = np.arange(SIDE) < SIDES[:, None, None, None]
 
     def ours(cos, sin, *weights):
-        fields = Fields(cos * is_sample, sin * is_sample, SIDES)
+        fields = GADFFactors(cos * is_sample, sin * is_sample, SIDES)
         return conv_pool(fields, *weights, pool, "cpu")[0].values
 
     def oracle(cos, sin, *weights):
@@ -54,8 +54,8 @@ def test_the_convolution_of_a_fields_factors_is_that_of_its_image(depth, size, p
     assert_same_with_gradients(ours, oracle, normal(factor, factor, (*size, 2, 4), (4,)))
 
 
-@FORMS
-def test_unpooling_puts_each_maximum_back_in_its_place(form):
+@BACKENDS
+def test_unpooling_puts_each_maximum_back_in_its_place(backend):
     (x,) = normal((SIDE, SIDE, 2, 1, 3))
     identity = np.pad(
         np.eye(3, dtype="f")[None, None, None], [(0, 0), (1, 1), (1, 1), (0, 0), (0, 0)]
@@ -63,7 +63,7 @@ def test_unpooling_puts_each_maximum_back_in_its_place(form):
 
     @jax.jit
     def there_and_back(x):
-        return unpool(*conv_pool(Images.cropped(x, SIDES), identity, jnp.zeros(3), 2, form), 2)
+        return unpool(*conv_pool(Images.cropped(x, SIDES), identity, jnp.zeros(3), 2, backend), 2)
 
     largest = x.reshape(7, 2, 7, 2, 2, 1, 3).max((1, 3)).repeat(2, 0).repeat(2, 1)
     expected = Images.cropped(np.where(x == largest, x, 0), SIDES // 2 * 2)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops import toom_cook
-from jaxeeg.ops.matmul import mix_leading, pointwise_matmul
-from jaxeeg.ops.moves import fence, take
+from jaxeeg.ops.cpu import toom_cook
+from jaxeeg.ops.cpu.matmul import mix_leading, pointwise_matmul
+from jaxeeg.ops.cpu.xla import fusion_barrier, static_gather
 
 _MAX_SIDE = 4
 """Of a tile's output. Larger tiles were no faster, and round more."""
@@ -30,15 +30,18 @@ def conv_tiles(x: jax.Array, kernel: jax.Array, pool: int) -> jax.Array:
     rows, columns = reads[:, None, :, None], reads[None, :, None, :]
     is_inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < side)
     index = np.where(is_inside, rows * side + columns, -1).ravel()
-    cells = fence(take(fence(x.reshape(side * side, -1)), index))
+    cells = fusion_barrier(static_gather(fusion_barrier(x.reshape(side * side, -1)), index))
     signal = mix_leading(tile.signal, cells.reshape(length**2, -1, depth, n_in))
     if n_deep > 1:
         signal = jnp.pad(signal, ((0, 0), (0, 0), (n_deep // 2,) * 2, (0, 0)))
-        signal = fence(jnp.concatenate([signal[:, :, i : i + depth] for i in range(n_deep)], -1))
+        signal = fusion_barrier(
+            jnp.concatenate([signal[:, :, i : i + depth] for i in range(n_deep)], -1)
+        )
 
     weights = kernel.transpose(1, 2, 4, 0, 3).reshape(n_taps**2, n_out, -1)
     products = pointwise_matmul(
-        signal.reshape(length**2, -1, n_deep * n_in), mix_leading(tile.kernel, fence(weights))
+        signal.reshape(length**2, -1, n_deep * n_in),
+        mix_leading(tile.kernel, fusion_barrier(weights)),
     )
     by_pool = tile.output.reshape(size // pool, pool, size // pool, pool, -1).swapaxes(1, 2)
     y = mix_leading(by_pool.reshape(size**2, -1), products)
@@ -49,8 +52,10 @@ def untile(pooled: jax.Array, side: int, pool: int) -> jax.Array:
     """(pools in a tile, all else) to (side, side, all else)."""
     size, n_tiles = _tiling(side, pool)
     n = size // pool
-    tiles = fence(pooled).reshape(n, n, n_tiles, n_tiles, -1)
-    return fence(tiles.transpose(2, 0, 3, 1, 4)).reshape(n * n_tiles, n * n_tiles, -1)[:side, :side]
+    tiles = fusion_barrier(pooled).reshape(n, n, n_tiles, n_tiles, -1)
+    return fusion_barrier(tiles.transpose(2, 0, 3, 1, 4)).reshape(n * n_tiles, n * n_tiles, -1)[
+        :side, :side
+    ]
 
 
 def _tiling(n_pools: int, pool: int) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu.xla import fusion_barrier
 
 
 @jax.custom_vjp
@@ -11,7 +11,7 @@ def maximum(pools: jax.Array) -> jax.Array:
     return _forward(pools)[0]
 
 
-def winners(pools: jax.Array) -> jax.Array:
+def argmax(pools: jax.Array) -> jax.Array:
     """Each maximum's place in its pool."""
     return _forward(jax.lax.stop_gradient(pools))[1][0]
 
@@ -27,8 +27,8 @@ def _forward(pools: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
 def _backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array]:
     winner, places = saved
     # Fused with what comes before or after, this choice is not vectorised.
-    winner, g = fence(winner), fence(g)
-    return (fence(jnp.where(winner[:, None] == places[:, None], g[:, None], 0)),)
+    winner, g = fusion_barrier(winner), fusion_barrier(g)
+    return (fusion_barrier(jnp.where(winner[:, None] == places[:, None], g[:, None], 0)),)
 
 
 maximum.defvjp(_forward, _backward)

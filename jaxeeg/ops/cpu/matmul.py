@@ -5,8 +5,7 @@ those copies cost a sixth of a DenseNet layer's time.
 """
 
 import re
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +19,6 @@ _LARGE = 10_000_000
 """Multiplications in a product that XLA shares among threads."""
 WORTH_SPLITTING = 60_000_000
 """Multiplications in a batch of products, below which a second core gains nothing."""
-
-
-@cache
-def eigen_options() -> dict[str, Any]:
-    """For the CPU compiler: leave products to Eigen, which shares smaller ones among threads."""
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(jnp.negative).lower(0.0).compile(options)
-    except jax.errors.JaxRuntimeError:  # This release has no such option.
-        return {}
-    return options
 
 
 def mix_leading(matrix: np.ndarray, x: jax.Array) -> jax.Array:

@@ -9,22 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops import toom_cook
-from jaxeeg.ops.matmul import contract, mix_leading
-from jaxeeg.ops.moves import fence
+from jaxeeg.ops.cpu import toom_cook
+from jaxeeg.ops.cpu.matmul import contract, mix_leading
+from jaxeeg.ops.cpu.xla import fusion_barrier
 
 
 def transform_kernel(kernel: jax.Array, n_rows: int) -> jax.Array:
     """(3, 3, in, out) to the (points, in, 3 x out) that `convolve` takes."""
-    by_row = fence(kernel.swapaxes(1, 2)).reshape(3, kernel.shape[2], -1)
+    by_row = fusion_barrier(kernel.swapaxes(1, 2)).reshape(3, kernel.shape[2], -1)
     return mix_leading(toom_cook.row_transforms(n_rows).kernel, by_row)
 
 
 def convolve(x: jax.Array, kernel: jax.Array) -> jax.Array:
     tile = toom_cook.row_transforms(len(x))
-    signal = fence(_mix(tile.signal, x))
+    signal = fusion_barrier(_mix(tile.signal, x))
     per_tap = contract("qnc,qco->qno", signal.reshape(len(signal), -1, x.shape[-1]), kernel)
-    return mix_leading(tile.output, _sum_taps(fence(per_tap.reshape(*signal.shape[:-1], -1))))
+    return mix_leading(
+        tile.output, _sum_taps(fusion_barrier(per_tap.reshape(*signal.shape[:-1], -1)))
+    )
 
 
 def _mix(matrix: np.ndarray, x: jax.Array) -> jax.Array:
@@ -48,15 +50,18 @@ def _shifted(x: jax.Array, by: int) -> jax.Array:
 @jax.custom_vjp
 def _sum_taps(per_tap: jax.Array) -> jax.Array:
     left, middle, right = jnp.split(per_tap, 3, -1)
-    return fence(_shifted(left, 1) + middle + _shifted(right, -1))
+    return fusion_barrier(_shifted(left, 1) + middle + _shifted(right, -1))
 
 
 def _sum_taps_backward(_: None, g: jax.Array) -> tuple[jax.Array]:
     # A choice among the three is one loop on every core, and a concatenation is not.
-    padded, tap = fence(jnp.pad(g, ((0, 0), (1, 1), (0, 0), (0, 0)))), np.arange(3)[:, None]
+    padded, tap = (
+        fusion_barrier(jnp.pad(g, ((0, 0), (1, 1), (0, 0), (0, 0)))),
+        np.arange(3)[:, None],
+    )
     left, middle, right = (padded[:, i : i + g.shape[1], :, None] for i in (2, 1, 0))
     chosen = jnp.where(tap == 0, left, jnp.where(tap == 1, middle, right))
-    return (fence(chosen).reshape(*g.shape[:-1], -1),)
+    return (fusion_barrier(chosen).reshape(*g.shape[:-1], -1),)
 
 
 _sum_taps.defvjp(lambda per_tap: (_sum_taps(per_tap), None), _sum_taps_backward)
