@@ -4,6 +4,8 @@ import sys
 from dataclasses import replace
 from functools import partial
 
+from jaxeeg.analysis.erp.multitask_gain import multitask_gain
+from jaxeeg.analysis.erp.spatial_filters import spatial_filters
 from jaxeeg.data.datasets.muse_cueing import open_muse_cueing
 from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.recording import EPOCH_S
@@ -11,8 +13,6 @@ from jaxeeg.data.simulated.erp import simulate_erp
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.main import launch
-from jaxeeg.report.multitask_gain import multitask_gain
-from jaxeeg.report.spatial_filters import spatial_filters
 from jaxeeg.signal.preparation import ERP
 from jaxeeg.training.recipe import Recipe
 

@@ -3,13 +3,13 @@
 import sys
 from dataclasses import replace
 
+from jaxeeg.analysis.band_power import spectral_analysis
 from jaxeeg.data.datasets.eegmmidb import EEGMMIDB_IMAGERY
 from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.simulated.imagery import simulate_imagery
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.main import launch
-from jaxeeg.report.spectra import spectral_analysis
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.recipe import Recipe
 

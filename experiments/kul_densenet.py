@@ -3,6 +3,7 @@
 import sys
 from dataclasses import replace
 
+from jaxeeg.analysis.by_condition import by_condition
 from jaxeeg.data.datasets.avgc import AVGC
 from jaxeeg.data.datasets.dtu import DTU
 from jaxeeg.data.datasets.eegmat import EEGMAT
@@ -12,7 +13,6 @@ from jaxeeg.data.simulated.kul import simulate_kul
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
-from jaxeeg.report.conditions import by_condition
 from jaxeeg.signal.preparation import ASAD
 from jaxeeg.training.recipe import Recipe
 

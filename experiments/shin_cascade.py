@@ -3,14 +3,14 @@
 import sys
 from dataclasses import replace
 
+from jaxeeg.analysis.model_cost import costs
+from jaxeeg.analysis.tsne import embeddings
 from jaxeeg.data.datasets.eegmat import EEGMAT
 from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.data.simulated.shin import simulate_shin
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
-from jaxeeg.report.costs import costs
-from jaxeeg.report.embedding import embeddings
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.recipe import Recipe
 

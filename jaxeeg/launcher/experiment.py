@@ -6,11 +6,11 @@ from pathlib import Path
 
 import flax.linen as nn
 
+from jaxeeg.analysis.run import Analysis
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.manifest.load import ManifestOptions
 from jaxeeg.data.simulated.settings import Simulation, Simulator
 from jaxeeg.launcher.options import Options
-from jaxeeg.report.finished import Analysis
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.recipe import USUAL, Recipe
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
+from jaxeeg.analysis.channel_importance import channel_importance
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.launcher.setup import Setup
-from jaxeeg.report.figures import drawing
-from jaxeeg.report.findings import audit_of
-from jaxeeg.report.finished import Finished
+from jaxeeg.report.audit import audit_of
 from jaxeeg.report.page import FILE_NAME, write_report
-from jaxeeg.report.reliance import reliance
+from jaxeeg.report.plots.style import drawing
 from jaxeeg.report.results import Results
 
 
@@ -27,9 +27,12 @@ def analyse(
     setup: Setup, corpus: Corpus, folds: Sequence[Fold], folder: RunFolder, screen: Screen
 ) -> None:
     """For a run whose folds are all settled. The papers' analyses are all of classes."""
-    run = Finished(folder, corpus, setup.preparation, setup.models, folds)
+    run = CompletedRun(folder, corpus, setup.preparation, setup.models, folds)
     with screen.console.status("analysing"), drawing(run.out):
-        for analysis in (*(() if corpus.score_range else setup.experiment.analyses), reliance):
+        for analysis in (
+            *(() if corpus.score_range else setup.experiment.analyses),
+            channel_importance,
+        ):
             if (shown := analysis(run)) is not None:
                 screen.console.print(shown)
 

@@ -1,1 +1,1 @@
-"""The papers' analyses of a finished run, as tables and figures."""
+"""The report of a run. It needs the run folder alone, and neither the data nor the models."""

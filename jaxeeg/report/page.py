@@ -15,17 +15,17 @@ import numpy as np
 import jaxeeg
 from jaxeeg.evaluation.summary import METRIC_TITLES
 from jaxeeg.files import atomic_text
-from jaxeeg.report.confusion import confusion_matrices
-from jaxeeg.report.figures import DPI, drawing
-from jaxeeg.report.findings import audit_of, p_text
-from jaxeeg.report.inference import Statistics, save_rows
-from jaxeeg.report.learning import learning_curves
-from jaxeeg.report.overview import draw_overview
-from jaxeeg.report.reliance import gaze_note
+from jaxeeg.report.audit import audit_of, p_text
+from jaxeeg.report.comparisons import Statistics, save_rows
+from jaxeeg.report.gaze import gaze_note
+from jaxeeg.report.plots.confusion import confusion_matrices
+from jaxeeg.report.plots.learning_curves import learning_curves
+from jaxeeg.report.plots.overview import draw_overview
+from jaxeeg.report.plots.roc import roc_curves
+from jaxeeg.report.plots.scatter import score_scatter
+from jaxeeg.report.plots.style import DPI, drawing
 from jaxeeg.report.results import ALIGNED, Results
-from jaxeeg.report.roc import roc_curves
-from jaxeeg.report.rows import tasks_in
-from jaxeeg.report.scatter import score_scatter
+from jaxeeg.report.subject_scores import tasks_in
 
 FILE_NAME = "report.html"
 MARK = '<meta name="generator" content="jaxeeg'

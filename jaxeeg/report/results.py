@@ -13,7 +13,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.evaluation.records import Record, tasks_of
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import write_csv
-from jaxeeg.report.figures import save_figure, titled_panels
+from jaxeeg.report.plots.style import save_figure, titled_panels
 from jaxeeg.signal.windows import WHOLE
 
 ALIGNED = (

@@ -16,7 +16,7 @@ from jaxeeg.data.recording import Trial
 from jaxeeg.evaluation.audit import verdict
 from jaxeeg.evaluation.relabelling import relabelled
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.report.findings import audit_of
+from jaxeeg.report.audit import audit_of
 from tests.helpers import accuracy, rows, run, tables
 
 

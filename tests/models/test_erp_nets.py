@@ -10,9 +10,9 @@ from scipy.special import expit, softmax
 from sklearn.metrics import log_loss
 
 from benchmarks.workloads import Workload
+from jaxeeg.analysis.model_cost import n_parameters
 from jaxeeg.models import erp_nets
 from jaxeeg.models.registry import MODELS
-from jaxeeg.report.costs import n_parameters
 
 
 def network_and_shapes(name, **options):

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from benchmarks.workloads import Workload
+from jaxeeg.analysis.model_cost import n_parameters
 from jaxeeg.models.ads3d import ChannelAttention
 from jaxeeg.models.layers import ConvNorm, Dense
 from jaxeeg.models.registry import MODELS
-from jaxeeg.report.costs import n_parameters
 
 
 def layer_shapes(name):

@@ -15,9 +15,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 from experiments.kul_densenet import EXPERIMENT
+from jaxeeg.analysis.model_cost import n_parameters
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.models.registry import MODELS, Context
-from jaxeeg.report.costs import n_parameters
 
 CONTEXT = Context(KUL.cap, EXPERIMENT.preparation)
 

@@ -12,7 +12,7 @@ import pytest
 import scipy.stats
 
 from jaxeeg.data.datasets.kul import KUL
-from jaxeeg.report.reliance import gaze_note, near_eyes
+from jaxeeg.report.gaze import gaze_note, near_eyes
 from tests.helpers import accuracy, rows
 from tests.recordings import NAMES, jaxeeg, recording, save, study
 

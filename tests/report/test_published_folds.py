@@ -5,9 +5,9 @@ from itertools import pairwise
 import pytest
 
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.report.inference import Statistics
+from jaxeeg.report.comparisons import Statistics
 from jaxeeg.report.results import Results
-from jaxeeg.report.rows import tasks_in
+from jaxeeg.report.subject_scores import tasks_in
 from tests.helpers import rows
 
 MODELS = ["cnn_baseline", "cnn3d", "densenet3d_scratch", "densenet3d"]

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn import metrics
 
-from jaxeeg.report.figures import shortened
+from jaxeeg.report.plots.style import shortened
 from jaxeeg.report.results import Results
 
 _RATES = np.linspace(0, 1, 101)

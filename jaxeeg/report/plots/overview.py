@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxeeg.report.figures import LEAKY, QUIET, SOUND, save_figure, shortened, titled_panels
-from jaxeeg.report.inference import curves
-from jaxeeg.report.rows import Row, Task
+from jaxeeg.report.comparisons import curves
+from jaxeeg.report.plots.style import LEAKY, QUIET, SOUND, save_figure, shortened, titled_panels
+from jaxeeg.report.subject_scores import Row, Task
 
 _MOST_NAMES = 40
 _BASELINE: dict[str, Any] = {"color": "black", "marker": "|", "markersize": 16, "linestyle": ""}

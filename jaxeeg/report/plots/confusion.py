@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeeg.report.figures import shortened
+from jaxeeg.report.plots.style import shortened
 from jaxeeg.report.results import Results
 
 

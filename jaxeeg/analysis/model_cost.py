@@ -7,8 +7,8 @@ import jax
 from rich import box
 from rich.table import Table
 
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.models.base import Network
-from jaxeeg.report.finished import Finished
 from jaxeeg.signal.windows import n_samples
 
 
@@ -17,7 +17,7 @@ def n_parameters(network: Network, n_channels: int, n_times: int) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(network.shapes(n_channels, n_times)["params"]))
 
 
-def costs(run: Finished) -> Table:
+def costs(run: CompletedRun) -> Table:
     times = defaultdict(list)
     for fold, record in run.results():
         test_ms = 1000 * record["test_s"] / fold.partition.test.size

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.report.finished import Finished
 from jaxeeg.signal.windows import Windows, join, n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.source import Joined
@@ -37,7 +37,7 @@ class Filtered(NamedTuple):
     times: np.ndarray
 
 
-def filter_epochs(run: Finished, fold: Fold) -> Filtered | None:
+def filter_epochs(run: CompletedRun, fold: Fold) -> Filtered | None:
     """None, with a warning, if the fold's model is damaged."""
     try:
         kernel = run.folder.checkpoints(fold.key).load_best()["params"]["spatial"]["kernel"]

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from jaxeeg.analysis.erp.patterns import filter_epochs
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.records import Record
-from jaxeeg.report.filtered import filter_epochs
-from jaxeeg.report.finished import Finished
-from jaxeeg.report.maps import heat_map
+from jaxeeg.report.plots.topomap import heat_map
 
 _GROUPS = ("only erp_multitask is right", "erp_attended is right")
 
 
-def multitask_gain(run: Finished) -> str | None:
+def multitask_gain(run: CompletedRun) -> str | None:
     """Over the folds of the first split, seed and window, as the mean of the spatial filters."""
     if not {"erp_attended", "erp_multitask"} <= run.models.keys():
         return (

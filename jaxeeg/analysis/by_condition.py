@@ -7,10 +7,10 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from jaxeeg.report.finished import Finished
+from jaxeeg.analysis.run import CompletedRun
 
 
-def by_condition(run: Finished) -> Table | None:
+def by_condition(run: CompletedRun) -> Table | None:
     """The mean over subjects, each with all of their test windows."""
     if not (names := run.corpus.names.get("condition")):
         return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxeeg.report.figures import LEAKY, SOUND
+from jaxeeg.report.plots.style import LEAKY, SOUND
 from jaxeeg.report.results import Results
 
 _MOST_POINTS = 2000

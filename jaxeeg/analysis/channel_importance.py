@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.models.base import Network
 from jaxeeg.models.predictor import BATCH, Predictor
-from jaxeeg.report.figures import SOUND, shortened
-from jaxeeg.report.finished import Finished
-from jaxeeg.report.maps import can_map, scalp_map
+from jaxeeg.report.gaze import gaze_note, near_eyes
+from jaxeeg.report.plots.style import SOUND, shortened
+from jaxeeg.report.plots.topomap import can_map, scalp_map
 from jaxeeg.report.results import Setting
-from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.source import Joined, facts_of
@@ -25,7 +25,7 @@ _PASSES = 8
 """Between those limits, the map costs about as much as testing this many times."""
 
 
-def reliance(run: Finished) -> str | None:
+def channel_importance(run: CompletedRun) -> str | None:
     """For each network's first window and seed, under the first split that doesn't leak."""
     cap, shares = run.corpus.cap, {}
     for name, model in run.models.items():
@@ -51,29 +51,7 @@ def reliance(run: Finished) -> str | None:
     return "\n".join(filter(None, notes)) or None
 
 
-def near_eyes(cap: Cap) -> np.ndarray:
-    """The F row and all before it, and the sides of the head back to TP."""
-    if cap.points is None:
-        return np.zeros(len(cap.names), bool)
-    right, front = np.array(cap.points).T
-    return (front > 0.55) | ((np.abs(right) > 1.1) & (front > -0.55))
-
-
-def gaze_note(model: str, percent: np.ndarray, is_near: np.ndarray) -> str | None:
-    """If those electrodes have most of the reliance, and well over their part of it."""
-    share, n_near = percent[is_near].sum(), is_near.sum()
-    if share <= 50 or not (
-        is_near.all() or percent[is_near].mean() > 1.5 * percent[~is_near].mean()
-    ):
-        return None
-    return (
-        f"Frontal and temporal electrodes dominate in {model}: {n_near} of {len(percent)} carry "
-        f"{share:.0f}% of what it relies on. They pick up the eyes and the jaw, and gaze gives the "
-        "attended side away, so it may not be decoding the brain."
-    )
-
-
-def _moves(run: Finished, folds: Sequence[Fold], predictor: Predictor) -> Iterator[np.ndarray]:
+def _moves(run: CompletedRun, folds: Sequence[Fold], predictor: Predictor) -> Iterator[np.ndarray]:
     """For some of the folds, each electrode's mean effect on the scores of some test windows."""
     corpus, n_channels = run.seen_in(folds[0]), len(run.corpus.ch_names)
     n_tested = sum(fold.partition.test.size for fold in folds)
@@ -114,7 +92,7 @@ def _spread(n_all: int, n_most: int) -> np.ndarray:
     return np.unique(np.linspace(0, n_all - 1, n_most).round().astype(int))
 
 
-def _draw(run: Finished, shares: dict[Setting, np.ndarray]) -> None:
+def _draw(run: CompletedRun, shares: dict[Setting, np.ndarray]) -> None:
     cap, unit = run.corpus.cap, "share of reliance (%)"
     figure, axes = run.setting_panels(shares, 3.2, 3)
     for setting, own in shares.items():

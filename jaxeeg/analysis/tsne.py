@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from sklearn.manifold import TSNE
 
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.models.base import Network
-from jaxeeg.report.figures import panels
-from jaxeeg.report.finished import Finished
+from jaxeeg.report.plots.style import panels
 from jaxeeg.signal.windows import Windows, n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.source import Joined, facts_of
@@ -23,7 +23,7 @@ _MIN_WINDOWS, _MAX_WINDOWS = 4, 1000
 _BATCH = 16
 
 
-def embeddings(run: Finished) -> None:
+def embeddings(run: CompletedRun) -> None:
     """For the first subjects, seed and window length; with subjects held out, if that was run."""
     folds = [fold for fold in run.folds if isinstance(run.models[fold.model], Network)]
     if not folds:
@@ -56,7 +56,7 @@ def embeddings(run: Finished) -> None:
 
 
 def _embedded(
-    run: Finished, folds: list[Fold], subjects: list[str]
+    run: CompletedRun, folds: list[Fold], subjects: list[str]
 ) -> Iterator[tuple[str, Windows, np.ndarray]]:
     """Each subject's test windows in the first of one model's ``folds`` that tests them."""
     if not folds or not isinstance(network := run.models[folds[0].model], Network):
@@ -81,7 +81,7 @@ def _embedded(
 
 
 def _features(
-    run: Finished, fold: Fold, windows: Windows, features: Callable[..., jax.Array]
+    run: CompletedRun, fold: Fold, windows: Windows, features: Callable[..., jax.Array]
 ) -> np.ndarray:
     variables = run.folder.checkpoints(fold.key).load_best()
     joined, n_times = (

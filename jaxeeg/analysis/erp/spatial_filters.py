@@ -8,12 +8,12 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
+from jaxeeg.analysis.erp.filter_ranking import Ranking, by_classification, by_elastic_net
+from jaxeeg.analysis.erp.patterns import Filtered, filter_epochs
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.report.figures import panels
-from jaxeeg.report.filter_ranking import Ranking, by_classification, by_elastic_net
-from jaxeeg.report.filtered import Filtered, filter_epochs
-from jaxeeg.report.finished import Finished
-from jaxeeg.report.maps import can_map, heat_map, scalp_map
+from jaxeeg.report.plots.style import panels
+from jaxeeg.report.plots.topomap import can_map, heat_map, scalp_map
 
 _MODELS = ("erp_relative", "erp_attended", "erp_multitask")
 _N_COLUMNS = 5
@@ -28,7 +28,7 @@ _HEADERS = {
 Rows = dict[str, list[list[Any]]]
 
 
-def spatial_filters(run: Finished) -> Table | None:
+def spatial_filters(run: CompletedRun) -> Table | None:
     """Filters differ from fit to fit, so this shows one for each model: its first fold's."""
     table = Table(title=run.title("The top-ranked spatial filter"), box=box.SIMPLE_HEAD)
     for name in ("model", "filter", "alone, in training", "strongest at", "slope peaks at"):
@@ -47,7 +47,7 @@ def spatial_filters(run: Finished) -> Table | None:
     return table if tables else None
 
 
-def _interpret(run: Finished, fold: Fold, filtered: Filtered) -> tuple[Rows, list[str]]:
+def _interpret(run: CompletedRun, fold: Fold, filtered: Filtered) -> tuple[Rows, list[str]]:
     corpus, times = run.corpus, filtered.times
     task = "relative" if "relative" in corpus.names else "label"
     classes, labels = corpus.names[task], corpus.facts[task][fold.partition.test.trial]
@@ -87,7 +87,7 @@ def _interpret(run: Finished, fold: Fold, filtered: Filtered) -> tuple[Rows, lis
     return {name: own for name, own in rows.items() if own}, summary
 
 
-def _rank(run: Finished, fold: Fold, filtered: Filtered, task: str) -> Ranking:
+def _rank(run: CompletedRun, fold: Fold, filtered: Filtered, task: str) -> Ranking:
     """The attended side shows in the EEG only together with the stimulus's location. So, as in the
     networks, the Elastic Net's target is their product: high for a stimulus on the attended side.
     """
@@ -116,11 +116,11 @@ def _slopes(erps: dict[str, np.ndarray], classes: tuple[str, ...]) -> np.ndarray
     )
 
 
-def _title(run: Finished, fold: Fold, what: str) -> str:
+def _title(run: CompletedRun, fold: Fold, what: str) -> str:
     return f"{fold.model}: {what}, in the first fold of the {run.split_title(fold.split)}"
 
 
-def _draw_maps(run: Finished, fold: Fold, filtered: Filtered, ranking: Ranking) -> None:
+def _draw_maps(run: CompletedRun, fold: Fold, filtered: Filtered, ranking: Ranking) -> None:
     if not can_map(run.corpus.cap):
         return
     figure, axes = panels(2 * len(ranking.values) // _N_COLUMNS, _N_COLUMNS, 1.6)
@@ -134,7 +134,7 @@ def _draw_maps(run: Finished, fold: Fold, filtered: Filtered, ranking: Ranking) 
 
 
 def _draw_best(
-    run: Finished,
+    run: CompletedRun,
     fold: Fold,
     filtered: Filtered,
     best: int,
@@ -155,7 +155,7 @@ def _draw_best(
 
 
 def _draw_coefficients(
-    run: Finished, fold: Fold, times: np.ndarray, coefficients: np.ndarray, order: np.ndarray
+    run: CompletedRun, fold: Fold, times: np.ndarray, coefficients: np.ndarray, order: np.ndarray
 ) -> None:
     figure = heat_map(times, coefficients, [f"filter {f + 1}" for f in order], "coefficient")
     title = _title(run, fold, "Elastic Net on each filter, by rank")

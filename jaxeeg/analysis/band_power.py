@@ -8,11 +8,11 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.statistics import paired_t_tests, two_way_anova
 from jaxeeg.files import safe_name
-from jaxeeg.report.figures import panels
-from jaxeeg.report.finished import Finished
-from jaxeeg.report.maps import can_map, scalp_map
+from jaxeeg.report.plots.style import panels
+from jaxeeg.report.plots.topomap import can_map, scalp_map
 from jaxeeg.signal.power import band_power
 
 BANDS = {"alpha": (8, 13), "beta": (13, 30), "alpha+beta": (8, 30)}
@@ -33,7 +33,7 @@ class _Sample(NamedTuple):
         return f"{len(self.power)} " + (f"trials of {self.subject}" if self.subject else "subjects")
 
 
-def spectral_analysis(run: Finished) -> Table | str:
+def spectral_analysis(run: CompletedRun) -> Table | str:
     corpus, by_subject = run.corpus, _trial_powers(run)
     if not all(len(trials) for own in by_subject.values() for trials in own):
         return "The spectral tests are left out: they need every class in every subject."
@@ -57,7 +57,7 @@ def spectral_analysis(run: Finished) -> Table | str:
     return _anova(run, samples)
 
 
-def _trial_powers(run: Finished) -> dict[str, list[np.ndarray]]:
+def _trial_powers(run: CompletedRun) -> dict[str, list[np.ndarray]]:
     """For each subject and class, (trials, bands, channels) in dB of 1 uV^2/Hz."""
     corpus, unit_uv = run.corpus, run.preparation.unit_uv or 1
     powers: dict[str, list[list[np.ndarray]]] = {
@@ -72,7 +72,7 @@ def _trial_powers(run: Finished) -> dict[str, list[np.ndarray]]:
     return {subject: list(map(np.array, own)) for subject, own in powers.items()}
 
 
-def _anova(run: Finished, samples: Sequence[_Sample]) -> Table:
+def _anova(run: CompletedRun, samples: Sequence[_Sample]) -> Table:
     table = Table("over", "band", title=run.title("ANOVA of band power: p"), box=box.SIMPLE_HEAD)
     for name in _EFFECTS:
         table.add_column(name, justify="right")
@@ -86,7 +86,7 @@ def _anova(run: Finished, samples: Sequence[_Sample]) -> Table:
     return table
 
 
-def _t_tests(run: Finished, sample: _Sample) -> Iterator[list[Any]]:
+def _t_tests(run: CompletedRun, sample: _Sample) -> Iterator[list[Any]]:
     """The table's rows, for every pair of classes. The first pairs are drawn too."""
     classes, cap = run.corpus.classes, run.corpus.cap
     maps = {}
@@ -100,7 +100,7 @@ def _t_tests(run: Finished, sample: _Sample) -> Iterator[list[Any]]:
 
 
 def _draw(
-    run: Finished,
+    run: CompletedRun,
     sample: _Sample,
     maps: dict[tuple[str, str, str], tuple[np.ndarray, np.ndarray]],
 ) -> None:

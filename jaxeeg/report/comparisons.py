@@ -13,7 +13,7 @@ from jaxeeg.evaluation.statistics import Estimate, holm
 from jaxeeg.evaluation.switch_duration import Switch, minimal_switch
 from jaxeeg.files import write_csv
 from jaxeeg.report.results import Results
-from jaxeeg.report.rows import Row, Task
+from jaxeeg.report.subject_scores import Row, Task
 
 
 class Difference(NamedTuple):

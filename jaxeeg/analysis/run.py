@@ -13,7 +13,7 @@ from jaxeeg.report.results import Results
 from jaxeeg.signal.preparation import Preparation
 
 
-class Finished(Results):
+class CompletedRun(Results):
     def __init__(
         self,
         folder: RunFolder,
@@ -35,5 +35,5 @@ class Finished(Results):
         return self.corpus.aligned_for(self.models[fold.model], fold.window_s)
 
 
-Analysis = Callable[[Finished], RenderableType | None]
+Analysis = Callable[[CompletedRun], RenderableType | None]
 """Saves its tables and figures, and returns what to show on screen."""

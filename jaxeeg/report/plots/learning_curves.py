@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from jaxeeg.evaluation.records import tasks_of
-from jaxeeg.report.figures import SOUND
+from jaxeeg.report.plots.style import SOUND
 from jaxeeg.report.results import Results
 
 _CURVES = {"train_loss": ("training", "darkgoldenrod"), "validation_loss": ("validation", SOUND)}

@@ -1,0 +1,1 @@
+"""The papers' analyses of a completed run, which need its data and its models."""

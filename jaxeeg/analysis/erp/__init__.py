@@ -1,0 +1,1 @@
+"""What the ERP networks' spatial filters have learned (Liu et al.)."""
