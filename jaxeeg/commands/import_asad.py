@@ -10,9 +10,9 @@ import tyro
 from flax.traverse_util import unflatten_dict
 
 from jaxeeg.data.datasets.kul import KUL
-from jaxeeg.decoder import asad
-from jaxeeg.decoder.blueprint import Blueprint
+from jaxeeg.decoder import torch_weights
 from jaxeeg.decoder.decoder import check_shapes, check_vacant, save
+from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
 from jaxeeg.launcher import fitness
 from jaxeeg.launcher.guard import guarded
@@ -36,17 +36,20 @@ def _import(flags: Flags, screen: Screen) -> int:
     check_vacant(flags.out)
     if not 0 < flags.window < math.inf:
         raise InputError(f"--window must be a positive number; got {flags.window:g}.")
-    state, source = asad.read_state(flags.checkpoint), str(flags.checkpoint)
-    name, context = asad.model_of(state, source), Context(KUL.cap, ASAD)
+    state, source = torch_weights.read_state(flags.checkpoint), str(flags.checkpoint)
+    name, context = torch_weights.model_of(state, source), Context(KUL.cap, ASAD)
     network = MODELS[name](context)
     assert isinstance(network, Network)
     fitness.check_window({name: network}, KUL, flags.window, ASAD.sfreq)
     context = replace(context, cells=network.grid.cells if network.grid else None)
-    blueprint = Blueprint(name, context, flags.window, KUL.facts)
-    flat = {path: value.astype(np.float32) for path, value in asad.converted(name, state).items()}
+    spec = DecoderSpec(name, context, flags.window, KUL.facts)
+    flat = {
+        path: value.astype(np.float32)
+        for path, value in torch_weights.converted(name, state).items()
+    }
     variables = unflatten_dict(flat, sep="/")
-    check_shapes(network, blueprint, variables, source)
-    save(flags.out, blueprint, variables)
+    check_shapes(network, spec, variables, source)
+    save(flags.out, spec, variables)
     screen.say(f"Decoder: {flags.out} ({name}, for BioSemi's 64 electrodes)")
     return 0
 

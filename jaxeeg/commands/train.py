@@ -69,7 +69,7 @@ def _train(flags: Flags, screen: Screen, interrupts: Interrupts) -> int:
             hardware,
             services,
         )
-        save(flags.out, setup.blueprint(corpus, flags.model, window_s), fitted.variables)
+        save(flags.out, setup.decoder_spec(corpus, flags.model, window_s), fitted.variables)
         shutil.rmtree(progress, ignore_errors=True)
     screen.say(f"Decoder: {flags.out}")
     screen.say("This says nothing about how well it decodes. For that, use jaxeeg evaluate.")

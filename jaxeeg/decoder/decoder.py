@@ -19,8 +19,8 @@ from jaxeeg.data.io.raw import ReadOptions, RecordingFile, open_any
 from jaxeeg.data.manifest.stimulus_locations import place_name
 from jaxeeg.data.recording import check_rate
 from jaxeeg.data.units import Unit
-from jaxeeg.decoder.blueprint import FILE_NAME, Blueprint, read_blueprint
-from jaxeeg.decoder.passage import Passage, Window, every, windows_of
+from jaxeeg.decoder.preprocess import Passage, Window, every, windows_of
+from jaxeeg.decoder.spec import FILE_NAME, DecoderSpec, read_spec
 from jaxeeg.decoder.stream import Decision, Stream
 from jaxeeg.errors import InputError
 from jaxeeg.files import atomic_folder
@@ -45,17 +45,17 @@ class Decoder:
         classes: Empty if it predicts a score.
     """
 
-    def __init__(self, blueprint: Blueprint, predictor: Predictor, variables: Variables) -> None:
-        self._blueprint, self._predictor, self._variables = blueprint, predictor, variables
-        self.ch_names = blueprint.context.cap.names
-        self.sfreq = blueprint.context.preparation.sfreq
-        self.window_s = blueprint.window_s
-        self.classes = blueprint.names.get(predictor.model.predicts[0].target, ())
+    def __init__(self, spec: DecoderSpec, predictor: Predictor, variables: Variables) -> None:
+        self._spec, self._predictor, self._variables = spec, predictor, variables
+        self.ch_names = spec.context.cap.names
+        self.sfreq = spec.context.preparation.sfreq
+        self.window_s = spec.window_s
+        self.classes = spec.names.get(predictor.model.predicts[0].target, ())
         self._whitening: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return (
-            f"<Decoder {self._blueprint.model}: {' / '.join(self.classes) or 'a score'} from "
+            f"<Decoder {self._spec.model}: {' / '.join(self.classes) or 'a score'} from "
             f"{self.window_s:g} s of {len(self.ch_names)} electrodes>"
         )
 
@@ -72,7 +72,7 @@ class Decoder:
         Give unlabelled recordings of theirs that together hold every class, in about the shares of
         training. The arguments are those of `predict`.
         """
-        if not self._blueprint.aligned:
+        if not self._spec.aligned:
             raise InputError(
                 "This decoder was trained without --align, so it needs no calibration."
             )
@@ -133,7 +133,7 @@ class Decoder:
         Iterate over it to consume ``chunks``; or call its ``push(chunk)``, and ``close()`` at the
         end, which each return a list.
         """
-        preparation = self._blueprint.context.preparation
+        preparation = self._spec.context.preparation
         if preparation.zero_phase or preparation.bad_channel_limit:
             raise InputError(
                 "This decoder can't stream, since its preparation is not causal: it filters "
@@ -146,7 +146,7 @@ class Decoder:
             tuple(ch_names or self.ch_names),
         )
         picker = self._picker("The stream", sfreq, names, interpolate)
-        passage = Passage(self._blueprint, sfreq, "The stream", every(hop_s, self._blueprint))
+        passage = Passage(self._spec, sfreq, "The stream", every(hop_s, self._spec))
         decide = partial(self._decide, self._condition(location))
         n_for_unit = math.floor(min(self.window_s, 1) * sfreq)
         return Stream(chunks, passage, decide, picker, len(names), unit, n_for_unit)
@@ -159,8 +159,8 @@ class Decoder:
     def _picker(
         self, source: str, sfreq: float, ch_names: Sequence[str], interpolate: bool
     ) -> channels.Picker:
-        check_rate(source, sfreq, self._blueprint.context.preparation)
-        return channels.picker(ch_names, self._blueprint.context.cap, source, interpolate)
+        check_rate(source, sfreq, self._spec.context.preparation)
+        return channels.picker(ch_names, self._spec.context.cap, source, interpolate)
 
     def _decisions(
         self,
@@ -187,7 +187,7 @@ class Decoder:
         for note in (*file.notes, *picker.notes):
             log.warning("%s: %s", file.source, note)
         window = None
-        for window in windows_of(file, picker, self._blueprint, hop_s, onsets_s):
+        for window in windows_of(file, picker, self._spec, hop_s, onsets_s):
             yield window
         if window is None and onsets_s is None:
             raise InputError(
@@ -196,7 +196,7 @@ class Decoder:
             )
 
     def _check_calibrated(self) -> None:
-        if self._blueprint.aligned and self._whitening is None:
+        if self._spec.aligned and self._whitening is None:
             raise InputError(
                 "This decoder was trained with --align, so it must be aligned to the person first. "
                 "Give --calibrate FILE… (in Python, use the result of calibrate()): unlabelled "
@@ -206,9 +206,9 @@ class Decoder:
     def _condition(self, location: float | str | None) -> int:
         if "condition" not in self._predictor.model.reads:
             return 0
-        if (name := place_name(location)) not in (known := self._blueprint.names["condition"]):
+        if (name := place_name(location)) not in (known := self._spec.names["condition"]):
             raise InputError(
-                f"{self._blueprint.model} must be told the stimulus's location. Give --location "
+                f"{self._spec.model} must be told the stimulus's location. Give --location "
                 f"(location=) as one of {', '.join(known)}; got {location}."
             )
         return known.index(name)
@@ -225,7 +225,7 @@ class Decoder:
             x = self._whitening @ x
         scores = self._predictor.scores(self._variables, x, facts)
         if not self.classes:
-            values = from_scale(scores[:, 0], self._blueprint.score_range).tolist()
+            values = from_scale(scores[:, 0], self._spec.score_range).tolist()
             return [Decision(*pair, {}) for pair in zip(starts, values, strict=True)]
         return [
             Decision(start, self.classes[np.argmax(row)], dict(zip(self.classes, row, strict=True)))
@@ -240,15 +240,15 @@ def load(path: str | os.PathLike[str], module: nn.Module | None = None) -> Decod
         module: For a fold of your own Flax module: that module, whose code is not stored.
     """
     folder = _find(Path(path))
-    blueprint = read_blueprint(folder)
-    if blueprint.own_module != (module is not None):
+    spec = read_spec(folder)
+    if spec.own_module != (module is not None):
         raise InputError(
-            f"{folder} holds the weights of {blueprint.model}. Load it from Python with module= if "
+            f"{folder} holds the weights of {spec.model}. Load it from Python with module= if "
             "that is a Flax module of your own, and otherwise without."
         )
-    if module is None and blueprint.model not in MODELS:
-        raise InputError(f"{folder} holds an unknown model, {blueprint.model!r}. Upgrade jaxeeg.")
-    model = build(module or blueprint.model, blueprint.context)
+    if module is None and spec.model not in MODELS:
+        raise InputError(f"{folder} holds an unknown model, {spec.model!r}. Upgrade jaxeeg.")
+    model = build(module or spec.model, spec.context)
     try:
         variables = FoldCheckpoints(folder).load_best()
     except Damaged as error:
@@ -256,10 +256,10 @@ def load(path: str | os.PathLike[str], module: nn.Module | None = None) -> Decod
             f"The weights in {folder} are damaged ({error}). Copy it again."
         ) from error
     if isinstance(model, Network):
-        check_shapes(model, blueprint, variables, str(folder))
-    if blueprint.simulated:
+        check_shapes(model, spec, variables, str(folder))
+    if spec.simulated:
         log.warning("%s was trained on SIMULATED data, so it says nothing about real EEG.", folder)
-    return Decoder(blueprint, Predictor(model), variables)
+    return Decoder(spec, Predictor(model), variables)
 
 
 def _find(path: Path) -> Path:
@@ -274,12 +274,12 @@ def _find(path: Path) -> Path:
     raise InputError(f"{path} is not a decoder: it has no {FILE_NAME}. Make one with jaxeeg train.")
 
 
-def check_shapes(network: Network, blueprint: Blueprint, variables: Variables, source: str) -> None:
-    n_times = n_samples(blueprint.window_s, blueprint.context.preparation.sfreq)
-    wanted = network.shapes(len(blueprint.context.cap.names), n_times)
+def check_shapes(network: Network, spec: DecoderSpec, variables: Variables, source: str) -> None:
+    n_times = n_samples(spec.window_s, spec.context.preparation.sfreq)
+    wanted = network.shapes(len(spec.context.cap.names), n_times)
     found = {name: tree for name, tree in variables.items() if name != "regressor"}
     if jax.tree.map(np.shape, found) != jax.tree.map(np.shape, wanted):
-        raise InputError(f"The weights in {source} don't fit {blueprint.model}'s layers.")
+        raise InputError(f"The weights in {source} don't fit {spec.model}'s layers.")
 
 
 def check_vacant(out: Path) -> None:
@@ -287,8 +287,8 @@ def check_vacant(out: Path) -> None:
         raise InputError(f"--out {out} exists already. Give a new or empty folder.")
 
 
-def save(out: Path, blueprint: Blueprint, variables: Variables) -> None:
+def save(out: Path, spec: DecoderSpec, variables: Variables) -> None:
     check_vacant(out)
     with atomic_folder(out.resolve()) as partial:
         FoldCheckpoints(partial).save_best(variables, {})
-        blueprint.write(partial)
+        spec.write(partial)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeeg.data.channels import Picker
 from jaxeeg.data.units import MICROVOLTS, Unit, amplitude, guess_unit
-from jaxeeg.decoder.passage import Passage, Window
+from jaxeeg.decoder.preprocess import Passage, Window
 from jaxeeg.errors import InputError
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby, islice
 
 from jaxeeg.data.corpus import Corpus
-from jaxeeg.decoder.blueprint import Blueprint
+from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import FoldFailed, InputError
 from jaxeeg.evaluation import records
 from jaxeeg.evaluation.plan import Fold
@@ -36,7 +36,7 @@ class Sweep:
 
     Attributes:
         recipe_for: Gives a model's recipe at a window, or None for a classical model.
-        blueprint: For a model and window. It makes each fold's best model a decoder.
+        decoder_spec: For a model and window. It makes each fold's best model a decoder.
         on_fold: Told of each fold that is settled, with its new record. None means that it was
             finished already, or is with another process.
     """
@@ -48,7 +48,7 @@ class Sweep:
     folder: RunFolder
     hardware: Hardware
     services: Services
-    blueprint: Callable[[str, float], Blueprint] | None
+    decoder_spec: Callable[[str, float], DecoderSpec] | None
     profile: bool = False
     on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
     _tables_due: float = 0
@@ -146,8 +146,8 @@ class Sweep:
                         fold.key,
                     )
                 checkpoints.save_best(outcome.variables, {"fold": fold.key})
-                if self.blueprint:
-                    self.blueprint(fold.model, fold.window_s).write(checkpoints.folder)
+                if self.decoder_spec:
+                    self.decoder_spec(fold.model, fold.window_s).write(checkpoints.folder)
             self.folder.write(fold.key, record)
             if isinstance(outcome, Fitted):
                 checkpoints.keep_only_best()

@@ -16,7 +16,7 @@ import jaxeeg
 from jaxeeg.data.corpus import Corpus, open_corpus
 from jaxeeg.data.download import download
 from jaxeeg.data.locate import locate
-from jaxeeg.decoder.blueprint import Blueprint
+from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import Fold, plan
 from jaxeeg.evaluation.run_folder import RunFolder
@@ -68,7 +68,7 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
     folder.open(identity, _description(setup, corpus, folds))
     screen.say(f"Run folder: {folder.path}")
     fit = partial(_fit, setup, hardware, screen)
-    fit(services, folder, corpus, folds, partial(setup.blueprint, corpus))
+    fit(services, folder, corpus, folds, partial(setup.decoder_spec, corpus))
     if audit:
         screen.say("Audit: the same sweep again, with random labels for whole trials.")
         description = _description(setup, audit.corpus, audit.folds)
@@ -118,7 +118,7 @@ def _fit(
     folder: RunFolder,
     corpus: Corpus,
     folds: list[Fold],
-    blueprint: Callable[[str, float], Blueprint] | None,
+    decoder_spec: Callable[[str, float], DecoderSpec] | None,
 ) -> None:
     """This process's share of the folds."""
     mine, process = _share(folds, setup.options), _process_facts(setup.options, hardware)
@@ -127,8 +127,8 @@ def _fit(
         screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
 
     work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, services
-    is_audit = blueprint is None
-    sweep = Sweep(*work, blueprint, setup.options.profile and not is_audit)
+    is_audit = decoder_spec is None
+    sweep = Sweep(*work, decoder_spec, setup.options.profile and not is_audit)
     marks = ["simulated"] * corpus.simulated + ["random labels"] * is_audit
     start = time.monotonic()
     try:

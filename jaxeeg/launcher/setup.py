@@ -11,7 +11,7 @@ from typing import Any
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.simulated.settings import simulated_folder
-from jaxeeg.decoder.blueprint import Blueprint
+from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import SPLITS, Design
 from jaxeeg.launcher import fitness, runtime
@@ -228,10 +228,10 @@ class Setup:
             "arrays": self.dataset.variant if self.dataset.name == "arrays" else None,
         }
 
-    def blueprint(self, corpus: Corpus, model: str, window_s: float) -> Blueprint:
+    def decoder_spec(self, corpus: Corpus, model: str, window_s: float) -> DecoderSpec:
         """A model of whole segments will decide on windows of their usual length."""
         grid = self.grids.get(model)
-        return Blueprint(
+        return DecoderSpec(
             model,
             replace(self._context, cells=grid.cells if grid else None),
             window_s or round(median(corpus.lengths.tolist())) / corpus.sfreq,

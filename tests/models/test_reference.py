@@ -10,7 +10,7 @@ import optax
 import pytest
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from jaxeeg.decoder.asad import converted
+from jaxeeg.decoder.torch_weights import converted
 from jaxeeg.models.cnn3d import CNN3D
 from jaxeeg.models.cnn_baseline import CNNBaseline
 from jaxeeg.models.densenet import DenseNet

@@ -18,7 +18,7 @@ _LAYERS = ("precision", "bottleneck", "cnn3d_kernel", "downsample", "filter_norm
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class DecoderSpec:
     """A model by its name, and what it was built for.
 
     Attributes:
@@ -62,7 +62,7 @@ class Blueprint:
         write_json(folder / FILE_NAME, content, indent=2)
 
 
-def read_blueprint(folder: Path) -> Blueprint:
+def read_spec(folder: Path) -> DecoderSpec:
     path = folder / FILE_NAME
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
@@ -76,7 +76,7 @@ def read_blueprint(folder: Path) -> Blueprint:
     )
 
 
-def _parse(stored: dict[str, Any]) -> Blueprint:
+def _parse(stored: dict[str, Any]) -> DecoderSpec:
     entries = {"label": "classes", "relative": "relative_classes", "condition": "conditions"}
     names = {fact: stored[entry] for fact, entry in entries.items() if stored[entry]}
     context = Context(
@@ -91,7 +91,7 @@ def _parse(stored: dict[str, Any]) -> Blueprint:
     rest = (
         stored[name] for name in ("score_range", "centred", "simulated", "own_module", "aligned")
     )
-    return Blueprint(str(stored["model"]), context, float(stored["window_s"]), names, *rest)
+    return DecoderSpec(str(stored["model"]), context, float(stored["window_s"]), names, *rest)
 
 
 def _frozen(content: Any) -> Any:
