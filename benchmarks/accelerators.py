@@ -64,9 +64,9 @@ class Settings:
 def _programs(settings: Settings, workload: Workload, target: TargetName) -> Programs:
     devices = tuple(devices_of(target)[: settings.devices])
     placement = Placement(devices, settings.folds_per_device, memory=TARGETS[target].memory)
-    x, facts = workload.examples()
+    x, metadata = workload.examples()
     n_samples = round(60 * settings.signal_minutes * workload.context.preparation.sfreq)
-    source = InMemory(x, workload.context.cap.names, facts)
+    source = InMemory(x, workload.context.cap.names, metadata)
     feed = Feed(source, placement, n_samples + workload.stage.n_times)
     return Programs(workload.stage, feed, _N_STEPS, _N_STEPS, Timers())
 

@@ -18,10 +18,10 @@ import tyro
 from benchmarks.tables import show
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_json
-from jaxeeg.launcher import heap, runtime
 from jaxeeg.models.base import Network
 from jaxeeg.signal.windows import cut
-from jaxeeg.training.fit import Services
+from jaxeeg.training import allocator, runtime
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Job
 from jaxeeg.training.recipe import Recipe
 from jaxeeg.training.source import InMemory
@@ -54,7 +54,7 @@ def measure(hardware: Hardware, n_examples: int, epochs: int, rounds: int) -> di
     n_steps = epochs * (n_train + n_validation) + n_test
 
     recipe = Recipe(epochs, _BATCH_SIZE, learning_rate=1e-3, weight_decay=0.01)
-    trainer = NetworkTrainer(Network(_Free()), 1, recipe, jobs, source, hardware, Services())
+    trainer = NetworkTrainer(Network(_Free()), 1, recipe, jobs, source, hardware, LoopContext())
     each_us = []
     for _ in range(1 + rounds):  # The first compiles.
         start = time.perf_counter()
@@ -73,7 +73,7 @@ def main(devices: int = 4, rounds: int = 3, json: Path | None = None) -> None:
     """
     if min(devices, rounds) < 1:
         raise InputError("--devices and --rounds must each be at least 1.")
-    heap.keep_freed_memory()
+    allocator.keep_freed_memory()
     hardware = Hardware(runtime.local_devices(devices))
     rows = [{"stage": name, **measure(hardware, *sizes, rounds)} for name, sizes in _STAGES.items()]
     if json:

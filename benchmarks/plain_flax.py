@@ -289,5 +289,7 @@ def in_plain_flax(network: Network, precision: str) -> Network:
     names = {field.name for field in fields(network.module)} - {"parent", "name"}
     sizes = SimpleNamespace(**{name: getattr(network.module, name) for name in names})
     module = globals()[type(network.module).__name__](sizes, precision)
-    reads = tuple(fact for fact in network.reads if fact == "condition")
-    return replace(network, module=module, reads=reads, example_bytes=None, tpu_part_samples=None)
+    reads = tuple(key for key in network.extra_inputs if key == "condition")
+    return replace(
+        network, module=module, extra_inputs=reads, example_bytes=None, tpu_part_samples=None
+    )

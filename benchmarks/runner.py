@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.arithmetic import count_flops
 from benchmarks.workloads import Workload
-from jaxeeg.launcher import heap, runtime
 from jaxeeg.signal.windows import Windows
+from jaxeeg.training import allocator, runtime
 from jaxeeg.training.batches import Batch
 from jaxeeg.training.buckets import PADDING
 from jaxeeg.training.devices import Placement
@@ -33,19 +33,19 @@ class Runner:
     """
 
     def __init__(self, workload: Workload, trace_to: Path | None = None) -> None:
-        heap.keep_freed_memory()
+        allocator.keep_freed_memory()
         self._workload, stage = workload, workload.stage
         self.timers = Timers()
         placement = Placement(runtime.local_devices(1))
-        x, self._facts = workload.examples()
+        x, self._metadata = workload.examples()
         trials = [own[:, :length] for own, length in zip(x, workload.lengths, strict=True)]
-        source = InMemory(trials, workload.context.cap.names, self._facts)
+        source = InMemory(trials, workload.context.cap.names, self._metadata)
         self._feed = feed = Feed(source, placement, sum(workload.lengths) + stage.n_times)
         self._trials = [range(len(trials))]
         feed.load(self._trials)
-        windows = Windows(np.arange(len(x)), np.zeros(len(x), int), self._facts["label"])
+        windows = Windows(np.arange(len(x)), np.zeros(len(x), int), self._metadata["label"])
         examples = {0: feed.examples(0, windows, stage.n_times)}
-        self._schedule = schedule = stage.deal([self._facts["length"]])
+        self._schedule = schedule = stage.make_batches([self._metadata["length"]])
 
         self._most_passes, self.n_passes = 1 if stage.buckets else _MOST_PASSES, 1
         passes = schedule.take(np.tile(np.arange(schedule.n_steps), self._most_passes))
@@ -80,8 +80,8 @@ class Runner:
         signal = jax.ShapeDtypeStruct((self._feed.n_channels, stage.n_times), np.float32)
         for rows, n_times in zip(self._schedule.rows[0], self._schedule.n_times, strict=True):
             rows = rows[rows != PADDING]
-            facts = {name: values[rows] for name, values in self._facts.items()}
-            real = Batch(np.zeros_like(rows), facts, np.ones(len(rows), np.float32))
+            metadata = {name: values[rows] for name, values in self._metadata.items()}
+            real = Batch(np.zeros_like(rows), metadata, np.ones(len(rows), np.float32))
             whole = replace(stage, n_times=int(n_times), buckets=())
             step = partial(train_step, whole, self._workload.batch_statistics, unflatten)
             total += count_flops(step, state, signal, real)

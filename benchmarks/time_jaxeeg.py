@@ -15,8 +15,8 @@ from benchmarks.runner import Runner
 from benchmarks.timing import peak_mb, serve
 from benchmarks.workloads import TRANSFORM, Workload, series_to_transform
 from jaxeeg import gadf
-from jaxeeg.launcher import heap
 from jaxeeg.signal.grid import to_grid
+from jaxeeg.training import allocator
 
 
 def _peak_mb() -> float:
@@ -28,13 +28,18 @@ def _peak_mb() -> float:
 def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
     runner = Runner(workload)
     outputs, loss = runner.evaluate()
-    windows, facts = workload.examples()
+    windows, metadata = workload.examples()
     recipe, network = workload.stage.recipe, workload.stage.network
     variables, training_outputs = runner.initial_variables, outputs
     if is_training and "batch_stats" in variables:
         # As in training but with no dropout, since the peer can't draw the same masks.
         training_outputs, _ = jax.jit(network.apply, static_argnums=3)(
-            variables, windows, np.ones(len(windows), "f"), workload.batch_statistics, None, facts
+            variables,
+            windows,
+            np.ones(len(windows), "f"),
+            workload.batch_statistics,
+            None,
+            metadata,
         )
     # An accelerator's products round their float32 inputs too, to 8 or 11 bits.
     is_exact = workload.context.precision == "float32" and jax.default_backend() == "cpu"
@@ -51,7 +56,7 @@ def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
         downsample=workload.context.downsample,
         precision=workload.context.precision,
         platform=jax.default_backend(),
-        **flatten_dict({**variables, "facts": facts}, sep="."),
+        **flatten_dict({**variables, "facts": metadata}, sep="."),
     )
     told = {"batch_size": recipe.batch_size, "device": jax.local_devices()[0].device_kind}
     if not is_training:
@@ -65,14 +70,14 @@ def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
 
 
 def _time_transform(batch_size: int | None, case: Path) -> None:
-    heap.keep_freed_memory()
+    allocator.keep_freed_memory()
     x = jnp.asarray(series_to_transform(batch_size))
     start = time.perf_counter()
     compiled = gadf.lower(x).compile()
-    facts = {"batch_size": len(x), "compile_s": time.perf_counter() - start}
+    metadata = {"batch_size": len(x), "compile_s": time.perf_counter() - start}
     np.savez(case, x=x, first=compiled(x)[0])
     device = jax.local_devices()[0].device_kind
-    serve(lambda: compiled(x).block_until_ready(), len(x), _peak_mb, device=device, **facts)
+    serve(lambda: compiled(x).block_until_ready(), len(x), _peak_mb, device=device, **metadata)
 
 
 def main(model: str, case: Path, task: str, choices: str, /) -> None:

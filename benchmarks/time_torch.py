@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import tyro
 
-from benchmarks.peers.base import Facts, device_beside
+from benchmarks.peers.base import Metadata, device_beside
 from benchmarks.peers.registry import PEERS
 from benchmarks.timing import check_same, peak_mb, serve
 
@@ -30,14 +30,14 @@ class _Case:
             network = network.to(memory_format=self._layout)
         self._network = network.to(self.device)
         self._forward = torch.compile(network) if "compile" in mode else network
-        self._facts = {
+        self._metadata = {
             name.removeprefix("facts."): torch.tensor(
                 v.astype(np.int64) if v.dtype.kind == "i" else v, device=self.device
             )
             for name, v in saved.items()
             if name.startswith("facts.")
         }
-        batches = network.batches(torch.tensor(saved["x"]), self._facts)
+        batches = network.batches(torch.tensor(saved["x"]), self._metadata)
         self._batches = [(self._laid_out(x), own) for x, own in batches]
         self._autocast = partial(
             torch.autocast, self.device.type, torch.bfloat16, str(saved["precision"]) == "bfloat16"
@@ -47,9 +47,9 @@ class _Case:
         is_last = "channels_last" in self._mode and x.ndim > 3
         return x.contiguous(memory_format=self._layout) if is_last else x
 
-    def _run(self, forward: Any, x: torch.Tensor, facts: Facts) -> torch.Tensor:
+    def _run(self, forward: Any, x: torch.Tensor, metadata: Metadata) -> torch.Tensor:
         x = self._laid_out(self._network.transform(x, int(self._saved["downsample"])))
-        return forward(x.to(self.device), *(facts[name] for name in self._network.reads))
+        return forward(x.to(self.device), *(metadata[name] for name in self._network.extra_inputs))
 
     @torch.no_grad()
     def _check(self, name: str) -> torch.Tensor:
@@ -68,7 +68,7 @@ class _Case:
 
     def predicting(self) -> Callable[[], Any]:
         self._network.eval()
-        self._check_same("loss", self._network.loss(self._check("outputs"), self._facts).item())
+        self._check_same("loss", self._network.loss(self._check("outputs"), self._metadata).item())
 
         def step() -> Any:
             with torch.inference_mode(), self._autocast():

@@ -11,14 +11,14 @@ from jaxeeg.data.datasets.phyaat import PHYAAT
 from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.errors import InputError
 from jaxeeg.models.base import Network
-from jaxeeg.models.heads import SCORE_RANGE
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID
+from jaxeeg.signal.scores import SCORE_RANGE
 from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.buckets import choose_buckets
-from jaxeeg.training.recipe import Stage, stages_of
+from jaxeeg.training.stage import Stage, stages_of
 
 TRANSFORM = "gadf"
 """The one workload that is no network."""
@@ -113,20 +113,23 @@ class Workload:
         return cls(stage, not name.endswith("_frozen"), context, lengths)
 
     def examples(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """(examples, channels, time), and their facts."""
+        """(examples, channels, time), and their metadata."""
         rng, size = np.random.default_rng(0), len(self.lengths)
         shape = size, len(self.context.cap.names), self.stage.n_times
         windows = rng.standard_normal(shape, np.float32)
         counts = {"label": self.context.n_classes}
         for name in ("condition", "relative"):
-            if name in (*self.stage.network.reads, *(h.target for h in self.stage.network.heads)):
+            if name in (
+                *self.stage.network.extra_inputs,
+                *(h.target for h in self.stage.network.heads),
+            ):
                 counts[name] = _N_LOCATIONS
-        facts: dict[str, np.ndarray] = {
+        metadata: dict[str, np.ndarray] = {
             name: rng.integers(n, size=size, dtype=np.int32) for name, n in counts.items()
         }
         if self.stage.buckets:
-            facts["score"] = SCORE_RANGE * rng.random(size, np.float32)
-        return windows, {**facts, "length": np.array(self.lengths, np.int32)}
+            metadata["score"] = SCORE_RANGE * rng.random(size, np.float32)
+        return windows, {**metadata, "length": np.array(self.lengths, np.int32)}
 
 
 def series_to_transform(batch_size: int | None) -> np.ndarray:

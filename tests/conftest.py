@@ -9,14 +9,14 @@ import jax
 import pytest
 
 from jaxeeg import Simulation, simulate_kul
-from jaxeeg.launcher import heap, runtime
+from jaxeeg.training import allocator, runtime
 from tests.recordings import jaxeeg, study
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1"
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
-heap.keep_freed_memory()
+allocator.keep_freed_memory()
 
 hypothesis.settings.register_profile(
     "seeded",

@@ -8,23 +8,23 @@ from torch import nn
 
 _LEAVES = {"kernel": "weight", "scale": "weight", "mean": "running_mean", "var": "running_var"}
 
-Facts = Mapping[str, torch.Tensor]
+Metadata = Mapping[str, torch.Tensor]
 
 
 class Peer(nn.Module):
-    """``forward`` takes the input and the facts that it ``reads``."""
+    """``forward`` takes the input and the metadata that it ``reads``."""
 
-    reads: tuple[str, ...] = ()
+    extra_inputs: tuple[str, ...] = ()
 
-    def batches(self, x: torch.Tensor, facts: Facts) -> list[tuple[torch.Tensor, Facts]]:
-        return [(self.arrange(x), facts)]
+    def batches(self, x: torch.Tensor, metadata: Metadata) -> list[tuple[torch.Tensor, Metadata]]:
+        return [(self.arrange(x), metadata)]
 
     def transform(self, x: torch.Tensor, downsample: int) -> torch.Tensor:
         """What is done to a batch within each step, before the network sees it."""
         return x
 
-    def loss(self, outputs: torch.Tensor, facts: Facts) -> torch.Tensor:
-        return nn.functional.cross_entropy(outputs, facts["label"])
+    def loss(self, outputs: torch.Tensor, metadata: Metadata) -> torch.Tensor:
+        return nn.functional.cross_entropy(outputs, metadata["label"])
 
     def arrange(self, x: torch.Tensor) -> torch.Tensor:
         """From (batch, time, rows, columns), or with no grid (batch, channels, time). Not timed."""

@@ -5,17 +5,17 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from benchmarks.peers.base import Facts, Peer
+from benchmarks.peers.base import Metadata, Peer
 from benchmarks.time_pyts import gadf
 
 _N_CHANNELS = 14
 
 
 class _OnFields(Peer):
-    def batches(self, x: torch.Tensor, facts: Facts) -> list[tuple[torch.Tensor, Facts]]:
+    def batches(self, x: torch.Tensor, metadata: Metadata) -> list[tuple[torch.Tensor, Metadata]]:
         return [
-            (x[i, :, :length], {name: values[i : i + 1] for name, values in facts.items()})
-            for i, length in enumerate(facts["length"])
+            (x[i, :, :length], {name: values[i : i + 1] for name, values in metadata.items()})
+            for i, length in enumerate(metadata["length"])
         ]
 
     def transform(self, x: torch.Tensor, downsample: int) -> torch.Tensor:
@@ -33,8 +33,8 @@ class _Regressor(_OnFields):
         x = self.dropout(self.hidden1(features.flatten(1).relu()).relu_())
         return 50 * (1 + self.classifier(self.hidden2(x).relu_()))
 
-    def loss(self, outputs: torch.Tensor, facts: Facts) -> torch.Tensor:
-        return F.mse_loss(outputs[:, 0], facts["score"])
+    def loss(self, outputs: torch.Tensor, metadata: Metadata) -> torch.Tensor:
+        return F.mse_loss(outputs[:, 0], metadata["score"])
 
 
 def _convs(*widths: int) -> list[nn.Module]:
@@ -89,5 +89,5 @@ class GADFAutoencoder(_OnFields):
         x = self.deconv3(F.max_unpool2d(x, first, (2, 2), output_size=images.shape[2:]))
         return torch.hstack([F.l1_loss(x, images).reshape(1, 1), code])
 
-    def loss(self, outputs: torch.Tensor, facts: Facts) -> torch.Tensor:
+    def loss(self, outputs: torch.Tensor, metadata: Metadata) -> torch.Tensor:
         return outputs[:, 0].mean()

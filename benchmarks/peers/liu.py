@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from benchmarks.peers.base import Facts, Peer, flatten
+from benchmarks.peers.base import Metadata, Peer, flatten
 
 _N_CHANNELS, _N_LOCATIONS = 64, 5
 
@@ -36,8 +36,8 @@ class _Blocks(Peer):
         return 0.001 * torch.stack([k.abs().sum() + k.square().sum() for k in kernels]).sum()
 
 
-def _side_loss(logits: torch.Tensor, facts: Facts) -> torch.Tensor:
-    return F.binary_cross_entropy_with_logits(logits, F.one_hot(facts["label"], 2).float())
+def _side_loss(logits: torch.Tensor, metadata: Metadata) -> torch.Tensor:
+    return F.binary_cross_entropy_with_logits(logits, F.one_hot(metadata["label"], 2).float())
 
 
 class ERPRelative(_Blocks):
@@ -48,12 +48,12 @@ class ERPRelative(_Blocks):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.classifier(self.features(x))
 
-    def loss(self, outputs: torch.Tensor, facts: Facts) -> torch.Tensor:
-        return F.cross_entropy(outputs, facts["relative"]) + self.penalty()
+    def loss(self, outputs: torch.Tensor, metadata: Metadata) -> torch.Tensor:
+        return F.cross_entropy(outputs, metadata["relative"]) + self.penalty()
 
 
 class ERPAttended(_Blocks):
-    reads = ("condition",)
+    extra_inputs = ("condition",)
 
     def __init__(self) -> None:
         super().__init__([10, 25, 50, 100], 0.5)
@@ -63,12 +63,12 @@ class ERPAttended(_Blocks):
     def forward(self, x: torch.Tensor, condition: torch.Tensor) -> torch.Tensor:
         return self.classifier(self.features(x) * F.embedding(condition + 1, self.embedding))
 
-    def loss(self, outputs: torch.Tensor, facts: Facts) -> torch.Tensor:
-        return _side_loss(outputs, facts) + self.penalty()
+    def loss(self, outputs: torch.Tensor, metadata: Metadata) -> torch.Tensor:
+        return _side_loss(outputs, metadata) + self.penalty()
 
 
 class ERPMultitask(_Blocks):
-    reads = ("condition",)
+    extra_inputs = ("condition",)
 
     def __init__(self) -> None:
         super().__init__([15, 30, 60, 120], 0.5)
@@ -81,6 +81,6 @@ class ERPMultitask(_Blocks):
         side = self.classifier(self.hidden(x) * F.embedding(condition + 1, self.embedding))
         return torch.hstack([side, self.relative(x)])
 
-    def loss(self, outputs: torch.Tensor, facts: Facts) -> torch.Tensor:
-        relative = F.cross_entropy(outputs[:, 2:], facts["relative"])
-        return 0.6 * _side_loss(outputs[:, :2], facts) + 0.4 * relative + self.penalty()
+    def loss(self, outputs: torch.Tensor, metadata: Metadata) -> torch.Tensor:
+        relative = F.cross_entropy(outputs[:, 2:], metadata["relative"])
+        return 0.6 * _side_loss(outputs[:, :2], metadata) + 0.4 * relative + self.penalty()

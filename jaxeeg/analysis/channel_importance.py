@@ -15,7 +15,7 @@ from jaxeeg.report.plots.topomap import can_map, scalp_map
 from jaxeeg.report.results import Setting
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.source import Joined, facts_of
+from jaxeeg.training.source import Joined, metadata_of
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ def _moves(run: CompletedRun, folds: Sequence[Fold], predictor: Predictor) -> It
             continue
         rng = np.random.default_rng(0)
         test = test.take(rng.permutation(test.size)[: n_windows // len(chosen)])
-        joined, facts = Joined(corpus, test.trial), facts_of(corpus, test, n_times)
+        joined, metadata = Joined(corpus, test.trial), metadata_of(corpus, test, n_times)
         x = joined.copy_out(joined.load(), test, n_times).swapaxes(0, 1)
         # Each window comes as it is, and then with each channel taken from the one before it.
         rows, channels = np.divmod(np.arange(len(x) * (n_channels + 1)), n_channels + 1)
@@ -79,7 +79,7 @@ def _moves(run: CompletedRun, folds: Sequence[Fold], predictor: Predictor) -> It
         for first in range(0, len(rows), 4 * BATCH):
             own, swapped = rows[first : first + 4 * BATCH], channels[first : first + 4 * BATCH]
             is_swapped = np.equal.outer(swapped - 1, np.arange(n_channels))[..., None]
-            told = {name: values[own] for name, values in facts.items()}
+            told = {name: values[own] for name, values in metadata.items()}
             parts.append(
                 predictor.scores(variables, np.where(is_swapped, x[own - 1], x[own]), told)
             )

@@ -14,7 +14,7 @@ from jaxeeg.models.base import Network
 from jaxeeg.report.plots.style import panels
 from jaxeeg.signal.windows import Windows, n_samples
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.source import Joined, facts_of
+from jaxeeg.training.source import Joined, metadata_of
 
 log = logging.getLogger(__name__)
 
@@ -93,5 +93,5 @@ def _features(
     signal, parts = joined.load(), []
     for part in padded.in_parts(_BATCH):
         x = joined.copy_out(signal, part, n_times).swapaxes(0, 1)
-        parts.append(features(variables, x, facts_of(run.corpus, part, n_times)))
+        parts.append(features(variables, x, metadata_of(run.corpus, part, n_times)))
     return np.concatenate(parts)[: windows.size]

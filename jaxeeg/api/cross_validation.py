@@ -25,7 +25,7 @@ from jaxeeg.launcher.own_experiment import manifest_setup, options_of, own_setup
 from jaxeeg.launcher.run import run
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.launcher.setup import Setup
-from jaxeeg.models import own
+from jaxeeg.models import user_module
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.interrupts import Interrupts
 
@@ -60,7 +60,7 @@ def cross_validate(
             ``devices=4``. With ``out``, the run folder is kept, and a second call resumes it.
     """
     models = list(model) if isinstance(model, list | tuple) else [model]
-    names = [m if isinstance(m, str) else own.name_of(m) for m in models]
+    names = [m if isinstance(m, str) else user_module.name_of(m) for m in models]
     if len(set(names)) < len(names) or not names:
         raise InputError(f"model needs models of different names or classes; got {names}.")
     modules = {name: m for name, m in zip(names, models, strict=True) if isinstance(m, nn.Module)}

@@ -21,15 +21,15 @@ from jaxeeg.data.recording import Trial
 from jaxeeg.data.units import amplitude
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.splits import with_validation
-from jaxeeg.models import own
+from jaxeeg.models import user_module
 from jaxeeg.models.base import Classical, Network
-from jaxeeg.models.heads import from_scale, to_scale
 from jaxeeg.models.predictor import Predictor
 from jaxeeg.models.registry import MODELS, Context, build
 from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.scores import from_scale, to_scale
 from jaxeeg.signal.windows import cut
-from jaxeeg.training.fit import Services
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Job
 from jaxeeg.training.recipe import USUAL
 from jaxeeg.training.source import InMemory
@@ -98,8 +98,8 @@ class _Estimator(BaseEstimator):
         if not self._amplitude:
             raise InputError("X is flat in every window and channel.")
 
-        facts = {} if scores is None else {"score": scores}
-        source = InMemory((given.x / self._amplitude).astype(np.float32), given.cap.names, facts)
+        metadata = {} if scores is None else {"score": scores}
+        source = InMemory((given.x / self._amplitude).astype(np.float32), given.cap.names, metadata)
         units = np.arange(n_windows) if groups is None else one_each(groups, "groups", n_windows)
         trials = [Trial("", "", 0, f"group {unit}", "", 0, 0) for unit in units]
         seed = int(check_random_state(self.random_state).randint(2**31))
@@ -109,7 +109,7 @@ class _Estimator(BaseEstimator):
         recipe = replace(USUAL, **{name: getattr(self, name) for name in names})
         hardware, job = Hardware(tuple(jax.local_devices()[:1])), Job(seed, *partition, None)
         fitted = fit_alone(
-            self._predictor.model, n_times, recipe, job, source, hardware, Services()
+            self._predictor.model, n_times, recipe, job, source, hardware, LoopContext()
         )
         self._variables, self.history_ = fitted.variables, fitted.history
 
@@ -121,7 +121,7 @@ class _Estimator(BaseEstimator):
         )
         check_scalar(self.weight_decay, "weight_decay", Real, min_val=0)
         if not isinstance(self.model, str):
-            own.name_of(self.model)
+            user_module.name_of(self.model)
         elif self.model not in MODELS:
             raise InputError(f"model must be one of {', '.join(MODELS)}; got {self.model!r}.")
         elif self.model in _NEEDS_RATE and given.sfreq is None:
@@ -129,7 +129,9 @@ class _Estimator(BaseEstimator):
 
     def _check_model(self, model: Network | Classical, given: Given, target: str) -> None:
         _, n_channels, n_times = given.x.shape
-        if [head.target for head in model.predicts] != [target] or "condition" in model.reads:
+        if [head.target for head in model.predicts] != [
+            target
+        ] or "condition" in model.extra_inputs:
             raise InputError(
                 f"{type(self).__name__} can't use {self.model}: it predicts something else, or "
                 "must be told about the stimulus."
@@ -140,7 +142,7 @@ class _Estimator(BaseEstimator):
                 f"{getattr(model, 'min_channels', 1)} channels; got {n_times}, on {n_channels}."
             )
         if isinstance(model, Network) and not isinstance(self.model, str):
-            own.check_outputs(model, n_channels, n_times, self._context.n_classes)
+            user_module.check_outputs(model, n_channels, n_times, self._context.n_classes)
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

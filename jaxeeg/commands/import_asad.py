@@ -42,7 +42,7 @@ def _import(flags: Flags, screen: Screen) -> int:
     assert isinstance(network, Network)
     fitness.check_window({name: network}, KUL, flags.window, ASAD.sfreq)
     context = replace(context, cells=network.grid.cells if network.grid else None)
-    spec = DecoderSpec(name, context, flags.window, KUL.facts)
+    spec = DecoderSpec(name, context, flags.window, KUL.names)
     flat = {
         path: value.astype(np.float32)
         for path, value in torch_weights.converted(name, state).items()

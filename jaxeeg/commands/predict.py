@@ -14,10 +14,10 @@ from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_csv, write_rows
-from jaxeeg.launcher import runtime
 from jaxeeg.launcher.guard import guarded
 from jaxeeg.launcher.reading_flags import ReadingFlags, Switch
 from jaxeeg.launcher.screen import Screen
+from jaxeeg.training import runtime
 
 log = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from jaxeeg.launcher.screen import Screen
 from jaxeeg.models.registry import MODELS
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import FoldCheckpoints
-from jaxeeg.training.fit import Services
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.job import Job
 from jaxeeg.training.trainer import fit_alone
@@ -57,9 +57,9 @@ def _train(flags: Flags, screen: Screen, interrupts: Interrupts) -> int:
 
     # Checkpoints wait in the cache, so that --out never holds half a decoder.
     progress = setup.cache / "training" / digest(setup.config(files), corpus.checksums)
-    services = Services(flags.checkpoint_every, interrupts=interrupts)
+    loop = LoopContext(flags.checkpoint_every, interrupts=interrupts)
     with lock_for(progress), screen.bars() as bars:
-        services.on_progress = SweepProgress(screen, bars, 1).on_progress
+        loop.on_progress = SweepProgress(screen, bars, 1).on_progress
         fitted = fit_alone(
             setup.models[flags.model],
             n_samples(window_s, corpus.sfreq),
@@ -67,7 +67,7 @@ def _train(flags: Flags, screen: Screen, interrupts: Interrupts) -> int:
             Job(seed, *partition, FoldCheckpoints(progress)),
             corpus.aligned_for(setup.models[flags.model], window_s),
             hardware,
-            services,
+            loop,
         )
         save(flags.out, setup.decoder_spec(corpus, flags.model, window_s), fitted.variables)
         shutil.rmtree(progress, ignore_errors=True)

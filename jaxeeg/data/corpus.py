@@ -15,11 +15,11 @@ from jaxeeg.data.recording import Trial, check_rate
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
 from jaxeeg.models.base import Classical, Network
-from jaxeeg.models.heads import to_scale
 from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.bad_channels import repair
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.scores import to_scale
 from jaxeeg.signal.windows import WHOLE, n_samples
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class Corpus:
     Attributes:
         checksums: The SHA-256 of each input file, by name.
         folders: Where each subject's signals are stored.
-        names: The dataset's facts, with the names of their values.
+        names: The dataset's metadata, with the names of their values.
         notes: What was odd about the files or left out of them, and for which subjects.
         aligns: Models see each subject's signal whitened; see `aligned_for`.
     """
@@ -56,17 +56,17 @@ class Corpus:
     _whitenings: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     @cached_property
-    def facts(self) -> dict[str, np.ndarray]:
+    def metadata(self) -> dict[str, np.ndarray]:
         """Each trial's. Scores are on the models' scale."""
-        facts = {fact: np.array([getattr(t, fact) for t in self.trials]) for fact in self.names}
-        facts = {
-            fact: to_scale(own, self.score_range) if fact == "score" else own.astype(np.int32)
-            for fact, own in facts.items()
+        metadata = {key: np.array([getattr(t, key) for t in self.trials]) for key in self.names}
+        metadata = {
+            key: to_scale(own, self.score_range) if key == "score" else own.astype(np.int32)
+            for key, own in metadata.items()
         }
         if (n_times := self._riemann_window) is not None:
             matrices = (self._whitening(trial.subject, n_times) for trial in self.trials)
-            facts["whitening"] = np.fromiter(matrices, object)
-        return facts
+            metadata["whitening"] = np.fromiter(matrices, object)
+        return metadata
 
     @property
     def simulated(self) -> bool:
@@ -77,10 +77,10 @@ class Corpus:
         return self.cap.names
 
     def aligned_for(self, model: Network | Classical, window_s: float) -> "Corpus":
-        """If the run aligns: with whitened signals, or with the matrices among the facts."""
+        """If the run aligns: with whitened signals, or with the matrices among the metadata."""
         if not self.aligns:
             return self
-        if "whitening" in model.reads:
+        if "whitening" in model.extra_inputs:
             return replace(self, _riemann_window=n_samples(window_s, self.sfreq))
         return replace(self, _whitens=True)
 
@@ -123,7 +123,7 @@ def open_corpus(
     noted: dict[str, list[str]] = {}
     for subject, paths in files.items():
         inputs = _checksums(dataset, subject, paths)
-        known = dataset.cap, dataset.facts, dataset.variant
+        known = dataset.cap, dataset.names, dataset.variant
         key = digest(_REVISION, subject, inputs, *known, asdict(preparation))
         folder = cache / "prepared" / f"{dataset.name}-{safe_name(subject)}-{key}"
         with lock_for(folder):
@@ -148,7 +148,7 @@ def open_corpus(
         dataset.classes,
         checksums,
         folders,
-        dataset.facts,
+        dataset.names,
         noted,
         dataset.score_range,
     )

@@ -83,11 +83,11 @@ class Dataset:
     sidecar: str | None = None
 
     @property
-    def facts(self) -> dict[str, tuple[str, ...]]:
+    def names(self) -> dict[str, tuple[str, ...]]:
         """What is known of each trial, and the names of its values. A score has none."""
         optional = {"condition": self.conditions, "relative": self.relative_classes}
         own = {"score": ()} if self.score_range else {"label": self.classes}
-        return own | {fact: names for fact, names in optional.items() if names}
+        return own | {key: names for key, names in optional.items() if names}
 
     def subject_ids(self, given: Sequence[str]) -> tuple[str, ...]:
         """The dataset's ids, in its order, for ids or plain numbers."""

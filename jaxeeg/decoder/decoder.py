@@ -25,10 +25,10 @@ from jaxeeg.decoder.stream import Decision, Stream
 from jaxeeg.errors import InputError
 from jaxeeg.files import atomic_folder
 from jaxeeg.models.base import Network, Variables
-from jaxeeg.models.heads import from_scale
 from jaxeeg.models.predictor import BATCH, Predictor
 from jaxeeg.models.registry import MODELS, build
 from jaxeeg.signal.alignment import whitening
+from jaxeeg.signal.scores import from_scale
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import Damaged, FoldCheckpoints
 
@@ -85,7 +85,9 @@ class Decoder:
         if not recordings:
             raise InputError("Calibration needs at least one recording.")
         calibrated = copy.copy(self)
-        calibrated._whitening = whitening(windows(), "whitening" in self._predictor.model.reads)
+        calibrated._whitening = whitening(
+            windows(), "whitening" in self._predictor.model.extra_inputs
+        )
         return calibrated
 
     def predict(
@@ -204,7 +206,7 @@ class Decoder:
             )
 
     def _condition(self, location: float | str | None) -> int:
-        if "condition" not in self._predictor.model.reads:
+        if "condition" not in self._predictor.model.extra_inputs:
             return 0
         if (name := place_name(location)) not in (known := self._spec.names["condition"]):
             raise InputError(
@@ -217,13 +219,15 @@ class Decoder:
         if not windows:
             return []
         starts, signals = zip(*windows, strict=True)
-        facts = {"condition": np.full(len(windows), condition)}
+        metadata = {"condition": np.full(len(windows), condition)}
         x = np.stack(signals)
-        if self._whitening is not None and "whitening" in self._predictor.model.reads:
-            facts["whitening"] = np.broadcast_to(self._whitening, (len(x), *self._whitening.shape))
+        if self._whitening is not None and "whitening" in self._predictor.model.extra_inputs:
+            metadata["whitening"] = np.broadcast_to(
+                self._whitening, (len(x), *self._whitening.shape)
+            )
         elif self._whitening is not None:
             x = self._whitening @ x
-        scores = self._predictor.scores(self._variables, x, facts)
+        scores = self._predictor.scores(self._variables, x, metadata)
         if not self.classes:
             values = from_scale(scores[:, 0], self._spec.score_range).tolist()
             return [Decision(*pair, {}) for pair in zip(starts, values, strict=True)]

@@ -22,7 +22,7 @@ class DecoderSpec:
     """A model by its name, and what it was built for.
 
     Attributes:
-        names: The data's facts, with the names of their values.
+        names: The data's metadata, with the names of their values.
         centred: A window belongs around its event, not after it.
         own_module: The model is a user's Flax module, whose code is not stored.
         aligned: It takes signals that are whitened for their subject.
@@ -78,7 +78,7 @@ def read_spec(folder: Path) -> DecoderSpec:
 
 def _parse(stored: dict[str, Any]) -> DecoderSpec:
     entries = {"label": "classes", "relative": "relative_classes", "condition": "conditions"}
-    names = {fact: stored[entry] for fact, entry in entries.items() if stored[entry]}
+    names = {key: stored[entry] for key, entry in entries.items() if stored[entry]}
     context = Context(
         Cap(stored["ch_names"], stored["positions"], is_standard=False),
         Preparation(stored["sfreq"], **stored["preparation"]),

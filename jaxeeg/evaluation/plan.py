@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.splits import DEALT, Partition, partitions, with_validation
-from jaxeeg.evaluation.time_splits import IN_TIME, partitions_in_time
+from jaxeeg.evaluation.splits import GROUP_SPLITS, Partition, partitions, with_validation
+from jaxeeg.evaluation.time_splits import TEMPORAL_SPLITS, partitions_in_time
 from jaxeeg.files import safe_name, seed_of
 from jaxeeg.signal.windows import WHOLE, Windows, centre, cut, n_samples
 
 log = logging.getLogger(__name__)
 
-SPLITS = (*DEALT, *IN_TIME)
+SPLITS = (*GROUP_SPLITS, *TEMPORAL_SPLITS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Fold:
 
 
 @dataclass(frozen=True)
-class Design:
+class SweepSpec:
     """What to sweep.
 
     Attributes:
@@ -72,7 +72,7 @@ class Design:
     centred: bool = False
 
 
-def plan(design: Design, corpus: Corpus) -> list[Fold]:
+def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
     """The folds, with those of one model and window together. Models share their partitions."""
     subjects = np.array([trial.subject for trial in corpus.trials])
     found = {w: list(_partitions(design, corpus, subjects, w)) for w in design.windows_s}
@@ -89,19 +89,19 @@ def plan(design: Design, corpus: Corpus) -> list[Fold]:
     return folds
 
 
-def whole_partition(design: Design, corpus: Corpus, seed: int) -> Partition:
+def whole_partition(design: SweepSpec, corpus: Corpus, seed: int) -> Partition:
     """For one model of all the data, at the design's one window."""
     (window_s,), subjects = design.windows_s, np.array([t.subject for t in corpus.trials])
     windows = _cut(replace(design, pooled=True), corpus, subjects, window_s)
     return with_validation(("trial", "subject"), corpus.trials, windows, seed)
 
 
-def _spans_subjects(design: Design, split: str) -> bool:
+def _spans_subjects(design: SweepSpec, split: str) -> bool:
     return split == "subject" or (design.pooled and split != "adaptive")
 
 
 def _partitions(
-    design: Design, corpus: Corpus, subjects: np.ndarray, window_s: float
+    design: SweepSpec, corpus: Corpus, subjects: np.ndarray, window_s: float
 ) -> Iterator[tuple[str, int, str | None, int, Partition, bool]]:
     windows = _cut(design, corpus, subjects, window_s)
     seeds = dict.fromkeys(seed for own in design.seeds.values() for seed in own)
@@ -110,7 +110,7 @@ def _partitions(
         scopes: list[str | None] = [None] if _spans_subjects(design, split) else [*corpus.folders]
         for scope, seed in product(scopes, seeds):
             own = windows if scope is None else windows.take(subjects[windows.trial] == scope)
-            if split in IN_TIME:
+            if split in TEMPORAL_SPLITS:
                 n_times = n_samples(window_s, corpus.sfreq)
                 parts = partitions_in_time(split, subjects, own, n_times, design.validate)
             else:
@@ -134,7 +134,7 @@ def _leaks(partition: Partition, groups: np.ndarray) -> bool:
     return bool(np.isin(test, np.union1d(train, validation)).mean() > 0.5)
 
 
-def _cut(design: Design, corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
+def _cut(design: SweepSpec, corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
     n_times = n_samples(window_s, corpus.sfreq)
     labels = np.array([trial.label for trial in corpus.trials])
     for subject in corpus.folders:

@@ -10,7 +10,8 @@ from jaxeeg.data.corpus import Corpus
 from jaxeeg.evaluation.metrics import classification_metrics, regression_metrics
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.files import write_csv
-from jaxeeg.models.heads import Head, by_head, from_scale, prefix
+from jaxeeg.models.heads import Head, by_head, prefix
+from jaxeeg.signal.scores import from_scale
 from jaxeeg.training.job import Fitted
 
 Record = dict[str, Any]
@@ -51,7 +52,7 @@ def success(fold: Fold, fitted: Fitted, heads: Sequence[Head], corpus: Corpus) -
             "start_s": (test.start[rows] / corpus.sfreq).tolist(),
         }
         for head, outputs in by_head(heads, fitted.logits[rows]):
-            targets, scores = corpus.facts[head.target][test.trial[rows]], head.scores(outputs)
+            targets, scores = corpus.metadata[head.target][test.trial[rows]], head.scores(outputs)
             measure = classification_metrics
             if head.target == "score":
                 targets = np.array([trials[row].score for row in rows], float)

@@ -30,7 +30,7 @@ class Split(NamedTuple):
     balanced: bool
 
 
-DEALT = {
+GROUP_SPLITS = {
     "trial": Split(lambda trial: trial.group, False, per_subject=True, balanced=True),
     "window": Split(None, False, per_subject=True, balanced=True),
     "story": Split(lambda trial: trial.story, True, per_subject=False, balanced=False),
@@ -71,7 +71,7 @@ def partitions(
     With no ``n_folds``, there are as many of the ``usual_folds`` as the units allow; or one for
     each story or subject, up to ``at_most``.
     """
-    split = DEALT[name]
+    split = GROUP_SPLITS[name]
     subjects = np.array([trial.subject for trial in trials])[windows.trial]
     scopes = subjects if split.per_subject else np.zeros(windows.size)
     groups = [_units(name, trials, windows, np.flatnonzero(scopes == s)) for s in np.unique(scopes)]
@@ -127,7 +127,7 @@ def with_validation(
 
 
 def _units(name: str, trials: Sequence[Trial], windows: Windows, rows: np.ndarray) -> _Units:
-    unit = DEALT[name].unit
+    unit = GROUP_SPLITS[name].unit
     keys = rows if unit is None else np.array([unit(t) for t in trials])[windows.trial[rows]]
     if unit is not None and (keys == "").any():
         raise InputError(

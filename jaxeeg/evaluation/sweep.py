@@ -17,7 +17,7 @@ from jaxeeg.files import seed_of
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.windows import join, n_samples
 from jaxeeg.training.checkpoints import Damaged
-from jaxeeg.training.fit import Services
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.forecast import Forecast
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.recipe import Recipe
@@ -47,7 +47,7 @@ class Sweep:
     corpus: Corpus
     folder: RunFolder
     hardware: Hardware
-    services: Services
+    loop: LoopContext
     decoder_spec: Callable[[str, float], DecoderSpec] | None
     profile: bool = False
     on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
@@ -76,9 +76,9 @@ class Sweep:
                 if not group:
                     return
                 # No write may outlive its fold's lock.
-                locks.callback(self.services.writer.wait)
+                locks.callback(self.loop.writer.wait)
                 if trainer.can_resume:
-                    locks.enter_context(self.services.interrupts.deferred())
+                    locks.enter_context(self.loop.interrupts.deferred())
                 for fold, outcome in zip(group, self._fit(trainer, group), strict=True):
                     self._settle(fold, outcome)
             if time.monotonic() > self._tables_due:
@@ -95,7 +95,7 @@ class Sweep:
             [self._job(fold) for fold in folds],
             self.corpus.aligned_for(self.models[first.model], first.window_s),
             self.hardware,
-            self.services,
+            self.loop,
             trace_to if self.profile and not first.parent else None,
         )
 
@@ -131,8 +131,8 @@ class Sweep:
     def _settle(self, fold: Fold, outcome: Fitted | FoldFailed) -> None:
         """The record is written after the best model, and before the other checkpoints go."""
         checkpoints = self.folder.checkpoints(fold.key)
-        with self.services.timers("checkpoints"):
-            self.services.writer.wait()
+        with self.loop.timers("checkpoints"):
+            self.loop.writer.wait()
             if isinstance(outcome, FoldFailed):
                 record = records.failure(fold, str(outcome))
             else:

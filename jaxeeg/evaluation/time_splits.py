@@ -9,7 +9,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.evaluation.splits import Partition
 from jaxeeg.signal.windows import Windows
 
-IN_TIME = {"chronological": ((0.8, 1.0),), "adaptive": ((0.5, 1.0), (0.0, 0.5))}
+TEMPORAL_SPLITS = {"chronological": ((0.8, 1.0),), "adaptive": ((0.5, 1.0), (0.0, 0.5))}
 """The stretch that each fold tests, as shares of a class's windows."""
 _VALIDATION = (0.8, 1.0)
 
@@ -19,7 +19,7 @@ def partitions_in_time(
 ) -> list[Partition]:
     """``subjects`` has each trial's. ``windows`` are in the order of time."""
     result = []
-    for stretch in IN_TIME[name]:
+    for stretch in TEMPORAL_SPLITS[name]:
         train, test = _hold_out(subjects, windows, n_times, stretch)
         validation = train.take(slice(0))
         if validate:

@@ -58,7 +58,7 @@ def say_needs(
     if not timed:
         screen.say("Add --estimate to time real steps, and for the compiler's own memory figures.")
         return
-    compiling = sweep.services.timers.seconds["compile"]
+    compiling = sweep.loop.timers.seconds["compile"]
     screen.say(
         f"Time: an estimated {duration(seconds * with_audit)} on these devices, without reading "
         f"the data, saving and the report. Compiling took {duration(compiling)} besides."

@@ -21,19 +21,21 @@ _NEEDS = {
 
 
 def lacking(model: Network | Classical, dataset: Dataset) -> list[str]:
-    """The facts that the model needs and the dataset doesn't have."""
-    needed = {*(head.target for head in model.predicts), *model.reads}
-    return [fact for fact in _NEEDS if fact in needed and fact not in dataset.facts]
+    """The metadata that the model needs and the dataset doesn't have."""
+    needed = {*(head.target for head in model.predicts), *model.extra_inputs}
+    return [key for key in _NEEDS if key in needed and key not in dataset.names]
 
 
 def check_dataset(models: Models, dataset: Dataset) -> None:
     for name, model in models.items():
-        if facts := lacking(model, dataset):
+        if metadata := lacking(model, dataset):
             advice = "Use another model"
-            if dataset.name == "manifest" and facts[0] in ("condition", "relative"):
-                column = "location" if facts[0] == "condition" else "relative"
+            if dataset.name == "manifest" and metadata[0] in ("condition", "relative"):
+                column = "location" if metadata[0] == "condition" else "relative"
                 advice += f", or run erp_multitask on a manifest with a {column} column"
-            raise InputError(f"--model {name} {_NEEDS[facts[0]].format(dataset.name)}. {advice}.")
+            raise InputError(
+                f"--model {name} {_NEEDS[metadata[0]].format(dataset.name)}. {advice}."
+            )
         if isinstance(model, Classical) and len(dataset.cap.names) < model.min_channels:
             raise InputError(
                 f"--model {name} needs at least {model.min_channels} electrodes; the data has "
@@ -43,7 +45,7 @@ def check_dataset(models: Models, dataset: Dataset) -> None:
 
 def check_window(models: Models, dataset: Dataset, window_s: float, sfreq: float) -> None:
     if window_s == WHOLE:
-        if fixed := [name for name, model in models.items() if "length" not in model.reads]:
+        if fixed := [name for name, model in models.items() if "length" not in model.extra_inputs]:
             raise InputError(
                 f"--model {fixed[0]} needs windows of one length. Give --window in seconds."
             )

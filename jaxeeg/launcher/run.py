@@ -23,14 +23,15 @@ from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary, leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import digest
-from jaxeeg.launcher import dry_run, fitness, heap, notices, reporting, runtime
+from jaxeeg.launcher import dry_run, fitness, notices, reporting
 from jaxeeg.launcher.auditing import plan_audit
 from jaxeeg.launcher.options import Options, parse_share
 from jaxeeg.launcher.progress import SweepProgress
 from jaxeeg.launcher.screen import Screen
 from jaxeeg.launcher.setup import BATCH_SIZES, Setup
+from jaxeeg.training import allocator, runtime
 from jaxeeg.training.devices import Placement
-from jaxeeg.training.fit import Services
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.trainer import Hardware
@@ -40,9 +41,9 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
     """Returns 1 if any fold in the run folder has failed, and otherwise 0."""
     options = setup.options
     hardware = start_jax(setup, owns_process)
-    services = Services(options.checkpoint_every, interrupts=interrupts)
+    loop = LoopContext(options.checkpoint_every, interrupts=interrupts)
 
-    with services.timers("prepare"):
+    with loop.timers("prepare"):
         files = find_files(setup, screen)
         folder = _find_folder(setup, files, screen)
         identity: dict[str, Any] = {"config": setup.config(files)}
@@ -59,7 +60,7 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
         n_audit = len(_share(audit.folds, options)) if audit else 0
         if audit:
             screen.say(f"The audit has {n_audit} more folds.")
-        work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, services
+        work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, loop
         dry_run.say_needs(
             Sweep(*work, None), mine, n_audit, options.report, options.estimate, screen
         )
@@ -68,13 +69,13 @@ def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool
     folder.open(identity, _description(setup, corpus, folds))
     screen.say(f"Run folder: {folder.path}")
     fit = partial(_fit, setup, hardware, screen)
-    fit(services, folder, corpus, folds, partial(setup.decoder_spec, corpus))
+    fit(loop, folder, corpus, folds, partial(setup.decoder_spec, corpus))
     if audit:
         screen.say("Audit: the same sweep again, with random labels for whole trials.")
         description = _description(setup, audit.corpus, audit.folds)
         folder.audit.open(identity, audit.described(description))
         # A model of random labels is no decoder.
-        fit(replace(services, timers=Timers()), folder.audit, audit.corpus, audit.folds, None)
+        fit(replace(loop, timers=Timers()), folder.audit, audit.corpus, audit.folds, None)
 
     summary = Summary(folds, folder)
     notices.conclude(setup, corpus, folds, summary, screen)
@@ -114,7 +115,7 @@ def _fit(
     setup: Setup,
     hardware: Hardware,
     screen: Screen,
-    services: Services,
+    loop: LoopContext,
     folder: RunFolder,
     corpus: Corpus,
     folds: list[Fold],
@@ -126,19 +127,19 @@ def _fit(
     if n_finished := sum(folder.is_finished(fold.key) for fold in mine):
         screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
 
-    work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, services
+    work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, loop
     is_audit = decoder_spec is None
     sweep = Sweep(*work, decoder_spec, setup.options.profile and not is_audit)
     marks = ["simulated"] * corpus.simulated + ["random labels"] * is_audit
     start = time.monotonic()
     try:
-        with screen.bars() as bars, services.timers("other"):
+        with screen.bars() as bars, loop.timers("other"):
             progress = SweepProgress(screen, bars, len(mine), marks)
-            services.on_progress, sweep.on_fold = progress.on_progress, progress.on_fold
+            loop.on_progress, sweep.on_fold = progress.on_progress, progress.on_fold
             sweep.run(mine)
     finally:
         sweep.write_tables()
-        timings = {**services.timers.seconds, "sweep": time.monotonic() - start}
+        timings = {**loop.timers.seconds, "sweep": time.monotonic() - start}
         folder.log_process({**process, "timings_s": {k: round(v, 3) for k, v in timings.items()}})
 
 
@@ -169,7 +170,7 @@ def start_jax(setup: Setup, owns_process: bool = True) -> Hardware:
     """A library call leaves the allocator and JAX's cache as its caller has them."""
     options = setup.options
     if owns_process:
-        heap.keep_freed_memory()
+        allocator.keep_freed_memory()
         runtime.use_compilation_cache(setup.cache)
     if options.distributed:
         runtime.join_hosts(options.coordinator, *parse_share("--process", options.process))

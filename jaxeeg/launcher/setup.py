@@ -13,17 +13,18 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.simulated.settings import simulated_folder
 from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.plan import SPLITS, Design
-from jaxeeg.launcher import fitness, runtime
-from jaxeeg.launcher.augmenting import augmentation_of
+from jaxeeg.evaluation.plan import SPLITS, SweepSpec
+from jaxeeg.launcher import fitness
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.options import Options, parse_grid
 from jaxeeg.launcher.preparing import preparation_of, request_of
-from jaxeeg.models import own
+from jaxeeg.models import user_module
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.registry import MODELS, Context, build
 from jaxeeg.signal.grid import Grid
 from jaxeeg.signal.windows import WHOLE, n_samples
+from jaxeeg.training import runtime
+from jaxeeg.training.mirror import augmentation_of
 from jaxeeg.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
@@ -84,7 +85,7 @@ class Setup:
             fitness.check_window(self.models, dataset, window_s, self.preparation.sfreq)
             for name in experiment.modules:
                 n_times = n_samples(window_s, self.preparation.sfreq)
-                own.check_outputs(
+                user_module.check_outputs(
                     networks[name], len(dataset.cap.names), n_times, context.n_classes
                 )
 
@@ -137,7 +138,7 @@ class Setup:
                 models.setdefault(name, baseline)
         return models
 
-    def _design(self) -> Design:
+    def _design(self) -> SweepSpec:
         experiment, options = self.experiment, self.options
         repeats = tuple(range(experiment.n_repeats if options.data else 1))
         # A classical model has no random start, so repeats of it would be copies.
@@ -151,7 +152,7 @@ class Setup:
                     "--split adaptive starts from the models of --split subject: both will run."
                 )
             splits += ["subject", "adaptive"]
-        return Design(
+        return SweepSpec(
             seeds,
             tuple(dict.fromkeys(options.window or [experiment.window_s])),
             tuple(dict.fromkeys(splits)),
@@ -224,7 +225,9 @@ class Setup:
             "manifest": {
                 name: value for name in _OF_MANIFESTS if (value := getattr(options, name))
             },
-            "modules": {name: own.fingerprint(m) for name, m in self.experiment.modules.items()},
+            "modules": {
+                name: user_module.fingerprint(m) for name, m in self.experiment.modules.items()
+            },
             "arrays": self.dataset.variant if self.dataset.name == "arrays" else None,
         }
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.models.heads import Facts, Head, by_head
+from jaxeeg.models.heads import Head, Metadata, by_head
 from jaxeeg.signal.grid import Grid, to_grid
 
 Variables = dict[str, Any]
@@ -22,12 +22,12 @@ class Network:
 
     Attributes:
         module: Called with its input, a mask that is 0 for the examples that pad a batch, and the
-            facts that it ``reads``. The last layer of its own task is a `Dense` named
+            metadata that it ``reads``. The last layer of its own task is a `Dense` named
             ``classifier``.
         grid: The grid that the module reads, if it reads one.
         precision: That of the activations. Parameters and statistics are always float32.
-        twin: A network to train first, on single samples.
-        from_twin: Turns the trained twin's variables into this network's starting point.
+        pretrain_network: A network to train first, on single samples.
+        inflate: Turns the trained twin's variables into this network's starting point.
         makes_own_grid: The module takes channels, and lays them on the grid itself.
         penalty: Of the parameters, added to the loss in training.
         example_bytes: What training takes for one example of so many channels and samples. With
@@ -42,11 +42,11 @@ class Network:
     grid: Grid | None = None
     precision: str = "float32"
     min_times: int = 1
-    twin: "Network | None" = None
-    from_twin: Callable[[Variables], Variables] | None = None
+    pretrain_network: "Network | None" = None
+    inflate: Callable[[Variables], Variables] | None = None
     makes_own_grid: bool = False
     heads: tuple[Head, ...] = (Head(),)
-    reads: tuple[str, ...] = ()
+    extra_inputs: tuple[str, ...] = ()
     penalty: Callable[[Any], jax.Array] | None = None
     example_bytes: Callable[[int, int], int] | None = None
     regressor: "Classical | None" = None
@@ -72,7 +72,7 @@ class Network:
         mask: jax.Array,
         batch_statistics: bool,
         dropout_key: jax.Array | None = None,
-        facts: Facts | None = None,
+        metadata: Metadata | None = None,
     ) -> tuple[jax.Array, Variables]:
         """Outputs, and the variables. Using the batch's statistics updates the running ones."""
         outputs, updated = self.module.apply(
@@ -81,26 +81,28 @@ class Network:
             mask,
             mutable=["batch_stats"] if batch_statistics else [],
             rngs=None if dropout_key is None else {"dropout": dropout_key},
-            **self._told(windows, facts or {}),
+            **self._told(windows, metadata or {}),
         )
         return outputs, {**variables, **updated}
 
-    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
+    def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
         """Each example's, as the weighted sum over the heads."""
-        each = [head.weight * head.losses(own, facts) for head, own in by_head(self.heads, outputs)]
+        each = [
+            head.weight * head.losses(own, metadata) for head, own in by_head(self.heads, outputs)
+        ]
         return sum(each[1:], each[0])
 
-    def features(self, variables: Variables, windows: jax.Array, facts: Facts) -> jax.Array:
+    def features(self, variables: Variables, windows: jax.Array, metadata: Metadata) -> jax.Array:
         """(batch, features): what the last layer is given."""
         x, mask = self._input(windows), jnp.ones(len(windows))
-        told = self._told(windows, facts)
+        told = self._told(windows, metadata)
         _, kept = self.module.apply(variables, x, mask, mutable=["intermediates"], **told)
         return kept["intermediates"]["classifier"]["input"][0]
 
-    def _told(self, windows: jax.Array, facts: Facts) -> dict[str, Any]:
+    def _told(self, windows: jax.Array, metadata: Metadata) -> dict[str, Any]:
         n_examples, _, n_times = windows.shape
-        known = {"length": jnp.full(n_examples, n_times), "row": jnp.arange(n_examples), **facts}
-        return {name: known[name] for name in self.reads}
+        known = {"length": jnp.full(n_examples, n_times), "row": jnp.arange(n_examples), **metadata}
+        return {name: known[name] for name in self.extra_inputs}
 
     def _input(self, windows: jax.Array) -> jax.Array:
         windows = windows.astype(self.precision)
@@ -114,20 +116,20 @@ class Classical:
     """A pipeline that is fitted on the host, in one go.
 
     Attributes:
-        describe: (windows, channels, time), and the facts that it ``reads``, to each window's
+        features: (windows, channels, time), and the metadata that it ``reads``, to each window's
             description. It fits nothing.
         fit: Descriptions, targets and one setting from ``grid``, to variables.
         logits: Variables and descriptions to (windows, outputs).
     """
 
-    describe: Callable[..., np.ndarray]
+    features: Callable[..., np.ndarray]
     fit: Callable[..., Variables]
     logits: Callable[[Variables, np.ndarray], np.ndarray]
     min_times: int = 3
     min_channels: int = 1
     heads: tuple[Head, ...] = (Head(),)
-    reads: tuple[str, ...] = ()
-    grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    extra_inputs: tuple[str, ...] = ()
+    param_grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     @property
     def predicts(self) -> tuple[Head, ...]:

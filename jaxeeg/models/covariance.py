@@ -80,7 +80,7 @@ def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
 CSP_LDA = Classical(shrunk_covariances, _fit_csp, _csp_logits, min_channels=2)
 """Six common spatial patterns, log-variance, linear discriminant analysis."""
 RIEMANN = Classical(
-    _recentred, partial(_fit_riemann, _logistic), _riemann_logits, reads=("whitening",)
+    _recentred, partial(_fit_riemann, _logistic), _riemann_logits, extra_inputs=("whitening",)
 )
 """The tangent space at the training set's mean, and logistic regression."""
 RIEMANN_RIDGE = replace(RIEMANN, fit=partial(_fit_riemann, _ridge), heads=(Score(),))

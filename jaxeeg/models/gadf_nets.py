@@ -8,13 +8,13 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.models.heads import SCORE_RANGE
 from jaxeeg.models.layers import Weights, dense, dropout
 from jaxeeg.ops.adaptive_pool import adaptive_pool, adaptive_unpool
 from jaxeeg.ops.backend import Backend
 from jaxeeg.ops.gadf_conv import GADFFactors
 from jaxeeg.ops.padded_images import Images, Places, conv_pool, mean_distance, unpool
 from jaxeeg.signal.gadf import angles, piecewise_mean
+from jaxeeg.signal.scores import SCORE_RANGE
 
 _N_BINS = 4
 

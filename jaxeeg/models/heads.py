@@ -11,10 +11,9 @@ import numpy as np
 import optax
 from scipy.special import log_expit, softmax
 
-SCORE_RANGE = 100
-"""A model's scores run from 0 to this, whatever the data's own range."""
+from jaxeeg.signal.scores import SCORE_RANGE
 
-Facts = Mapping[str, Any]
+Metadata = Mapping[str, Any]
 """Arrays with one value for each example, by name:
 
 - ``label``, ``relative`` and ``score``, which a model may be asked for;
@@ -25,7 +24,7 @@ Facts = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Head:
-    """Logits of the fact ``target``, under softmax cross-entropy.
+    """Logits of the key ``target``, under softmax cross-entropy.
 
     Attributes:
         n_outputs: None for all that the heads before it leave.
@@ -36,8 +35,8 @@ class Head:
     n_outputs: int | None = None
     weight: float = 1
 
-    def losses(self, outputs: Any, facts: Facts) -> jax.Array:
-        return optax.softmax_cross_entropy_with_integer_labels(outputs, facts[self.target])
+    def losses(self, outputs: Any, metadata: Metadata) -> jax.Array:
+        return optax.softmax_cross_entropy_with_integer_labels(outputs, metadata[self.target])
 
     def guessing_loss(self, n_outputs: int) -> float:
         return math.log(n_outputs)
@@ -46,16 +45,16 @@ class Head:
         """(examples, classes) probabilities, or (examples, 1) values."""
         return softmax(outputs.astype(np.float64), axis=1)
 
-    def figures(self, outputs: np.ndarray, facts: Facts) -> dict[str, float]:
+    def figures(self, outputs: np.ndarray, metadata: Metadata) -> dict[str, float]:
         """For the learning curves."""
-        return {"accuracy": float((outputs.argmax(1) == facts[self.target]).mean())}
+        return {"accuracy": float((outputs.argmax(1) == metadata[self.target]).mean())}
 
 
 class Sigmoids(Head):
     """A sigmoid for each class, under the mean of their binary cross-entropies."""
 
-    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
-        is_class = jax.nn.one_hot(facts[self.target], outputs.shape[1])
+    def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
+        is_class = jax.nn.one_hot(metadata[self.target], outputs.shape[1])
         return optax.sigmoid_binary_cross_entropy(outputs, is_class).mean(1)
 
     def scores(self, outputs: np.ndarray) -> np.ndarray:
@@ -70,8 +69,8 @@ class Score(Head):
     offset: float = 0
     gain: float = 1
 
-    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
-        return jnp.square(self.offset + self.gain * outputs[:, 0] - facts[self.target])
+    def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
+        return jnp.square(self.offset + self.gain * outputs[:, 0] - metadata[self.target])
 
     def guessing_loss(self, n_outputs: int) -> float:
         return (SCORE_RANGE / 2) ** 2
@@ -79,23 +78,12 @@ class Score(Head):
     def scores(self, outputs: np.ndarray) -> np.ndarray:
         return self.offset + self.gain * outputs.astype(np.float64)
 
-    def figures(self, outputs: np.ndarray, facts: Facts) -> dict[str, float]:
-        return {"mae": float(np.abs(self.scores(outputs)[:, 0] - facts[self.target]).mean())}
+    def figures(self, outputs: np.ndarray, metadata: Metadata) -> dict[str, float]:
+        return {"mae": float(np.abs(self.scores(outputs)[:, 0] - metadata[self.target]).mean())}
 
 
 UNIT_SCORE = Score(weight=(2 / SCORE_RANGE) ** 2, offset=SCORE_RANGE / 2, gain=SCORE_RANGE / 2)
 """For a network that is built for logits: outputs from -1 to 1 span the scores."""
-
-
-def to_scale(scores: np.ndarray, own_range: tuple[float, float] | None) -> np.ndarray:
-    """The data's scores as a model sees them."""
-    low, high = own_range or (0, SCORE_RANGE)
-    return ((scores - low) * (SCORE_RANGE / (high - low))).astype(np.float32)
-
-
-def from_scale(scores: np.ndarray, own_range: tuple[float, float] | None) -> np.ndarray:
-    low, high = own_range or (0, SCORE_RANGE)
-    return low + scores * ((high - low) / SCORE_RANGE)
 
 
 @dataclass(frozen=True)
@@ -104,7 +92,7 @@ class Reconstruction(Head):
 
     target: str = ""
 
-    def losses(self, outputs: jax.Array, facts: Facts) -> jax.Array:
+    def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
         return outputs[:, 0]
 
     def guessing_loss(self, n_outputs: int) -> float:
@@ -113,7 +101,7 @@ class Reconstruction(Head):
     def scores(self, outputs: np.ndarray) -> np.ndarray:
         return outputs[:, 1:]
 
-    def figures(self, outputs: np.ndarray, facts: Facts) -> dict[str, float]:
+    def figures(self, outputs: np.ndarray, metadata: Metadata) -> dict[str, float]:
         return {}
 
 

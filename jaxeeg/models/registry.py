@@ -18,17 +18,17 @@ from jaxeeg.models import (
     eegnet,
     erp_nets,
     gadf_nets,
+    no_eeg_baselines,
     shallownet,
     trees,
-    trivial,
 )
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.cnn3d import CNN3D
 from jaxeeg.models.cnn_baseline import CNNBaseline
 from jaxeeg.models.fbcsp import fbcsp
 from jaxeeg.models.heads import UNIT_SCORE, Head, Reconstruction, Score, Sigmoids
-from jaxeeg.models.own import Own
 from jaxeeg.models.svm import svm
+from jaxeeg.models.user_module import UserModule
 from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID, ASAD_GRID, SHIN_GRID, Cells, Grid, place
@@ -80,7 +80,9 @@ class Context:
     def network(self, module: nn.Module, min_times: int = 1, grid: Grid | None = None) -> Network:
         """A module that takes ``row`` is told it, so that its dropout holds in a batch's parts."""
         reads = ("row",) * ("row" in inspect.signature(type(module).__call__).parameters)
-        return Network(module, grid, self.precision, min_times, heads=(self.head,), reads=reads)
+        return Network(
+            module, grid, self.precision, min_times, heads=(self.head,), extra_inputs=reads
+        )
 
 
 def _densenet(c: Context, temporal: bool = True) -> Network:
@@ -91,7 +93,9 @@ def _densenet(c: Context, temporal: bool = True) -> Network:
 
 
 def _bootstrapped_densenet(c: Context) -> Network:
-    return replace(_densenet(c), twin=_densenet(c, temporal=False), from_twin=densenet.inflate)
+    return replace(
+        _densenet(c), pretrain_network=_densenet(c, temporal=False), inflate=densenet.inflate
+    )
 
 
 def _cascade3d(c: Context) -> Network:
@@ -115,7 +119,7 @@ def _on_fields(c: Context, kind: Any, regressor: Classical | None = None) -> Net
         kind(c.downsample, c.backend, c.precision),
         min_times=(kind.MIN_SIDE - 1) * c.downsample + 1,
         heads=(Reconstruction() if regressor else Score(),),
-        reads=("length", "row"),
+        extra_inputs=("length", "row"),
         example_bytes=example_bytes,
         regressor=regressor,
     )
@@ -124,8 +128,8 @@ def _on_fields(c: Context, kind: Any, regressor: Classical | None = None) -> Net
 def _erp(c: Context, kind: Any, n_classes: int, *heads: Head, **sizes: int) -> Network:
     module = kind(n_classes, c.n_conditions, c.filter_norm, c.backend, **sizes)
     network = c.network(module, kind.MIN_TIMES)
-    reads = ("condition",) * isinstance(heads[0], Sigmoids) + network.reads
-    return replace(network, heads=heads, reads=reads, penalty=erp_nets.penalty)
+    reads = ("condition",) * isinstance(heads[0], Sigmoids) + network.extra_inputs
+    return replace(network, heads=heads, extra_inputs=reads, penalty=erp_nets.penalty)
 
 
 def _erp_relative(c: Context) -> Network:
@@ -168,12 +172,12 @@ MODELS: dict[str, Callable[[Context], Network | Classical]] = {
     "fbcsp": lambda c: fbcsp(c.preparation.sfreq, c.band),
     "riemann": lambda c: covariance.RIEMANN_RIDGE if c.n_classes == 1 else covariance.RIEMANN,
     "svm": lambda c: svm(c.preparation.sfreq),
-    "constant": lambda _: trivial.CONSTANT,
-    "stimulus": lambda c: trivial.stimulus(c.n_conditions),
-    "location": lambda c: trivial.location(c.n_conditions, c.n_classes),
+    "constant": lambda _: no_eeg_baselines.CONSTANT,
+    "stimulus": lambda c: no_eeg_baselines.stimulus(c.n_conditions),
+    "location": lambda c: no_eeg_baselines.location(c.n_conditions, c.n_classes),
 }
 
 
 def build(model: str | nn.Module, context: Context) -> Network | Classical:
     """By its name, or from a user's module."""
-    return MODELS[model](context) if isinstance(model, str) else context.network(Own(model))
+    return MODELS[model](context) if isinstance(model, str) else context.network(UserModule(model))

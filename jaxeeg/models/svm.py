@@ -45,4 +45,6 @@ def _predict(fitted: Variables, x: np.ndarray) -> np.ndarray:
 def svm(sfreq: float) -> Classical:
     grid = {"C": [1, 10, 100], "width": [10, 1]}
     describe = partial(_describe, sfreq)
-    return Classical(describe, _fit, _predict, heads=(Score(),), reads=("length",), grid=grid)
+    return Classical(
+        describe, _fit, _predict, heads=(Score(),), extra_inputs=("length",), param_grid=grid
+    )

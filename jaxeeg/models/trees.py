@@ -58,7 +58,7 @@ FOREST = Classical(
     _fit_forest,
     _predict,
     heads=(Score(),),
-    grid={"max_features": ["sqrt", 0.2], "min_samples_leaf": [1, 5, 20]},
+    param_grid={"max_features": ["sqrt", 0.2], "min_samples_leaf": [1, 5, 20]},
 )
 
 
@@ -83,4 +83,4 @@ def xgboost_regressor() -> Classical:
         return _joined(trees, offset)
 
     grid: dict[str, list[float]] = {"max_depth": [2, 4], "learning_rate": [0.03, 0.1]}
-    return Classical(np.asarray, fit, _predict, heads=(Score(),), grid=grid)
+    return Classical(np.asarray, fit, _predict, heads=(Score(),), param_grid=grid)

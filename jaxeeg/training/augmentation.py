@@ -6,7 +6,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.models.heads import Facts
+from jaxeeg.models.heads import Metadata
 
 Kind = Literal["mirror", "time_shift", "noise", "channel_dropout"]
 
@@ -17,7 +17,7 @@ class Augmentation:
 
     Attributes:
         partners: Each channel's on the other side of the head. Half of the windows are mirrored.
-        mirrored: For some facts, what each value becomes in the mirror.
+        mirrored: For some metadata, what each value becomes in the mirror.
         time_shift: The largest, as a share of the window. Samples wrap around, since those beyond
             the window may belong to the test.
         noise: White noise's deviation, as a share of the window's.
@@ -30,20 +30,22 @@ class Augmentation:
     noise: float = 0
     channel_dropout: float = 0
 
-    def apply(self, key: jax.Array, windows: jax.Array, facts: Facts) -> tuple[jax.Array, Facts]:
+    def apply(
+        self, key: jax.Array, windows: jax.Array, metadata: Metadata
+    ) -> tuple[jax.Array, Metadata]:
         """For (batch, channels, time). A window's draws depend on ``key`` and its row alone."""
-        rows = facts.get("row", jnp.arange(len(windows)))
+        rows = metadata.get("row", jnp.arange(len(windows)))
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
-        return jax.vmap(self._one)(keys, windows, dict(facts))
+        return jax.vmap(self._one)(keys, windows, dict(metadata))
 
-    def _one(self, key: jax.Array, x: jax.Array, facts: Facts) -> tuple[jax.Array, Facts]:
+    def _one(self, key: jax.Array, x: jax.Array, metadata: Metadata) -> tuple[jax.Array, Metadata]:
         for_mirror, for_shift, for_noise, for_dropout = jax.random.split(key, 4)
-        times, length = jnp.arange(x.shape[1]), jnp.maximum(facts["length"], 1)
+        times, length = jnp.arange(x.shape[1]), jnp.maximum(metadata["length"], 1)
         if self.partners:
-            flips, facts = jax.random.bernoulli(for_mirror), dict(facts)
+            flips, metadata = jax.random.bernoulli(for_mirror), dict(metadata)
             x = jnp.where(flips, x[jnp.array(self.partners)], x)
             for name, images in self.mirrored:
-                facts[name] = jnp.where(flips, jnp.array(images)[facts[name]], facts[name])
+                metadata[name] = jnp.where(flips, jnp.array(images)[metadata[name]], metadata[name])
         if self.time_shift:
             most = jnp.round(self.time_shift * length).astype(int)
             x = x[:, (times + jax.random.randint(for_shift, (), -most, most + 1)) % length]
@@ -54,4 +56,4 @@ class Augmentation:
             x = jnp.where(
                 jax.random.bernoulli(for_dropout, self.channel_dropout, (len(x), 1)), 0, x
             )
-        return x, facts
+        return x, metadata

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from jaxeeg.models.heads import Facts
+from jaxeeg.models.heads import Metadata
 from jaxeeg.ops.cpu.xla import fusion_barrier
 
 _TPU_LANES = 128
@@ -19,12 +19,12 @@ class Batch(NamedTuple):
 
     Attributes:
         starts: Each example's first sample in the signal.
-        facts: Each example's label, length and so on, by name.
+        metadata: Each example's label, length and so on, by name.
         mask: 1 for each real example.
     """
 
     starts: Any
-    facts: Facts
+    metadata: Metadata
     mask: Any
 
 
@@ -32,20 +32,22 @@ class Table(struct.PyTreeNode):
     """One fold's batches for many steps, packed so that placing them is one transfer.
 
     Attributes:
-        values: The starts and then each fact, as int32 bits; shape (1 + facts, steps, batch).
-        facts: The name and dtype of each fact.
+        values: The starts and then each key, as int32 bits; shape (1 + metadata, steps, batch).
+        metadata: The name and dtype of each key.
         learning_rate: If the table begins an epoch, that epoch's rate, and otherwise negative.
             Tables for evaluation have none.
     """
 
     values: Any
-    facts: tuple[tuple[str, np.dtype], ...] = struct.field(pytree_node=False)
+    metadata: tuple[tuple[str, np.dtype], ...] = struct.field(pytree_node=False)
     learning_rate: Any = None
 
     def batch(self, step: jax.Array) -> Batch:
         starts, *columns = fusion_barrier(jax.lax.dynamic_index_in_dim(self.values, step, 1, False))
-        facts = {name: c.view(dtype) for (name, dtype), c in zip(self.facts, columns, strict=True)}
-        return Batch(starts, facts, (facts["length"] > 0).astype(jnp.float32))
+        metadata = {
+            name: c.view(dtype) for (name, dtype), c in zip(self.metadata, columns, strict=True)
+        }
+        return Batch(starts, metadata, (metadata["length"] > 0).astype(jnp.float32))
 
 
 class SampleRows(struct.PyTreeNode):

@@ -70,7 +70,7 @@ def choose_buckets(lengths: np.ndarray, n_most: int) -> tuple[Bucket, ...]:
     return tuple(reversed(buckets))
 
 
-def deal(lengths: Sequence[np.ndarray], buckets: Sequence[Bucket], size: int) -> Schedule:
+def make_batches(lengths: Sequence[np.ndarray], buckets: Sequence[Bucket], size: int) -> Schedule:
     """Batches of ``size`` for folds that step together, given each fold's examples' ``lengths``.
 
     Within a bucket the examples keep their order, and every bucket is spread evenly over the epoch.

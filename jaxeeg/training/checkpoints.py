@@ -35,8 +35,8 @@ def _checkpointer() -> ocp.Checkpointer:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _checksum(folder: Path, files: list[str], facts: Any) -> int:
-    checksum = zlib.crc32(json.dumps(facts).encode())
+def _checksum(folder: Path, files: list[str], metadata: Any) -> int:
+    checksum = zlib.crc32(json.dumps(metadata).encode())
     for name in files:
         checksum = zlib.crc32((folder / name).read_bytes(), checksum)
     return checksum
@@ -49,8 +49,8 @@ def _check_room(folder: Path, arrays: dict[str, Any]) -> None:
     trial.unlink()
 
 
-def save(folder: Path, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
-    """Write a nested dict of host arrays, and JSON-like ``facts``, whole or not at all."""
+def save(folder: Path, arrays: dict[str, Any], metadata: dict[str, Any]) -> None:
+    """Write a nested dict of host arrays, and JSON-like ``metadata``, whole or not at all."""
     with atomic_folder(folder) as partial:
         _check_room(partial, arrays)
         try:
@@ -59,22 +59,22 @@ def save(folder: Path, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
             code = errno.ENOSPC if os.strerror(errno.ENOSPC) in str(error) else errno.EIO
             raise OSError(code, os.strerror(code), str(folder)) from error
         files = [p.relative_to(partial).as_posix() for p in partial.rglob("*") if p.is_file()]
-        header = {"format_version": FORMAT_VERSION, "crc32": _checksum(partial, files, facts)}
-        write_json(partial / "checkpoint.json", {**header, "files": files, "facts": facts})
+        header = {"format_version": FORMAT_VERSION, "crc32": _checksum(partial, files, metadata)}
+        write_json(partial / "checkpoint.json", {**header, "files": files, "facts": metadata})
 
 
 def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """What `save` wrote. Raises `Damaged` if it has changed since."""
     try:
-        facts = _verified_facts(folder)
+        metadata = _verified_metadata(folder)
     except InputError:
         raise
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise Damaged(str(error)) from error
-    return _checkpointer().restore(folder.resolve() / "arrays"), facts
+    return _checkpointer().restore(folder.resolve() / "arrays"), metadata
 
 
-def _verified_facts(folder: Path) -> dict[str, Any]:
+def _verified_metadata(folder: Path) -> dict[str, Any]:
     """Orbax must not see bad bytes: it abandons its other reads, each with a traceback."""
     header = json.loads((folder / "checkpoint.json").read_text(encoding="utf-8"))
     if header["format_version"] > FORMAT_VERSION:
@@ -96,10 +96,10 @@ class FoldCheckpoints:
     def _resumable(self) -> list[Path]:
         return sorted(self.folder.glob("resume-*"))
 
-    def save_progress(self, name: str, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
+    def save_progress(self, name: str, arrays: dict[str, Any], metadata: dict[str, Any]) -> None:
         """``name`` must sort after that of every earlier point in training."""
         if not (folder := self.folder / f"resume-{name}").exists():
-            save(folder, arrays, facts)
+            save(folder, arrays, metadata)
         for old in self._resumable()[:-_N_KEPT]:
             shutil.rmtree(old)
 
@@ -114,8 +114,8 @@ class FoldCheckpoints:
                 shutil.rmtree(folder)
         return None
 
-    def save_best(self, variables: dict[str, Any], facts: dict[str, Any]) -> None:
-        save(self.folder / "best", variables, facts)
+    def save_best(self, variables: dict[str, Any], metadata: dict[str, Any]) -> None:
+        save(self.folder / "best", variables, metadata)
 
     def load_best(self) -> dict[str, Any]:
         return load(self.folder / "best")[0]

@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical
-from jaxeeg.models.heads import Facts
+from jaxeeg.models.heads import Metadata
 from jaxeeg.signal.windows import Windows, join
 from jaxeeg.training.footprint import n_bytes
 from jaxeeg.training.forecast import Forecast
 from jaxeeg.training.job import Fitted, Job
-from jaxeeg.training.source import Joined, Source, facts_of
+from jaxeeg.training.source import Joined, Source, metadata_of
 
 _DESCRIBE_AT_ONCE = 256
 _COPIES_IN_FIT = 4
@@ -60,26 +60,30 @@ class ClassicalTrainer:
         def describe(windows: Windows) -> np.ndarray:
             parts = []
             for some in windows.in_parts(_DESCRIBE_AT_ONCE):
-                facts = facts_of(self._source, some, self._n_times)
+                metadata = metadata_of(self._source, some, self._n_times)
                 x = joined.copy_out(signal, some, self._n_times).swapaxes(0, 1)
-                told = {name: facts[name] for name in model.reads if name in facts}
-                parts.append(model.describe(x, **told))
+                told = {name: metadata[name] for name in model.extra_inputs if name in metadata}
+                parts.append(model.features(x, **told))
             return np.concatenate(parts)
 
         return describe
 
     def _fit_one(self, job: Job) -> Fitted | FoldFailed:
         describe, known = self._describer(job.trials), join(job.train, job.validation)
-        facts = facts_of(self._source, known, self._n_times)
+        metadata = metadata_of(self._source, known, self._n_times)
         return fit_classical(
-            self._model, lambda: describe(known), facts, job.train.size, lambda: describe(job.test)
+            self._model,
+            lambda: describe(known),
+            metadata,
+            job.train.size,
+            lambda: describe(job.test),
         )
 
 
 def fit_classical(
     model: Classical,
     describe_known: Callable[[], np.ndarray],
-    facts: Facts,
+    metadata: Metadata,
     n_train: int,
     describe_test: Callable[[], np.ndarray],
     between_fits: Callable[[], None] = lambda: None,
@@ -89,8 +93,8 @@ def fit_classical(
     Validation picks among the model's settings. The model is then fitted on both kinds.
     """
     start, (head,) = time.perf_counter(), model.heads
-    x, y = describe_known(), facts[head.target]
-    settings = list(ParameterGrid(dict(model.grid)))
+    x, y = describe_known(), metadata[head.target]
+    settings = list(ParameterGrid(dict(model.param_grid)))
     history: list[dict[str, Any]] = []
     if len(settings) > 1 and n_train < len(y):
         for setting in settings:

@@ -11,8 +11,8 @@ from jaxeeg.signal.windows import Windows
 from jaxeeg.training.batches import SampleRows, Signal, Table, as_sample_rows, tpu_padded
 from jaxeeg.training.buckets import Schedule
 from jaxeeg.training.devices import Placement
-from jaxeeg.training.recipe import Stage
-from jaxeeg.training.source import Joined, Source, facts_of
+from jaxeeg.training.source import Joined, Source, metadata_of
+from jaxeeg.training.stage import Stage
 
 _DATA_SHARE = 0.25
 """Of a device's memory. More data than this is streamed, to leave room for the step."""
@@ -36,12 +36,12 @@ class Examples(NamedTuple):
     """One fold's examples, ready to be dealt into tables.
 
     Attributes:
-        facts: Their labels, lengths and so on, each of shape (examples,).
-        columns: Their entries in a `Table`, and last those of padding; shape (1 + facts,
+        metadata: Their labels, lengths and so on, each of shape (examples,).
+        columns: Their entries in a `Table`, and last those of padding; shape (1 + metadata,
             examples + 1).
     """
 
-    facts: dict[str, np.ndarray]
+    metadata: dict[str, np.ndarray]
     columns: np.ndarray
 
     @property
@@ -65,9 +65,9 @@ class Feed:
         self._width = tpu_padded(self.n_channels) if placement.on_tpu else self.n_channels
         fits = 4 * self._width * capacity <= _DATA_SHARE * placement.memory_per_device()
         self._capacity = capacity if fits and not stream else None
-        self._facts = tuple(
+        self._metadata = tuple(
             (name, np.dtype(np.float32 if values.dtype.kind == "f" else np.int32))
-            for name, values in facts_of(source, Windows(*np.zeros((3, 0), int)), 1).items()
+            for name, values in metadata_of(source, Windows(*np.zeros((3, 0), int)), 1).items()
         )
         self._joined: list[Joined] = []
         self._signal: Any = None
@@ -86,8 +86,8 @@ class Feed:
     def page_shapes(self, stage: Stage, length: int, trains: bool) -> tuple[Table, Signal]:
         """The shapes of the table and the signal in every page of ``length`` steps."""
         shaped = jax.ShapeDtypeStruct
-        values = shaped((1 + len(self._facts), length, stage.recipe.batch_size), np.int32)
-        table = Table(values, self._facts, shaped((), np.float32) if trains else None)
+        values = shaped((1 + len(self._metadata), length, stage.recipe.batch_size), np.int32)
+        table = Table(values, self._metadata, shaped((), np.float32) if trains else None)
         n_times = self._capacity or length * self._samples_in_step(stage)
         signal: Any = shaped((self.n_channels, n_times), np.float32)
         if self.placement.on_tpu:
@@ -113,12 +113,12 @@ class Feed:
 
     def examples(self, slot: int, windows: Windows, n_times: int) -> Examples:
         """The ``windows`` of the fold in ``slot``, each of at most ``n_times`` samples."""
-        facts = facts_of(self.source, windows, n_times)
-        columns = np.zeros((1 + len(facts), windows.size + 1), np.int32)
+        metadata = metadata_of(self.source, windows, n_times)
+        columns = np.zeros((1 + len(metadata), windows.size + 1), np.int32)
         columns[0, :-1] = self._joined[slot].starts(windows)
-        for column, (name, dtype) in zip(columns[1:], self._facts, strict=True):
-            column[:-1] = facts[name].astype(dtype).view(np.int32)
-        return Examples(facts, columns)
+        for column, (name, dtype) in zip(columns[1:], self._metadata, strict=True):
+            column[:-1] = metadata[name].astype(dtype).view(np.int32)
+        return Examples(metadata, columns)
 
     def pages(
         self,
@@ -133,7 +133,7 @@ class Feed:
         Args:
             learning_rates: For training, the first page's `Table.learning_rate` in every slot.
         """
-        shape = self.placement.n_slots, 1 + len(self._facts), length, stage.recipe.batch_size
+        shape = self.placement.n_slots, 1 + len(self._metadata), length, stage.recipe.batch_size
         for first in range(0, schedule.n_steps, length):
             steps = range(first, min(first + length, schedule.n_steps))
             values = np.zeros(shape, np.int32)
@@ -142,7 +142,7 @@ class Feed:
             signal = self._signal
             if self.streams:
                 signal, values[:, 0] = self._copy_out(values[:, 0], stage.n_times)
-            table = Table(values, self._facts, learning_rates)
+            table = Table(values, self._metadata, learning_rates)
             yield Page(self.placement.put_stacked(table), signal, steps)
             if learning_rates is not None:
                 learning_rates = np.full_like(learning_rates, -1)

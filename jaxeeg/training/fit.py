@@ -38,7 +38,7 @@ _UNREVIEWED_BYTES = 2**28
 
 
 @dataclass
-class Services:
+class LoopContext:
     """What the loop needs from the process around it.
 
     Attributes:
@@ -58,14 +58,14 @@ class Services:
 
 
 def fit(
-    stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, services: Services
+    stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, loop: LoopContext
 ) -> list[Fitted | FoldFailed]:
     """Train each job through ``stages``, going on from its checkpoints, and test its best model.
 
     Call it with the interrupts deferred: it then saves before it stops.
     """
     feed.load([job.trials for job in jobs])
-    return _Group(stages, jobs, feed, services).run()
+    return _Group(stages, jobs, feed, loop).run()
 
 
 class _HeldOut:
@@ -73,7 +73,7 @@ class _HeldOut:
 
     def __init__(self, programs: Programs, feed: Feed, examples: dict[int, Examples]) -> None:
         self.examples, stage = examples, programs.stage
-        self.schedule = stage.deal([own.facts["length"] for own in examples.values()])
+        self.schedule = stage.make_batches([own.metadata["length"] for own in examples.values()])
         self._make = partial(feed.pages, stage, programs.evaluate_page, examples, self.schedule)
         self._placed = None if feed.streams else list(self._make())
 
@@ -97,13 +97,13 @@ class _Group:
         at_wake: What is to be done with the queued steps' results, in order.
         active: The slots that take part in the latest epoch.
         unfetched: For each slot with a new best epoch, a call that fetches that epoch's variables.
-        shown: The latest arguments for `Services.on_progress`.
+        shown: The latest arguments for `LoopContext.on_progress`.
     """
 
     def __init__(
-        self, stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, services: Services
+        self, stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, loop: LoopContext
     ) -> None:
-        self.stages, self.jobs, self.feed, self.services = stages, jobs, feed, services
+        self.stages, self.jobs, self.feed, self.loop = stages, jobs, feed, loop
         self.placement = feed.placement
         self.progress = [Progress.restore(job.checkpoints) for job in jobs]
         self.failures: dict[int, FoldFailed] = {}
@@ -112,11 +112,11 @@ class _Group:
         self.at_wake: list[Callable[[], None]] = []
         self.active: list[int] = []
         self.unfetched: dict[int, Callable[[], list[Variables]]] = {}
-        interval_s = min(services.wake_every_s, services.checkpoint_every_s)
-        self.queue = Queue(0 if services.on_step else interval_s, self._wake)
+        interval_s = min(loop.wake_every_s, loop.checkpoint_every_s)
+        self.queue = Queue(0 if loop.on_step else interval_s, self._wake)
         self.shown: tuple[str, int, int] | None = None
         self.saved_at = time.monotonic()
-        self.steps_s = services.timers.seconds["steps"]
+        self.steps_s = loop.timers.seconds["steps"]
 
     def run(self) -> list[Fitted | FoldFailed]:
         for index in range(len(self.stages)):
@@ -126,14 +126,14 @@ class _Group:
         self.index, self.state, self.active, self.shown = len(self.stages), None, [], None
         if not (done := self._slots_in(self.index)):
             return [self.failures[slot] for slot in range(len(self.jobs))]
-        programs, before_s = self.stages[-1], self.services.timers.seconds["steps"]
+        programs, before_s = self.stages[-1], self.loop.timers.seconds["steps"]
         tests = self._held_out(programs, {slot: self.jobs[slot].test for slot in done})
         assert tests is not None
-        with self.services.timers("steps"):
+        with self.loop.timers("steps"):
             best = self._put({slot: self.progress[slot].best for slot in done})
             results = self._evaluate(programs, best, tests)
             self._wake()
-        test_s, tested = self.services.timers.seconds["steps"] - before_s, tests.in_order(results)
+        test_s, tested = self.loop.timers.seconds["steps"] - before_s, tests.in_order(results)
         return [
             self.failures.get(slot)
             or result(programs.stage.network, self.progress[slot], tested[slot][:, :-1], test_s)
@@ -154,9 +154,9 @@ class _Group:
         programs, progress, job = self.stages[self.index], self.progress[slot], self.jobs[slot]
         if progress.state is not None:
             return progress.get_state(programs.shapes)
-        from_twin = programs.stage.network.from_twin
-        if progress.best is not None and from_twin is not None:
-            variables = from_twin(progress.best)
+        inflate = programs.stage.network.inflate
+        if progress.best is not None and inflate is not None:
+            variables = inflate(progress.best)
         else:
             variables = job.start or programs.initial_variables(job.seed)
         progress.best = progress.best_loss = None
@@ -181,7 +181,7 @@ class _Group:
         train = self._examples(programs, {slot: self.jobs[slot].train for slot in slots})
         validation = self._held_out(programs, {slot: self.jobs[slot].validation for slot in slots})
         n_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self.state.variables))
-        with self.services.timers("steps"):
+        with self.loop.timers("steps"):
             for epoch in range(programs.stage.recipe.epochs):
                 if active := self._slots_in(self.index, epoch):
                     self.active = active
@@ -199,8 +199,8 @@ class _Group:
             np.random.default_rng([self.jobs[slot].seed, self.index, epoch]).permutation(own.size)
             for slot, own in train.items()
         ]
-        lengths = [own.facts["length"][o] for own, o in zip(train.values(), orders, strict=True)]
-        schedule = self.stages[self.index].stage.deal(lengths)
+        lengths = [own.metadata["length"][o] for own, o in zip(train.values(), orders, strict=True)]
+        schedule = self.stages[self.index].stage.make_batches(lengths)
         for slot, order, rows, own in zip(
             train, orders, schedule.rows, schedule.takes_part, strict=True
         ):
@@ -231,8 +231,8 @@ class _Group:
                 self.progress[slot].position = position._replace(step=position.step + n_taken)
             n_done = epoch * whole.n_steps + int(numbers[steps[-1]]) + 1
             self.shown = stage.name, n_done, stage.recipe.epochs * whole.n_steps
-            if self.services.on_step:
-                self.services.on_step(*self.shown)
+            if self.loop.on_step:
+                self.loop.on_step(*self.shown)
 
     def _queue_review(
         self, epoch: int, train: dict[int, Examples], validation: _HeldOut | None
@@ -254,8 +254,8 @@ class _Group:
                 figures = {"train_loss": float(loss_sums[slot]) / train[slot].size}
                 if validation and slot in validated:
                     outputs, losses = validated[slot][:, :-1], validated[slot][:, -1]
-                    facts = validation.examples[slot].facts
-                    figures |= validation_figures(stage.network.heads, outputs, losses, facts)
+                    metadata = validation.examples[slot].metadata
+                    figures |= validation_figures(stage.network.heads, outputs, losses, metadata)
                 self._review(slot, epoch, figures, on_host)
 
         self.at_wake.append(review)
@@ -303,7 +303,7 @@ class _Group:
 
     def _wake(self) -> None:
         """Wait for the devices, act on their results, and save if that is due."""
-        timers = self.services.timers
+        timers = self.loop.timers
         with timers("steps"):
             self.queue.wait()
         before_s, self.steps_s = self.steps_s, timers.seconds["steps"]
@@ -315,24 +315,24 @@ class _Group:
             slot, variables = self.unfetched.popitem()
             self.progress[slot].best = variables()[slot]
         if self.shown:
-            self.services.on_progress(*self.shown)
+            self.loop.on_progress(*self.shown)
         self._save_if_due()
 
     def _save_if_due(self) -> None:
-        services = self.services
-        must_stop = services.interrupts.received is not None
-        if not must_stop and time.monotonic() - self.saved_at < services.checkpoint_every_s:
+        loop = self.loop
+        must_stop = loop.interrupts.received is not None
+        if not must_stop and time.monotonic() - self.saved_at < loop.checkpoint_every_s:
             return
-        with services.timers("checkpoints"):
-            services.writer.wait()
+        with loop.timers("checkpoints"):
+            loop.writer.wait()
             if self.state is not None:
                 states = self.placement.get(self.state)
                 for slot in self._slots_in(self.index):
                     self.progress[slot].set_state(states[slot])
             for slot in self._slots_in():
                 if folder := self.jobs[slot].checkpoints:
-                    services.writer.submit(folder.save_progress, *self.progress[slot].snapshot())
+                    loop.writer.submit(folder.save_progress, *self.progress[slot].snapshot())
             self.saved_at = time.monotonic()
             if must_stop:
-                services.writer.wait()
-                services.interrupts.check()
+                loop.writer.wait()
+                loop.interrupts.check()

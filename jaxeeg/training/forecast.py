@@ -15,7 +15,7 @@ from jaxeeg.training.feed import Examples, Feed
 from jaxeeg.training.footprint import n_bytes
 from jaxeeg.training.job import Job
 from jaxeeg.training.programs import Program, Programs
-from jaxeeg.training.source import facts_of
+from jaxeeg.training.source import metadata_of
 
 _TIMED_S = 0.3
 """Runs of more and more steps are timed, until one lasts this long or holds a whole epoch."""
@@ -88,8 +88,8 @@ def _seconds(stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed) -> flo
         for group in groups:
             for part, batch_statistics, n_passes in (own for own in passes if own[2]):
                 windows = (getattr(job, part).split(window, stage.n_times) for job in group)
-                lengths = [facts_of(feed.source, w, stage.n_times)["length"] for w in windows]
-                buckets, counts = np.unique(stage.deal(lengths).n_times, return_counts=True)
+                lengths = [metadata_of(feed.source, w, stage.n_times)["length"] for w in windows]
+                buckets, counts = np.unique(stage.make_batches(lengths).n_times, return_counts=True)
                 for n_times, count in zip(buckets.tolist(), counts.tolist(), strict=True):
                     total += n_passes * count * timer.step_s(batch_statistics, n_times)
     return total

@@ -76,21 +76,23 @@ class Progress:
     def restore(cls, checkpoints: FoldCheckpoints | None) -> "Progress":
         if checkpoints is None or (loaded := checkpoints.load_progress()) is None:
             return cls()
-        arrays, facts = loaded
-        position = Position(*facts["position"])
+        arrays, metadata = loaded
+        position = Position(*metadata["position"])
         state, best = arrays.get("state"), arrays.get("best")
-        return cls(position, state, best, facts["best_loss"], facts["history"], facts["train_s"])
+        return cls(
+            position, state, best, metadata["best_loss"], metadata["history"], metadata["train_s"]
+        )
 
     def snapshot(self) -> tuple[str, dict[str, Any], dict[str, Any]]:
         """The arguments of `FoldCheckpoints.save_progress`. Later training doesn't alter them."""
         arrays = {k: v for k, v in (("state", self.state), ("best", self.best)) if v is not None}
-        facts = {
+        metadata = {
             "position": self.position,
             "best_loss": self.best_loss,
             "history": [*self.history],
             "train_s": self.train_s,
         }
-        return "{}-{:06}-{:09}".format(*self.position), arrays, facts
+        return "{}-{:06}-{:09}".format(*self.position), arrays, metadata
 
     def set_state(self, state: State) -> None:
         self.state = flax.serialization.to_state_dict(state)

@@ -20,7 +20,7 @@ from jaxeeg.models.base import Network, Variables
 from jaxeeg.models.layers import BatchNorm
 from jaxeeg.ops.norm import Moments
 from jaxeeg.training.batches import Batch
-from jaxeeg.training.recipe import Stage
+from jaxeeg.training.stage import Stage
 
 Loss = Callable[[Any, Batch], tuple[jax.Array, Variables]]
 """From parameters and some examples to their share of the batch's loss, and any new statistics."""
@@ -46,15 +46,15 @@ def can_divide(
 
     def outputs(key: jax.Array, variables: Variables) -> jax.Array:
         windows = jnp.zeros((2, n_channels, n_times))
-        facts = {"condition": jnp.zeros(2, int)}
-        return network.apply(variables, windows, jnp.ones(2), batch_statistics, key, facts)[0]
+        metadata = {"condition": jnp.zeros(2, int)}
+        return network.apply(variables, windows, jnp.ones(2), batch_statistics, key, metadata)[0]
 
     with _normalising_by((), 0) as moments:
         traced = jax.make_jaxpr(outputs)(jax.random.key(0), variables)
     is_random = dce_jaxpr(traced.jaxpr, [True])[1][0]
     n_statistics = len(jax.tree.leaves(variables.get("batch_stats")))
     knows_norms = not batch_statistics or n_statistics == 2 * len(moments)
-    return knows_norms and ("row" in network.reads or not is_random)
+    return knows_norms and ("row" in network.extra_inputs or not is_random)
 
 
 def gradient(stage: Stage, batch_statistics: bool, loss: Loss, params: Any, batch: Batch) -> Any:
@@ -81,9 +81,9 @@ def joined(stage: Stage, fn: Callable[[Batch], jax.Array], batch: Batch) -> jax.
 
 
 def _split(batch: Batch, size: int) -> Batch:
-    """The batch with shape (parts, size), padded to fill the last, and with the fact ``row``."""
+    """The batch with shape (parts, size), padded to fill the last, and with the key ``row``."""
     n_examples = len(batch.mask)
-    batch = batch._replace(facts={**batch.facts, "row": jnp.arange(n_examples)})
+    batch = batch._replace(metadata={**batch.metadata, "row": jnp.arange(n_examples)})
     return jax.tree.map(lambda x: jnp.pad(x, (0, -n_examples % size)).reshape(-1, size), batch)
 
 

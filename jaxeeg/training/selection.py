@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Network
-from jaxeeg.models.heads import Facts, Head, by_head, prefix
+from jaxeeg.models.heads import Head, Metadata, by_head, prefix
 from jaxeeg.training.job import Fitted, Progress
 
 _HOPELESS = 100
@@ -16,13 +16,13 @@ _HOPELESS = 100
 
 
 def validation_figures(
-    heads: Sequence[Head], outputs: np.ndarray, losses: np.ndarray, facts: Facts
+    heads: Sequence[Head], outputs: np.ndarray, losses: np.ndarray, metadata: Metadata
 ) -> dict[str, float]:
     if not np.isfinite(outputs).all():
         return {"validation_loss": math.nan}
     figures = {"validation_loss": float(losses.mean(dtype=np.float64))}
     for head, own in by_head(heads, outputs):
-        for name, value in head.figures(own, facts).items():
+        for name, value in head.figures(own, metadata).items():
             figures[f"validation_{prefix(heads, head)}{name}"] = value
     return figures
 

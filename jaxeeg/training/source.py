@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxeeg.models.heads import Facts
+from jaxeeg.models.heads import Metadata
 from jaxeeg.signal.windows import Windows
 
 
@@ -21,7 +21,7 @@ class Source(Protocol):
     def ch_names(self) -> tuple[str, ...]: ...
 
     @property
-    def facts(self) -> Facts: ...
+    def metadata(self) -> Metadata: ...
 
     def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]: ...
 
@@ -36,7 +36,7 @@ class InMemory:
 
     trials: Sequence[np.ndarray] | np.ndarray
     ch_names: tuple[str, ...]
-    facts: Facts
+    metadata: Metadata
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -46,10 +46,10 @@ class InMemory:
         return (self.trials[i] for i in indices)
 
 
-def facts_of(source: Source, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
+def metadata_of(source: Source, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
     """Those of windows that hold ``n_times`` samples, or all that is left of their trial."""
     lengths = np.minimum(source.lengths[windows.trial] - windows.start, n_times)
-    of_trial = {name: values[windows.trial] for name, values in source.facts.items()}
+    of_trial = {name: values[windows.trial] for name, values in source.metadata.items()}
     return {
         **of_trial,
         "label": windows.target.astype(np.int32),

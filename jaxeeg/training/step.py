@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxeeg.models.base import Variables
 from jaxeeg.training import parts
 from jaxeeg.training.batches import Batch, Signal, Table, gather
-from jaxeeg.training.recipe import Stage
+from jaxeeg.training.stage import Stage
 
 
 class State(NamedTuple):
@@ -65,18 +65,18 @@ def train_step(
     key, next_key = jax.random.split(jax.random.wrap_key_data(state.key))
 
     def share_of_loss(params: Any, part: Batch) -> tuple[jax.Array, Variables]:
-        windows, facts = gather(signal, part.starts, stage.n_times), part.facts
+        windows, metadata = gather(signal, part.starts, stage.n_times), part.metadata
         if augmentation := stage.recipe.augmentation:
-            windows, facts = augmentation.apply(jax.random.fold_in(key, 1), windows, facts)
+            windows, metadata = augmentation.apply(jax.random.fold_in(key, 1), windows, metadata)
         outputs, variables = network.apply(
             {**state.variables, "params": params},
             windows,
             part.mask,
             batch_statistics,
             key,
-            facts,
+            metadata,
         )
-        losses = network.losses(outputs, facts)
+        losses = network.losses(outputs, metadata)
         tracked = {k: v for k, v in variables.items() if k == "batch_stats" and batch_statistics}
         return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), tracked
 
@@ -110,8 +110,8 @@ def evaluate_step(stage: Stage, variables: Variables, signal: Signal, batch: Bat
 
     def evaluate(part: Batch) -> jax.Array:
         windows = gather(signal, part.starts, stage.n_times)
-        outputs, _ = stage.network.apply(variables, windows, part.mask, False, None, part.facts)
-        return jnp.column_stack([outputs, stage.network.losses(outputs, part.facts)])
+        outputs, _ = stage.network.apply(variables, windows, part.mask, False, None, part.metadata)
+        return jnp.column_stack([outputs, stage.network.losses(outputs, part.metadata)])
 
     return parts.joined(stage, evaluate, batch)
 

@@ -14,12 +14,13 @@ from jaxeeg.training.buckets import choose_buckets
 from jaxeeg.training.classical import ClassicalTrainer, fit_classical
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
-from jaxeeg.training.fit import Services, fit
+from jaxeeg.training.fit import LoopContext, fit
 from jaxeeg.training.forecast import Forecast, forecast_networks
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.programs import Programs
-from jaxeeg.training.recipe import Recipe, stages_of
-from jaxeeg.training.source import Joined, Source, facts_of
+from jaxeeg.training.recipe import Recipe
+from jaxeeg.training.source import Joined, Source, metadata_of
+from jaxeeg.training.stage import stages_of
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,10 @@ class NetworkTrainer:
         jobs: Sequence[Job],
         source: Source,
         hardware: Hardware,
-        services: Services,
+        loop: LoopContext,
         trace_to: Path | None = None,
     ) -> None:
-        self._network, self._source, self._services = network, source, services
+        self._network, self._source, self._loop = network, source, loop
         buckets = choose_buckets(source.lengths, recipe.n_buckets or 1) if n_times == WHOLE else ()
         self._n_times = n_times = buckets[-1].n_times if buckets else n_times
         devices = hardware.devices[: len(jobs)]
@@ -88,9 +89,7 @@ class NetworkTrainer:
             # Each bucket may end in a batch that is not full.
             epoch, held_out = (math.ceil(n / size) + len(buckets) for n in (n_train, n_held_out))
             folder = trace_to and trace_to / stage.name
-            self.stages.append(
-                Programs(stage, self._feed, epoch, held_out, services.timers, folder)
-            )
+            self.stages.append(Programs(stage, self._feed, epoch, held_out, loop.timers, folder))
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
         if self._network.regressor is not None:
@@ -116,10 +115,10 @@ class NetworkTrainer:
         fitted = fit_classical(
             self._network.regressor,
             lambda: codes[: known.size],
-            facts_of(self._source, known, self._n_times),
+            metadata_of(self._source, known, self._n_times),
             job.train.size,
             lambda: codes[known.size :],
-            self._services.interrupts.check,
+            self._loop.interrupts.check,
         )
         if isinstance(fitted, FoldFailed):
             return fitted
@@ -134,7 +133,7 @@ class NetworkTrainer:
 
     def _fit_network(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         with self._feed.placement.naming_the_setting():
-            return fit(self.stages, jobs, self._feed, self._services)
+            return fit(self.stages, jobs, self._feed, self._loop)
 
 
 def trainer_for(
@@ -144,13 +143,13 @@ def trainer_for(
     jobs: Sequence[Job],
     source: Source,
     hardware: Hardware,
-    services: Services,
+    loop: LoopContext,
     trace_to: Path | None = None,
 ) -> Trainer:
     if isinstance(model, Classical):
         return ClassicalTrainer(model, n_times or int(source.lengths.max()), source)
     assert recipe is not None
-    return NetworkTrainer(model, n_times, recipe, jobs, source, hardware, services, trace_to)
+    return NetworkTrainer(model, n_times, recipe, jobs, source, hardware, loop, trace_to)
 
 
 def fit_alone(
@@ -160,15 +159,15 @@ def fit_alone(
     job: Job,
     source: Source,
     hardware: Hardware,
-    services: Services,
+    loop: LoopContext,
 ) -> Fitted:
     """One job that belongs to no sweep. Its failure is raised."""
-    trainer = trainer_for(model, n_times, recipe, [job], source, hardware, services)
-    with services.interrupts.deferred() if trainer.can_resume else nullcontext():
+    trainer = trainer_for(model, n_times, recipe, [job], source, hardware, loop)
+    with loop.interrupts.deferred() if trainer.can_resume else nullcontext():
         try:
             (outcome,) = trainer.fit([job])
         finally:
-            services.writer.wait()
+            loop.writer.wait()
     if isinstance(outcome, FoldFailed):
         raise outcome
     return outcome

@@ -66,8 +66,8 @@ def test_a_step_counts_every_turn_of_its_loops_and_nothing_outside_it():
 @pytest.mark.parametrize("model", sorted({*DISTINCT} - {"densenet3d_frozen"}))
 def test_the_plain_network_gives_jaxeegs_outputs_from_the_same_weights(model):
     workload = Workload.named(model, 2, "native", downsample=1, lengths=(40, 40))
-    ours, (x, facts) = workload.stage.network, workload.examples()
-    ours, rng = replace(ours, twin=None), np.random.default_rng(0)
+    ours, (x, metadata) = workload.stage.network, workload.examples()
+    ours, rng = replace(ours, pretrain_network=None), np.random.default_rng(0)
     plain = in_plain_flax(ours, "float32")
 
     def draw(path, shape):
@@ -82,7 +82,9 @@ def test_the_plain_network_gives_jaxeegs_outputs_from_the_same_weights(model):
     same = {p: by_name.pop("_".join(p)).reshape(leaf.shape) for p, leaf in plain_shapes.items()}
     assert not by_name
     outputs = [
-        jax.jit(n.apply, static_argnums=3)(unflatten_dict(w), x, np.ones(2), False, None, facts)[0]
+        jax.jit(n.apply, static_argnums=3)(unflatten_dict(w), x, np.ones(2), False, None, metadata)[
+            0
+        ]
         for n, w in ((plain, same), (ours, weights))
     ]
     assert np.ptp(outputs[1], axis=0).max() > 1e-5

@@ -39,7 +39,7 @@ def test_new_labels_are_balanced_and_say_nothing_of_the_true_ones(k, n_each, n_p
     new, together = relabelled(corpus, seed)
     assert [replace(t, label=0) for t in new.trials] == [replace(t, label=0) for t in corpus.trials]
     assert set(Counter((t.subject, t.label) for t in new.trials).values()) == {n_each * n_parts}
-    pairs = Counter(zip(corpus.facts["label"], new.facts["label"], strict=True))
+    pairs = Counter(zip(corpus.metadata["label"], new.metadata["label"], strict=True))
     assert len(pairs) == k * k and len(set(pairs.values())) == 1
     assert len({(t.subject, t.group, t.label) for t in new.trials}) == 2 * k * k * n_each
     assert bool(together["label"]) == (n_parts > 1)
@@ -47,10 +47,10 @@ def test_new_labels_are_balanced_and_say_nothing_of_the_true_ones(k, n_each, n_p
 
 def test_the_seed_decides_and_scores_are_dealt_too():
     corpus = corpus_of([0, 1] * 6, 4, scored=True)
-    first, again, other = (relabelled(corpus, seed)[0].facts["score"] for seed in (0, 0, 1))
+    first, again, other = (relabelled(corpus, seed)[0].metadata["score"] for seed in (0, 0, 1))
     assert (first == again).all() and (first != other).any()
-    assert sorted(first) == sorted(corpus.facts["score"])
-    assert np.corrcoef(first, corpus.facts["score"])[0, 1] == pytest.approx(0)
+    assert sorted(first) == sorted(corpus.metadata["score"])
+    assert np.corrcoef(first, corpus.metadata["score"])[0, 1] == pytest.approx(0)
 
 
 def record(targets, guesses):

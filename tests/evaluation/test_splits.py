@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from jaxeeg import InputError
 from jaxeeg.data.recording import Trial
 from jaxeeg.evaluation.metrics import classification_metrics
-from jaxeeg.evaluation.splits import DEALT, partitions
+from jaxeeg.evaluation.splits import GROUP_SPLITS, partitions
 from jaxeeg.signal.windows import cut
 
 
@@ -50,7 +50,7 @@ def test_no_trial_or_run_is_on_two_sides_of_a_trial_split(
         assert sum(map(len, sides)) == len(set.union(*sides))
 
 
-@given(split=st.sampled_from(list(DEALT)), seed=seeds)
+@given(split=st.sampled_from(list(GROUP_SPLITS)), seed=seeds)
 def test_every_window_is_tested_once_and_has_one_role_in_each_fold(split, seed):
     trials, windows = make(4, (8, 8), seed=seed)
     parts = partitions(split, trials, windows, None, seed)

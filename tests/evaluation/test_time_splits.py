@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxeeg import InputError
-from jaxeeg.evaluation.time_splits import IN_TIME, partitions_in_time
+from jaxeeg.evaluation.time_splits import TEMPORAL_SPLITS, partitions_in_time
 from jaxeeg.signal.windows import cut
 
 
@@ -13,7 +13,7 @@ def samples(windows, n_times=10):
 
 
 @given(
-    split=st.sampled_from(list(IN_TIME)),
+    split=st.sampled_from(list(TEMPORAL_SPLITS)),
     lengths=st.lists(st.integers(80, 200), min_size=4, max_size=12),
     hop=st.sampled_from([3, 5, 10]),
     validate=st.booleans(),

@@ -82,7 +82,7 @@ def test_a_folds_only_checkpoint_gives_its_predictions_from_the_raw_file(out, ku
     )
     built = MODELS[model](Context(KUL.cap, EXPERIMENT.preparation))
     if model == "riemann":
-        logits = built.logits(variables, built.describe(x))
+        logits = built.logits(variables, built.features(x))
     else:
         logits, _ = built.apply(variables, x, np.ones(len(x)), False)
     expected = [float(row["score_left"]) for row in tested]

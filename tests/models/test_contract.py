@@ -21,8 +21,9 @@ from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Programs
-from jaxeeg.training.recipe import Recipe, Stage
+from jaxeeg.training.recipe import Recipe
 from jaxeeg.training.source import InMemory
+from jaxeeg.training.stage import Stage
 
 CAP = Cap.standard(["Fz", "C3", "C4", "Pz", "Oz"])
 CONTEXT = Context(CAP, EXPERIMENT.preparation, n_classes=3, n_relative=3, n_conditions=3)
@@ -41,17 +42,17 @@ def examples(n, n_times):
     return x, labels
 
 
-def facts_for(labels, n_times):
+def metadata_for(labels, n_times):
     """Every task asks for the class in its own way, and the stimulus gives it away."""
     named = dict.fromkeys(("label", "relative", "condition"), labels)
     return {**named, "score": np.float32(50 * labels), "length": np.full_like(labels, n_times)}
 
 
-def has_learned(heads, outputs, facts):
+def has_learned(heads, outputs, metadata):
     def is_right(head, own):
         if isinstance(head, Score):
-            return np.abs(own[:, 0] - facts["score"]) < 25
-        return own.argmax(1) == facts[head.target]
+            return np.abs(own[:, 0] - metadata["score"]) < 25
+        return own.argmax(1) == metadata[head.target]
 
     return all(is_right(*task).all() for task in by_head(heads, outputs))
 
@@ -60,17 +61,20 @@ def fit_network(network):
     """Two folds under ``vmap``, with different labels. Returns the first's data and fit."""
     n_times = network.min_times + (8 if network.example_bytes else 20)
     x, labels = examples(6, n_times)
-    facts = [facts_for(own, n_times) for own in (labels, (labels + 1) % 3)]
+    metadata = [metadata_for(own, n_times) for own in (labels, (labels + 1) % 3)]
     placement = Placement(tuple(jax.devices()[:1]), folds_per_device=2)
     is_deep = "batch_stats" in shapes(network, 5, n_times) or network.example_bytes
     recipe = Recipe(1, 6, 1e-3 if is_deep else 1e-2, 0)
-    both = {name: np.concatenate([own[name] for own in facts]) for name in facts[0]}
+    both = {name: np.concatenate([own[name] for own in metadata]) for name in metadata[0]}
     feed = Feed(InMemory([*x, *x], tuple("abcde"), both), placement, 12 * n_times)
     feed.load([range(6), range(6, 12)])
     windows = cut(feed.source.lengths, both["label"], n_times)
     folds = {i: feed.examples(i, windows.take(windows.trial // 6 == i), n_times) for i in (0, 1)}
     stage = Stage("", network, n_times, recipe)
-    programs, schedule = Programs(stage, feed, 1, 1, Timers()), stage.deal([both["length"][:6]] * 2)
+    programs, schedule = (
+        Programs(stage, feed, 1, 1, Timers()),
+        stage.make_batches([both["length"][:6]] * 2),
+    )
     (held_out,) = feed.pages(stage, 1, folds, schedule)
     (page,) = feed.pages(stage, 1, folds, schedule, np.float32([recipe.learning_rate] * 2))
     state = placement.put([programs.initial_state(programs.initial_variables(0), 0)] * 2)
@@ -84,24 +88,27 @@ def fit_network(network):
         if network.regressor:  # Its own task is to rebuild its input.
             is_done = losses.mean() < 0.8 * first_loss
         else:
-            is_done = all(map(partial(has_learned, network.heads), outputs, facts))
+            is_done = all(map(partial(has_learned, network.heads), outputs, metadata))
         if is_done:
-            return x, facts[0], placement.get(state.variables)[0], outputs[0]
+            return x, metadata[0], placement.get(state.variables)[0], outputs[0]
     raise AssertionError(f"the folds did not fit their own targets: their losses are {losses}")
 
 
-def describe(model, x, facts):
-    told = {name: facts[name][: len(x)] for name in model.reads if name != "whitening"}
-    return model.describe(x, **told)
+def describe(model, x, metadata):
+    told = {name: metadata[name][: len(x)] for name in model.extra_inputs if name != "whitening"}
+    return model.features(x, **told)
 
 
 def fit_classical(model, can_learn):
     x, labels = examples(30, 100)
-    facts, setting = facts_for(labels, 100), {name: own[-1] for name, own in model.grid.items()}
-    variables = model.fit(describe(model, x, facts), facts[model.heads[0].target], **setting)
-    outputs = model.logits(variables, describe(model, x, facts))
-    assert has_learned(model.heads, outputs, facts) == can_learn
-    return x, facts, variables, outputs
+    metadata, setting = (
+        metadata_for(labels, 100),
+        {name: own[-1] for name, own in model.param_grid.items()},
+    )
+    variables = model.fit(describe(model, x, metadata), metadata[model.heads[0].target], **setting)
+    outputs = model.logits(variables, describe(model, x, metadata))
+    assert has_learned(model.heads, outputs, metadata) == can_learn
+    return x, metadata, variables, outputs
 
 
 @pytest.mark.parametrize(
@@ -110,16 +117,16 @@ def fit_classical(model, can_learn):
 def test_fits_a_small_batch_and_predicts_the_same_from_its_checkpoint(name, tmp_path):
     model = MODELS[name](CONTEXT)
     fitted = fit_network(model) if name in NETWORKS else fit_classical(model, name != "constant")
-    x, facts, variables, outputs = fitted
+    x, metadata, variables, outputs = fitted
     assert outputs.shape == (len(x), n_outputs(model))
     checkpoints.save(tmp_path / "best", variables, {})
     restored, _ = checkpoints.load(tmp_path / "best")
     if name in NETWORKS:
-        told = {name: values[:2] for name, values in facts.items()}
+        told = {name: values[:2] for name, values in metadata.items()}
         apply = jax.jit(model.apply, static_argnums=3)
         again, _ = apply(restored, x[:2], np.ones(2, "f"), False, None, told)
     else:
-        again = model.logits(restored, describe(model, x[:2], facts))
+        again = model.logits(restored, describe(model, x[:2], metadata))
     np.testing.assert_allclose(again, outputs[:2], atol=1e-3, rtol=1e-4)
 
 
@@ -141,13 +148,16 @@ def test_takes_any_cap_and_window_with_every_option(name, cap, n_times):
     shape = len(cap.names), n_times or network.min_times
     x, variables = jnp.zeros((2, *shape)), shapes(network, *shape)
     apply = partial(network.apply, batch_statistics=True, dropout_key=jax.random.key(0))
-    facts = facts_for(np.arange(2), shape[1])
-    outputs, updated = jax.eval_shape(apply, variables, x, jnp.ones(2), facts=facts)
+    metadata = metadata_for(np.arange(2), shape[1])
+    outputs, updated = jax.eval_shape(apply, variables, x, jnp.ones(2), metadata=metadata)
     assert (outputs.shape, outputs.dtype) == ((2, n_outputs(network)), jnp.float32)
     assert {leaf.dtype for leaf in jax.tree.leaves(updated)} == {jnp.dtype("float32")}
     if network.regressor is None:
         kernel = variables["params"]["classifier"]["kernel"]
-        assert jax.eval_shape(network.features, variables, x, facts).shape == (2, kernel.shape[0])
+        assert jax.eval_shape(network.features, variables, x, metadata).shape == (
+            2,
+            kernel.shape[0],
+        )
 
 
 @pytest.mark.parametrize(

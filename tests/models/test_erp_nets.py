@@ -80,11 +80,11 @@ def test_filter_norm_gives_each_filter_its_own():
 def test_the_multitask_loss_is_six_tenths_attended_and_four_tenths_relative():
     rng, (network, _) = np.random.default_rng(0), network_and_shapes("erp_multitask")
     outputs = rng.standard_normal((20, 7), np.float32)
-    facts = {"label": np.arange(20) % 2, "relative": np.arange(20) % 5}
-    attended = log_loss(np.eye(2)[facts["label"]].ravel(), expit(outputs[:, :2]).ravel())
-    relative = log_loss(facts["relative"], softmax(outputs[:, 2:], 1))
+    metadata = {"label": np.arange(20) % 2, "relative": np.arange(20) % 5}
+    attended = log_loss(np.eye(2)[metadata["label"]].ravel(), expit(outputs[:, :2]).ravel())
+    relative = log_loss(metadata["relative"], softmax(outputs[:, 2:], 1))
     expected = 0.6 * attended + 0.4 * relative
-    assert network.losses(outputs, facts).mean() == pytest.approx(expected, 1e-5)
+    assert network.losses(outputs, metadata).mean() == pytest.approx(expected, 1e-5)
 
 
 def test_the_penalty_is_l1_and_l2_on_the_convolutions_kernels_alone():

@@ -21,15 +21,15 @@ def examples(tones, n=120):
 def test_the_bank_is_the_papers_nine_bands_or_those_that_hold_data():
     assert BANDS[:3] + BANDS[-1:] == ((0.5, 8), (4, 12), (8, 16), (32, 40))
     x, _ = examples([10, 10], 2)
-    assert fbcsp(SFREQ, (0.5, 40)).describe(x).shape == (2, 9, 8, 8)
-    assert fbcsp(SFREQ, (14, 31)).describe(x).shape == (2, 6, 8, 8)
+    assert fbcsp(SFREQ, (0.5, 40)).features(x).shape == (2, 9, 8, 8)
+    assert fbcsp(SFREQ, (14, 31)).features(x).shape == (2, 6, 8, 8)
 
 
 @pytest.mark.parametrize("tones", [(22, 22), (10, 22, 34, 10)])
 def test_selects_each_classs_band_and_decodes_new_windows(tones):
     model, (x, labels) = fbcsp(SFREQ, (0.5, 40)), examples(tones)
-    fitted = model.fit(model.describe(x[:80]), labels[:80])
-    assert (model.logits(fitted, model.describe(x[80:])).argmax(1) == labels[80:]).mean() > 0.9
+    fitted = model.fit(model.features(x[:80]), labels[:80])
+    assert (model.logits(fitted, model.features(x[80:])).argmax(1) == labels[80:]).mean() > 0.9
     assert len(fitted["selected"]) == (1 if len(tones) == 2 else len(tones))
     for selected, tone in zip(fitted["selected"], tones, strict=False):
         assert (selected == selected[:, ::-1]).all() and 4 <= selected.sum() <= 8
@@ -41,7 +41,7 @@ def test_a_bands_outer_filters_are_mnes_common_spatial_patterns():
     x, labels = examples((20, 20))
     x = x[:, :7].astype(float)
     model = fbcsp(SFREQ, (0.5, 40))
-    ours = model.fit(model.describe(x), labels)["filters"][0, BANDS.index((16, 24))]
+    ours = model.fit(model.features(x), labels)["filters"][0, BANDS.index((16, 24))]
     x = scipy.signal.sosfiltfilt(
         scipy.signal.butter(3, (16, 24), "band", fs=SFREQ, output="sos"), x
     )

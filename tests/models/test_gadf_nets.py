@@ -42,8 +42,8 @@ def test_a_segment_gives_the_same_alone_and_padded_in_a_mixed_batch(name, backen
     x[1, :, 65:] = 1e3  # The next trial's samples.
 
     @jax.jit
-    def outputs(variables, x, facts):
-        return network.apply(variables, x, np.ones(len(x), "f"), False, None, facts)[0]
+    def outputs(variables, x, metadata):
+        return network.apply(variables, x, np.ones(len(x), "f"), False, None, metadata)[0]
 
     together = outputs(variables, x, {"length": lengths})
     alone = outputs(variables, x[1:2, :, :65], {})

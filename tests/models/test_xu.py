@@ -29,7 +29,7 @@ def shapes(network, n_times):
 def test_densenet_has_the_authors_size():
     network = MODELS["densenet3d"](CONTEXT)
     assert n_parameters(network, 64, 128) == 754_826
-    assert n_parameters(network.twin, 64, 1) == 753_674
+    assert n_parameters(network.pretrain_network, 64, 1) == 753_674
 
 
 def test_an_inflated_network_equals_its_twin_on_a_constant_signal():
@@ -41,10 +41,10 @@ def test_an_inflated_network_equals_its_twin_on_a_constant_signal():
             return rng.uniform(0.5, 1.5, leaf.shape).astype(np.float32)
         return rng.normal(0, 0.05, leaf.shape).astype(np.float32)
 
-    twin = jax.tree.map_with_path(random, shapes(network.twin, 1))
+    twin = jax.tree.map_with_path(random, shapes(network.pretrain_network, 1))
     x, mask = rng.standard_normal((2, 64, 1), np.float32), jnp.ones(2)
-    flat, _ = jax.jit(network.twin.apply, static_argnums=3)(twin, x, mask, False)
-    inflated = network.from_twin(twin)
+    flat, _ = jax.jit(network.pretrain_network.apply, static_argnums=3)(twin, x, mask, False)
+    inflated = network.inflate(twin)
     deep, _ = jax.jit(network.apply, static_argnums=3)(inflated, x.repeat(81, 2), mask, False)
     assert np.ptp(flat, axis=0).max() > 1e-3
     np.testing.assert_allclose(deep, flat, atol=1e-4)
@@ -72,8 +72,8 @@ def test_classical_variables_predict_as_the_pipeline_does(name, steps, n_classes
     x = rng.standard_normal((90, 8, 64))
     x[np.arange(90), y] *= 1.4
     model = MODELS[name](CONTEXT)
-    variables = model.fit(model.describe(x[:60]), y[:60])
-    scores = softmax(model.logits(variables, model.describe(x[60:])), axis=1)
+    variables = model.fit(model.features(x[:60]), y[:60])
+    scores = softmax(model.logits(variables, model.features(x[60:])), axis=1)
     pipeline = make_pipeline(Covariances("lwf"), *steps()).fit(x[:60], y[:60])
     np.testing.assert_allclose(scores, pipeline.predict_proba(x[60:]), atol=1e-3)
     assert (scores.argmax(1) == y[60:]).mean() > 0.8

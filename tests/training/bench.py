@@ -12,7 +12,7 @@ from jaxeeg.models.layers import BatchNorm, dense, dropout
 from jaxeeg.ops.norm import moments
 from jaxeeg.signal.windows import cut
 from jaxeeg.training.checkpoints import FoldCheckpoints
-from jaxeeg.training.fit import Services
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Job
 from jaxeeg.training.recipe import Recipe
 from jaxeeg.training.trainer import Hardware, NetworkTrainer
@@ -38,7 +38,7 @@ class Bench:
     validate = True
     n_times = 4
     ch_names = ("a", "b", "c")
-    network = Network(Tiny(), twin=Network(Tiny()), from_twin=lambda variables: variables)
+    network = Network(Tiny(), pretrain_network=Network(Tiny()), inflate=lambda variables: variables)
     recipe = Recipe(3, 8, 0.03, 0.01, pretrain_epochs=2, pretrain_batch_size=32)
 
     def __post_init__(self):
@@ -48,7 +48,7 @@ class Bench:
         self.data = [rng.standard_normal((3, n), np.float32) for n in self.lengths]
         for trial, label in zip(self.data, self.labels, strict=True):
             trial[0] += 2 * label
-        self.facts, self.loaded = {}, []
+        self.metadata, self.loaded = {}, []
 
     def signals(self, indices):
         self.loaded.append(list(indices))
@@ -66,17 +66,17 @@ class Bench:
             jobs.append(Job(i, *parts, FoldCheckpoints(self.folder / name / str(i))))
         return jobs
 
-    def fit(self, name, devices=1, per_device=1, stream=False, services=None, n=5, **recipe):
-        services = services or Services()
+    def fit(self, name, devices=1, per_device=1, stream=False, loop=None, n=5, **recipe):
+        loop = loop or LoopContext()
         jobs = self.jobs(name)[:n]
         hardware = Hardware(tuple(jax.devices()[:devices]), per_device, stream)
         recipe = replace(self.recipe, **recipe)
-        trainer = NetworkTrainer(self.network, self.n_times, recipe, jobs, self, hardware, services)
+        trainer = NetworkTrainer(self.network, self.n_times, recipe, jobs, self, hardware, loop)
         size = trainer.group_size
         try:
             return [out for i in range(0, n, size) for out in trainer.fit(jobs[i : i + size])]
         finally:
-            services.writer.wait()
+            loop.writer.wait()
 
 
 def assert_same(fitted, expected, tolerance):
@@ -88,15 +88,15 @@ def assert_same(fitted, expected, tolerance):
 
 
 def interrupt_after(n_steps, every_s=60):
-    services = Services(every_s)
+    loop = LoopContext(every_s)
     steps = iter(range(1, n_steps))
 
     def on_step(*_):
         if next(steps, None) is None:
-            services.interrupts.received = signal.SIGTERM
+            loop.interrupts.received = signal.SIGTERM
 
-    services.on_step = on_step
-    return services
+    loop.on_step = on_step
+    return loop
 
 
 def count_compilations(bench, **settings):

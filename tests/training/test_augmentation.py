@@ -8,18 +8,18 @@ from jaxeeg import InputError
 from jaxeeg.data.datasets.eegmmidb import EEGMMIDB_IMAGERY
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.datasets.shin import SHIN
-from jaxeeg.launcher.augmenting import augmentation_of, partners
 from jaxeeg.signal.cap import Cap
 from jaxeeg.training.augmentation import Augmentation
+from jaxeeg.training.mirror import augmentation_of, mirror_channels
 from tests.helpers import accuracy, assert_same_results, run, tables
 
 X = np.random.default_rng(0).standard_normal((400, 3, 40)).astype(np.float32)
 FACTS = {"label": np.arange(400) % 3, "length": np.full(400, 40)}
 
 
-def changed(facts=FACTS, x=X, seed=0, **settings):
-    windows, facts = jax.jit(Augmentation(**settings).apply)(jax.random.key(seed), x, facts)
-    return np.asarray(windows), np.asarray(facts["label"])
+def changed(metadata=FACTS, x=X, seed=0, **settings):
+    windows, metadata = jax.jit(Augmentation(**settings).apply)(jax.random.key(seed), x, metadata)
+    return np.asarray(windows), np.asarray(metadata["label"])
 
 
 def test_half_of_the_windows_are_mirrored_and_just_those_change_sides():
@@ -50,14 +50,14 @@ def test_noise_and_dropout_have_their_sizes():
 
 def test_draws_follow_the_seed_and_the_row_so_a_batch_may_come_in_parts():
     whole, _ = changed(noise=1)
-    facts = {name: values[100:] for name, values in {**FACTS, "row": np.arange(400)}.items()}
-    np.testing.assert_allclose(changed(facts, X[100:], noise=1)[0], whole[100:], atol=1e-6)
+    metadata = {name: values[100:] for name, values in {**FACTS, "row": np.arange(400)}.items()}
+    np.testing.assert_allclose(changed(metadata, X[100:], noise=1)[0], whole[100:], atol=1e-6)
     assert not np.allclose(changed(seed=1, noise=1)[0], whole)
 
 
 @pytest.mark.parametrize("cap", [KUL.cap, SHIN.cap, EEGMMIDB_IMAGERY.cap])
 def test_odd_electrodes_pair_with_the_next_even_ones(cap):
-    for name, index in zip(cap.names, partners(cap), strict=True):
+    for name, index in zip(cap.names, mirror_channels(cap), strict=True):
         if number := int("".join(filter(str.isdigit, name)) or 0):
             name = name.replace(str(number), str(number + 1 if number % 2 else number - 1))
         assert cap.names[index] == name

@@ -17,7 +17,7 @@ from jaxeeg.models.base import Network
 from jaxeeg.models.heads import Reconstruction, Score
 from jaxeeg.models.layers import dense, dropout
 from jaxeeg.signal.windows import WHOLE, centre
-from jaxeeg.training.buckets import choose_buckets, deal
+from jaxeeg.training.buckets import choose_buckets, make_batches
 from jaxeeg.training.checkpoints import FoldCheckpoints
 from jaxeeg.training.job import Job
 from jaxeeg.training.recipe import Recipe
@@ -39,7 +39,7 @@ def test_no_other_buckets_pad_less(lengths, n_most):
 
 @given(LENGTHS, st.integers(1, 5))
 def test_every_segment_is_dealt_once_into_a_batch_that_holds_it(lengths, size):
-    (batches,), n_times = deal([lengths], choose_buckets(lengths, 3), size)
+    (batches,), n_times = make_batches([lengths], choose_buckets(lengths, 3), size)
     assert sorted(batches[batches >= 0]) == list(range(len(lengths)))
     for rows, bucket in zip(batches, n_times, strict=True):
         assert len(rows) == size and lengths[rows[rows >= 0]].max() <= bucket
@@ -63,7 +63,7 @@ class Segments(Bench):
     """Five folds of 60 segments. The score is the mean of the first channel."""
 
     n_times = WHOLE
-    network = Network(OnMeans(), heads=(Score(),), reads=("length", "row"))
+    network = Network(OnMeans(), heads=(Score(),), extra_inputs=("length", "row"))
     recipe = Recipe(6, 4, 0.03, 0, n_buckets=3)
 
     def __post_init__(self):
@@ -72,7 +72,7 @@ class Segments(Bench):
         self.data = [rng.standard_normal((3, n), np.float32) for n in self.lengths]
         for signal, score in zip(self.data, scores, strict=True):
             signal[0] += score - signal[0].mean()
-        self.facts, self.loaded = {"score": scores}, []
+        self.metadata, self.loaded = {"score": scores}, []
 
     def jobs(self, name):
         windows = centre(self.lengths, np.zeros(60, int), WHOLE)
@@ -88,7 +88,7 @@ class Segments(Bench):
 
     def error(self, fitted):
         """The largest of the folds' mean absolute errors."""
-        scores = (self.facts["score"][job.test.trial] for job in self.jobs(""))
+        scores = (self.metadata["score"][job.test.trial] for job in self.jobs(""))
         return max(
             np.abs(f.logits[:, 0] - own).mean() for f, own in zip(fitted, scores, strict=False)
         )
@@ -103,7 +103,7 @@ def test_learns_and_goes_the_same_in_any_company_and_across_a_resumption(segment
     expected = segments.fit("a")
     assert segments.error(expected) < 0.15  # A constant is off by 0.25.
     with pytest.raises(Interrupted):
-        segments.fit("b", devices=2, stream=True, services=interrupt_after(17))
+        segments.fit("b", devices=2, stream=True, loop=interrupt_after(17))
     assert_same(segments.fit("b", per_device=3), expected, 1e-4)
 
 
@@ -158,7 +158,7 @@ def test_an_autoencoders_regressor_learns_from_its_codes_and_sees_no_test_score(
     (fitted,) = segments.fit("a", n=1, n_buckets=1, epochs=1)
     assert segments.error([fitted]) < 0.15
     assert [epoch["stage"] for epoch in fitted.history] == ["training", *["search"] * 6]
-    segments.facts["score"][segments.jobs("a")[0].test.trial] = 99
+    segments.metadata["score"][segments.jobs("a")[0].test.trial] = 99
     assert (segments.fit("b", n=1, n_buckets=1, epochs=1)[0].logits == fitted.logits).all()
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from jaxeeg.errors import FoldFailed, InputError, Interrupted, OutOfMemory
 from jaxeeg.training import devices
-from jaxeeg.training.fit import Services
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Progress
 from tests.training.bench import assert_same, count_compilations, interrupt_after
 
@@ -81,9 +81,9 @@ def test_dropout_and_decay_survive_another_placement_and_a_resumption(bench):
     settings = {"decay": 0.4, "decay_every": 1}
     without = bench.fit("plain", n=1, **settings)
     network = replace(bench.network, module=type(bench.network.module)(dropout=0.5))
-    bench.network = replace(network, twin=network)
+    bench.network = replace(network, pretrain_network=network)
     with pytest.raises(Interrupted):
-        bench.fit("a", devices=2, services=interrupt_after(21), **settings)
+        bench.fit("a", devices=2, loop=interrupt_after(21), **settings)
     resumed = bench.fit("a", per_device=3, **settings)
     assert_same(resumed, bench.fit("b", **settings), 1e-4)
     assert np.abs(resumed[0].logits - without[0].logits).max() > 0.01
@@ -119,18 +119,18 @@ def test_more_folds_need_no_more_compilations(bench):
 )
 def test_resumes_exactly_from_either_stage(bench, n_steps, position):
     with pytest.raises(Interrupted):
-        bench.fit("a", n=1, services=interrupt_after(n_steps), freeze_statistics=True)
+        bench.fit("a", n=1, loop=interrupt_after(n_steps), freeze_statistics=True)
     assert Progress.restore(bench.jobs("a")[0].checkpoints).position == position
-    steps, services = [], Services()
-    services.on_step = lambda *args: steps.append(args)
-    resumed = bench.fit("a", n=1, services=services, freeze_statistics=True)
+    steps, loop = [], LoopContext()
+    loop.on_step = lambda *args: steps.append(args)
+    resumed = bench.fit("a", n=1, loop=loop, freeze_statistics=True)
     assert len(steps) == 20 - n_steps
     assert_same(resumed, bench.fit("b", n=1, freeze_statistics=True), 0)
 
 
 def test_resumes_on_other_devices_beside_folds_that_have_not_started(bench):
     with pytest.raises(Interrupted):
-        bench.fit("a", devices=2, services=interrupt_after(17))
+        bench.fit("a", devices=2, loop=interrupt_after(17))
     assert_same(bench.fit("a", per_device=3), bench.fit("b"), 1e-4)
 
 
@@ -151,7 +151,7 @@ def alter_the_position(folder):
 )
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(bench, caplog, damage):
     with pytest.raises(Interrupted):
-        bench.fit("a", n=1, services=interrupt_after(11, every_s=0))
+        bench.fit("a", n=1, loop=interrupt_after(11, every_s=0))
     checkpoints = bench.jobs("a")[0].checkpoints
     _, newest = sorted(checkpoints.folder.iterdir())
     damage(newest)
@@ -162,7 +162,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(bench, caplog, damage
 
 def test_a_checkpoint_from_a_newer_release_is_refused_and_kept(bench):
     with pytest.raises(Interrupted):
-        bench.fit("a", n=1, services=interrupt_after(1))
+        bench.fit("a", n=1, loop=interrupt_after(1))
     (path,) = bench.folder.rglob("checkpoint.json")
     path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))
     with pytest.raises(InputError, match="format version 99"):

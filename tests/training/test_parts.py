@@ -14,7 +14,7 @@ from benchmarks.workloads import DISTINCT, Workload
 from jaxeeg.errors import OutOfMemory
 from jaxeeg.models.base import Network
 from jaxeeg.models.layers import BatchNorm, dense, dropout
-from jaxeeg.models.own import Own
+from jaxeeg.models.user_module import UserModule
 from jaxeeg.ops.norm import moments
 from jaxeeg.training import devices, parts, programs
 from jaxeeg.training.augmentation import Augmentation
@@ -42,7 +42,7 @@ class Deep(nn.Module):
         return dense(x.mean(1), 2, "classifier")
 
 
-def after_one_step(stage, batch_statistics, x, facts):
+def after_one_step(stage, batch_statistics, x, metadata):
     """Adam's first moment, which is the gradient scaled; the running statistics; and the loss."""
     n_examples, n_channels, n_times = x.shape
     rng = np.random.default_rng(0)
@@ -53,7 +53,7 @@ def after_one_step(stage, batch_statistics, x, facts):
 
     variables = jax.tree.map(draw, stage.network.shapes(n_channels, n_times))
     mask = np.float32(np.arange(n_examples) < n_examples - 2)
-    batch = Batch(n_times * np.arange(n_examples), facts, mask)
+    batch = Batch(n_times * np.arange(n_examples), metadata, mask)
 
     @jax.jit
     def step(variables, signal):
@@ -74,13 +74,13 @@ def test_every_form_of_a_step_has_the_wholes_gradient_and_statistics(batch_stati
     """Of the 11 examples 2 are padding, so the last part of 4 has only one that is real."""
     stage = Workload.named("cnn_baseline").stage
     recipe = replace(stage.recipe, augmentation=Augmentation(noise=0.5))
-    stage = replace(stage, network=Network(Deep(), reads=("row",)), n_times=5, recipe=recipe)
+    stage = replace(stage, network=Network(Deep(), extra_inputs=("row",)), n_times=5, recipe=recipe)
     x = np.random.default_rng(0).standard_normal((11, 3, 5), np.float32)
-    facts = {"label": np.arange(11) % 2, "length": np.full(11, 5)}
-    expected = after_one_step(stage, batch_statistics, x, facts)
+    metadata = {"label": np.arange(11) % 2, "length": np.full(11, 5)}
+    expected = after_one_step(stage, batch_statistics, x, metadata)
     for backend in ({"at_once": 4}, {"recompute": True}):
         assert_close(
-            after_one_step(replace(stage, **backend), batch_statistics, x, facts), expected
+            after_one_step(replace(stage, **backend), batch_statistics, x, metadata), expected
         )
 
 
@@ -118,7 +118,7 @@ def test_a_fit_goes_on_in_parts_where_the_whole_batch_has_no_room(
     bench, needs, monkeypatch, caplog
 ):
     caplog.set_level(logging.INFO, "jaxeeg")
-    bench.network, bench.n_times = Network(Deep(), reads=("row",)), 200
+    bench.network, bench.n_times = Network(Deep(), extra_inputs=("row",)), 200
     bench.lengths, bench.data = 40 * bench.lengths, [np.tile(x, 40) for x in bench.data]
     settings = {"n": 1, "epochs": 2, "batch_size": 20, "learning_rate": 1e-4}
     expected = bench.fit("a", freeze_statistics=True, **settings)
@@ -132,7 +132,7 @@ def test_a_fit_goes_on_in_parts_where_the_whole_batch_has_no_room(
 
 
 def test_a_compiler_that_refuses_the_whole_batch_gets_parts(bench, monkeypatch):
-    bench.network = Network(Own(Users("")))
+    bench.network = Network(UserModule(Users("")))
     expected, compile_one = bench.fit("a", n=1), programs.Programs._compile
 
     def as_a_tpu(self, stage, batch_statistics):
@@ -159,7 +159,7 @@ class Users(nn.Module):
 def test_a_users_module_is_never_divided_if_that_would_change_its_result(
     bench, needs, monkeypatch, layer, divides
 ):
-    bench.network = Network(Own(Users(layer)))
+    bench.network = Network(UserModule(Users(layer)))
     monkeypatch.setattr(devices.Placement, "room", lambda self: 10)
     with pytest.raises(OutOfMemory, match="lower --batch-size"):
         bench.fit("a", n=1)

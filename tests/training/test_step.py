@@ -17,8 +17,8 @@ from jaxeeg.training.source import InMemory
 
 def programs_of(workload, per_device=2):
     """For two devices."""
-    x, facts = workload.examples()
-    source = InMemory(x, workload.context.cap.names, facts)
+    x, metadata = workload.examples()
+    source = InMemory(x, workload.context.cap.names, metadata)
     feed = Feed(source, Placement(tuple(jax.devices()), per_device), 2000)
     return Programs(workload.stage, feed, 3, 3, Timers())
 

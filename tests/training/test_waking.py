@@ -11,10 +11,10 @@ import pytest
 
 from jaxeeg.errors import Interrupted
 from jaxeeg.models.base import Network
-from jaxeeg.models.own import Own
+from jaxeeg.models.user_module import UserModule
 from jaxeeg.training import devices, feed, pacing, programs
 from jaxeeg.training.batches import SampleRows, as_sample_rows, gather
-from jaxeeg.training.fit import Services
+from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Progress
 from tests.training.bench import Tiny, assert_same
 from tests.training.test_buckets import Segments
@@ -46,8 +46,8 @@ def assert_identical(fitted, expected):
 
 def test_an_epoch_is_one_dispatch_and_the_host_wakes_about_once_a_second(bench, dispatches):
     wakes = []
-    services = Services(on_progress=lambda *_: wakes.append(sum(dispatches)))
-    bench.fit("a", n=1, services=services, pretrain_epochs=0, epochs=40, batch_size=2)
+    loop = LoopContext(on_progress=lambda *_: wakes.append(sum(dispatches)))
+    bench.fit("a", n=1, loop=loop, pretrain_epochs=0, epochs=40, batch_size=2)
     n_train, n_held_out = 13, 7
     assert sum(dispatches) == 40 * (n_train + n_held_out) + n_held_out
     assert dispatches.count(n_train) > 30 and dispatches.count(n_held_out) > 30
@@ -59,11 +59,11 @@ def test_where_the_host_wakes_changes_no_bit(bench, dispatches):
     bench.network = Network(Tiny(dropout=0.3))
     settings = {"n": 3, "epochs": 12, "decay": 0.8, "decay_every": 1, "learning_rate": 0.3}
     settings |= {"patience": 2, "freeze_statistics": True, "devices": 2, "per_device": 2}
-    expected = bench.fit("every step", services=Services(wake_every_s=0), **settings)
+    expected = bench.fit("every step", loop=LoopContext(wake_every_s=0), **settings)
     assert set(dispatches) == {1}
     assert min(len(fitted.history) for fitted in expected) < 12, "no fold stopped early"
     for interval_s in (0.03, 100):
-        fitted = bench.fit(str(interval_s), services=Services(wake_every_s=interval_s), **settings)
+        fitted = bench.fit(str(interval_s), loop=LoopContext(wake_every_s=interval_s), **settings)
         assert_identical(fitted, expected)
 
 
@@ -74,15 +74,15 @@ def test_a_signal_saves_at_the_next_wake_with_buckets_and_short_pages(
     expected = segments.fit("a", **settings)
     monkeypatch.setattr(feed, "_PAGE_STEPS", 4)
     monkeypatch.setattr(feed, "_STREAMED_PAGE_BYTES", 20_000)
-    services, wakes = Services(wake_every_s=0.25), itertools.count()
+    loop, wakes = LoopContext(wake_every_s=0.25), itertools.count()
 
     def signal_at_the_eighth(*_):
         if next(wakes) == 6:
-            services.interrupts.received = signal.SIGINT
+            loop.interrupts.received = signal.SIGINT
 
-    services.on_progress = signal_at_the_eighth
+    loop.on_progress = signal_at_the_eighth
     with pytest.raises(Interrupted):
-        segments.fit("b", stream=True, services=services, **settings)
+        segments.fit("b", stream=True, loop=loop, **settings)
     progress = Progress.restore(segments.jobs("b")[0].checkpoints)
     assert 0 < progress.position.epoch == len(progress.history) < 6
     assert_same(segments.fit("b", **settings), expected, 1e-5)
@@ -95,7 +95,7 @@ class Convolves(nn.Module):
 
 
 def test_on_a_cpu_a_users_convolution_stays_out_of_any_loop(bench, dispatches, monkeypatch):
-    bench.network = Network(Own(Convolves()))
+    bench.network = Network(UserModule(Convolves()))
     one_by_one = bench.fit("a", n=1)
     assert set(dispatches) == {1}
     monkeypatch.setattr(programs, "convolves", lambda jaxpr: False)
@@ -110,8 +110,8 @@ class MixedPrecision(nn.Module):
 
 
 def test_parameters_of_mixed_precision_are_rounded_alike_wherever_the_host_wakes(bench):
-    bench.network = Network(Own(MixedPrecision()))
-    expected = bench.fit("a", n=1, services=Services(wake_every_s=0))
+    bench.network = Network(UserModule(MixedPrecision()))
+    expected = bench.fit("a", n=1, loop=LoopContext(wake_every_s=0))
     assert_identical(bench.fit("b", n=1), expected)
 
 

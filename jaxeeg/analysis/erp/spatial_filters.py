@@ -50,7 +50,7 @@ def spatial_filters(run: CompletedRun) -> Table | None:
 def _interpret(run: CompletedRun, fold: Fold, filtered: Filtered) -> tuple[Rows, list[str]]:
     corpus, times = run.corpus, filtered.times
     task = "relative" if "relative" in corpus.names else "label"
-    classes, labels = corpus.names[task], corpus.facts[task][fold.partition.test.trial]
+    classes, labels = corpus.names[task], corpus.metadata[task][fold.partition.test.trial]
     ranking = _rank(run, fold, filtered, task)
     erps = {name: filtered.of_test[labels == i] for i, name in enumerate(classes)}
     erps = {name: own.mean(0) for name, own in erps.items() if len(own)}
@@ -93,11 +93,11 @@ def _rank(run: CompletedRun, fold: Fold, filtered: Filtered, task: str) -> Ranki
     """
     corpus, trials = run.corpus, filtered.known.trial
     groups = np.array([repr((corpus.trials[i].subject, corpus.trials[i].group)) for i in trials])
-    if "condition" not in run.models[fold.model].reads:
-        return by_classification(filtered.of_known, corpus.facts[task][trials], groups)
+    if "condition" not in run.models[fold.model].extra_inputs:
+        return by_classification(filtered.of_known, corpus.metadata[task][trials], groups)
     side, place = (
-        np.linspace(-1, 1, len(corpus.names[fact]))[corpus.facts[fact][trials]]
-        for fact in ("label", "condition")
+        np.linspace(-1, 1, len(corpus.names[key]))[corpus.metadata[key][trials]]
+        for key in ("label", "condition")
     )
     return by_elastic_net(filtered.of_known, side * place, groups)
 

@@ -21,7 +21,7 @@ _SIDE = re.compile(r"left|right|^[lr]$")
 def augmentation_of(kinds: Collection[Kind], dataset: Dataset, centred: bool) -> Augmentation:
     """An epoch that is ``centred`` on an event shifts less, since its latencies are the signal."""
     return Augmentation(
-        partners(dataset.cap) if "mirror" in kinds else (),
+        mirror_channels(dataset.cap) if "mirror" in kinds else (),
         _mirrored(dataset) if "mirror" in kinds else (),
         time_shift=(0.02 if centred else 0.1) * ("time_shift" in kinds),
         noise=0.2 * ("noise" in kinds),
@@ -29,7 +29,7 @@ def augmentation_of(kinds: Collection[Kind], dataset: Dataset, centred: bool) ->
     )
 
 
-def partners(cap: Cap) -> tuple[int, ...]:
+def mirror_channels(cap: Cap) -> tuple[int, ...]:
     """The electrode at each one's mirror image. On the midline, that is itself."""
     if cap.points is None:
         raise InputError(
@@ -50,7 +50,7 @@ def partners(cap: Cap) -> tuple[int, ...]:
 
 def _mirrored(dataset: Dataset) -> tuple[tuple[str, tuple[int, ...]], ...]:
     classes = () if dataset.score_range else dataset.classes
-    images = _images(classes)
+    images = mirror_labels(classes)
     if not (pairs := [f"{classes[i]} with {classes[j]}" for i, j in enumerate(images) if i < j]):
         log.warning(
             "--augment mirror keeps every label, since no classes are named left and right. If "
@@ -63,7 +63,7 @@ def _mirrored(dataset: Dataset) -> tuple[tuple[str, tuple[int, ...]], ...]:
     return (("label", images), *[("condition", locations)] * bool(locations))
 
 
-def _images(classes: Sequence[str]) -> tuple[int, ...]:
+def mirror_labels(classes: Sequence[str]) -> tuple[int, ...]:
     """``left hand`` goes with ``right hand``, ``L`` with ``R``, and ``-90`` with ``90``."""
     names = [name.lower().removeprefix("+") for name in classes]
 

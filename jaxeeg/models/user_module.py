@@ -17,7 +17,7 @@ _SWITCHES = {"train": True, "training": True, "deterministic": False, "use_runni
 """The arguments that Flax modules commonly take, and their values in training."""
 
 
-class Own(nn.Module):
+class UserModule(nn.Module):
     """Calls ``module`` on (batch, channels, time), and tells it whether it is training."""
 
     module: nn.Module

@@ -19,7 +19,7 @@ CONSTANT = Classical(
     _linear,
     min_times=1,
     heads=(Score(),),
-    reads=("length",),
+    extra_inputs=("length",),
 )
 """The training scores' median, which is the constant with the least mean absolute error."""
 
@@ -36,7 +36,9 @@ def stimulus(n_conditions: int) -> Classical:
         return {"kernel": np.r_[line.intercept_, line.coef_][:, None]}
 
     rows = np.eye(n_conditions)
-    return Classical(describe, fit, _linear, 1, heads=(Score(),), reads=("condition", "length"))
+    return Classical(
+        describe, fit, _linear, 1, heads=(Score(),), extra_inputs=("condition", "length")
+    )
 
 
 def location(n_locations: int, n_classes: int) -> Classical:
@@ -45,7 +47,7 @@ def location(n_locations: int, n_classes: int) -> Classical:
     def fit(x: np.ndarray, labels: np.ndarray) -> Variables:
         return {"kernel": np.log(1 + x.T @ np.eye(n_classes)[labels])}
 
-    return Classical(partial(_one_hot, n_locations), fit, _linear, 1, reads=("condition",))
+    return Classical(partial(_one_hot, n_locations), fit, _linear, 1, extra_inputs=("condition",))
 
 
 def _one_hot(n_conditions: int, _: np.ndarray, condition: np.ndarray) -> np.ndarray:

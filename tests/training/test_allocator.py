@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 SCRIPT = """
 import resource, time, psutil
-from jaxeeg.launcher.heap import keep_freed_memory
+from jaxeeg.training.allocator import keep_freed_memory
 
 def faults():
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt
