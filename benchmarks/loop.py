@@ -19,6 +19,8 @@ from benchmarks.tables import show
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_json
 from jaxeeg.models.base import Network
+from jaxeeg.models.layers import Mode
+from jaxeeg.models.module import EEGModule
 from jaxeeg.signal.windows import cut
 from jaxeeg.training import allocator, runtime
 from jaxeeg.training.fit import LoopContext
@@ -32,11 +34,10 @@ _STAGES = {"the twin's": (8 * 360 * 128, 10), "whole windows'": (8 * 360, 30)}
 """The examples in all, and the epochs, of each stage."""
 
 
-class _Free(nn.Module):
+class _Free(EEGModule):
     """Two weights on one number."""
 
-    @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def forward(self, x: jax.Array, mode: Mode) -> jax.Array:
         return x[:, 0] * self.param("kernel", nn.initializers.ones, (2,))
 
 

@@ -1,7 +1,7 @@
 """Every network as one would first write it in Flax, to show what jaxeeg's own ops gain.
 
-Each takes what jaxeeg's network takes, holds the same parameters under the same names, and computes
-the same outputs. Activations are channels-last, and their dtype is that of the input.
+Each has the default sizes. It takes what jaxeeg's network takes, holds the same parameters under
+the same names, and computes the same outputs. Activations are channels-last.
 """
 
 from collections.abc import Sequence
@@ -14,20 +14,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.models.base import Network
-from jaxeeg.models.deepnet import FULL_SIZE_TIMES
+from jaxeeg.models.layers import Mode
+from jaxeeg.models.module import EEGModule
 from jaxeeg.signal.gadf import gadf
+from jaxeeg.signal.grid import to_grid
 
 Array = jax.Array
 
 
-class _Plain(nn.Module):
+class _Plain(EEGModule, kw_only=True):
     """Shorthands for Flax's own layers. ``ours`` holds the fields of jaxeeg's module."""
 
     ours: Any
-    precision: str
 
     def conv(self, x: Array, name: str, n_out: int, size: Sequence[int], **options: Any) -> Array:
-        options = {"padding": "VALID", "dtype": self.precision, **options}
+        options = {"padding": "VALID", "dtype": self.dtype, **options}
         return nn.Conv(n_out, size, name=name, **options)(x)
 
     def norm(self, x: Array, name: str, epsilon: float = 1e-5) -> Array:
@@ -51,9 +52,9 @@ def _pool(pool: Any, x: Array, size: int, stride: int | None = None) -> Array:
 
 
 class DenseNet(_Plain):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
-        x, first = (x[..., None], 0) if self.ours.temporal else (x[:, 0, ..., None], 1)
+    def forward(self, x: Array, mode: Mode) -> Array:
+        x, is_twin = to_grid(x, self.ours.cells), self.ours.temporal_kernel_size == 1
+        x, first = (x[..., None], 0) if not is_twin else (x[:, 0, ..., None], 1)
         in_space = ((0, 0), (1, 1), (1, 1))[first:]
         x = self.conv(x, "stem_conv", 64, (3, 3, 3)[first:], padding=in_space)
         x = nn.relu(self.norm(x, "stem_norm"))
@@ -71,15 +72,15 @@ class DenseNet(_Plain):
 
 
 class CNN3D(_Plain):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
-        x = nn.relu(self.conv(x[..., None], "conv", 20, (1, 3, 3))).mean(1)
+    def forward(self, x: Array, mode: Mode) -> Array:
+        x = nn.relu(self.conv(to_grid(x, self.ours.cells)[..., None], "conv", 20, (1, 3, 3))).mean(
+            1
+        )
         return self.classify(nn.sigmoid(self.dense(x, "hidden", 5)))
 
 
 class CNNBaseline(_Plain):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = nn.relu(self.conv(x.swapaxes(1, 2), "conv", 5, (17,), padding="SAME")).mean(1)
         return self.classify(nn.sigmoid(self.dense(x, "hidden", 5)))
 
@@ -95,8 +96,7 @@ class _OnGrid(_Plain):
 
 
 class Cascade3D(_OnGrid):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = self.on_grid(x)
         blocks = (16, (5, 3, 3), (4, 2, 2)), (16, (3, 2, 2), 2), (32, (3, 2, 2), 2)
         for i, (width, size, stride) in enumerate(blocks, 1):
@@ -114,8 +114,7 @@ class Cascade3D(_OnGrid):
 
 
 class ADS3D(_OnGrid):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         queries, keys, values = (
             self.conv(x.swapaxes(1, 2), f"attention_{name}", x.shape[1], (1,)).swapaxes(1, 2)
             for name in ("query", "key", "value")
@@ -136,8 +135,7 @@ class ADS3D(_OnGrid):
 
 
 class EEGNet(_Plain):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = x.swapaxes(1, 2)[..., None]
         x = self.conv(x, "temporal", 8, (64, 1), padding=(32, 0), use_bias=False)
         x, groups = self.norm(x, "temporal_norm", 1e-3), {"feature_group_count": 8}
@@ -156,16 +154,14 @@ class _ConvNet(_Plain):
 
 
 class ShallowNet(_ConvNet):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         power = _pool(nn.avg_pool, self.norm(self.filtered(x, 40, 25), "norm") ** 2, 75, 15)
         return self.classify(self.dropout(jnp.log(jnp.maximum(power, 1e-6)), 0.5))
 
 
 class DeepNet(_ConvNet):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
-        n_taps, pool = (10, 3) if x.shape[-1] >= FULL_SIZE_TIMES else (5, 2)
+    def forward(self, x: Array, mode: Mode) -> Array:
+        n_taps, pool = (10, 3) if x.shape[-1] >= 441 else (5, 2)
         x = _pool(nn.max_pool, nn.elu(self.norm(self.filtered(x, 25, n_taps), "norm1")), pool)
         for i, width in ((2, 50), (3, 100), (4, 200)):
             x = self.conv(self.dropout(x, 0.5), f"conv{i}", width, (n_taps,), use_bias=False)
@@ -174,8 +170,7 @@ class DeepNet(_ConvNet):
 
 
 class DeepCNN(_Plain):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = nn.relu(self.conv(x.swapaxes(1, 2), "conv1", 60, (4,), strides=2))
         x = nn.relu(self.conv(_pool(nn.max_pool, x, 2), "conv2", 40, (3,)))
         x = self.dropout(nn.relu(self.conv(x, "conv3", 20, (2,))), 0.2)
@@ -191,7 +186,8 @@ class _ERP(_Plain):
             x = self.dropout(_pool(nn.max_pool, nn.elu(x), 3), rate)
         return x.reshape(len(x), -1)
 
-    def attended(self, x: Array, condition: Array) -> Array:
+    def attended(self, x: Array, condition: Any) -> Array:
+        condition = jnp.zeros(len(x), int) if condition is None else condition
         shape = self.ours.n_locations + 1, x.shape[1]
         return self.classify(
             x * self.param("embedding", nn.initializers.ones, shape)[condition + 1]
@@ -199,32 +195,33 @@ class _ERP(_Plain):
 
 
 class ERPRelative(_ERP):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         return self.classify(self.features(x, (10, 25, 50, 100, 200), 0.6))
 
 
 class ERPAttended(_ERP):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array, condition: Array) -> Array:
-        return self.attended(self.features(x, (10, 25, 50, 100), 0.5), condition)
+    def forward(self, x: Array, mode: Mode) -> Array:
+        return self.attended(self.features(x, (10, 25, 50, 100), 0.5), mode.condition)
 
 
 class ERPMultitask(_ERP):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array, condition: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = self.features(x, (15, 30, 60, 120), 0.5)
-        side = self.attended(self.dense(x, "hidden", 200), condition)
+        side = self.attended(self.dense(x, "hidden", 200), mode.condition)
         return jnp.hstack([side, self.dense(x, "relative", self.ours.n_relative)])
 
 
 class _OnFields(_Plain):
     """These take every segment to fill its bucket, so they do none of jaxeeg's masking."""
 
+    @property
+    def input_dtype(self) -> str:
+        return "float32"
+
     def fields(self, x: Array) -> Array:
         """(batch, side, side, channels)"""
         series = x.reshape(*x.shape[:2], -1, self.ours.downsample).mean(-1)
-        return jnp.moveaxis(gadf(series), 1, -1).astype(self.precision)
+        return jnp.moveaxis(gadf(series), 1, -1).astype(self.dtype)
 
     def same(self, x: Array, name: str, n_out: int, size: Sequence[int] = (3, 3)) -> Array:
         return self.conv(x, name, n_out, size, padding="SAME")
@@ -249,8 +246,7 @@ def _into_bins(x: Array) -> Array:
 
 
 class GADFCNN2D(_OnFields):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = self.fields(x)
         for i, width in enumerate((32, 64, 128), 1):
             x = _halve(nn.relu(self.same(x, f"conv{i}", width)))
@@ -258,8 +254,7 @@ class GADFCNN2D(_OnFields):
 
 
 class GADFCNN3D(_OnFields):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = jnp.moveaxis(self.fields(x), -1, 1)[..., None]
         for name, width in (("conv1", 64), ("conv2", 128)):
             x = nn.max_pool(nn.relu(self.same(x, name, width, (3, 5, 5))), (1, 3, 3), (1, 3, 3))
@@ -268,8 +263,7 @@ class GADFCNN3D(_OnFields):
 
 
 class GADFAutoencoder(_OnFields):
-    @nn.compact
-    def __call__(self, x: Array, mask: Array) -> Array:
+    def forward(self, x: Array, mode: Mode) -> Array:
         x = images = self.fields(x)
         unpools = []  # A max pool's gradient puts each value back where the maximum was.
         for i, (width, pool) in enumerate(((64, _halve), (128, _halve), (128, _into_bins)), 1):
@@ -288,8 +282,8 @@ def in_plain_flax(network: Network, precision: str) -> Network:
     """``network`` with the like-named module of this file, and with no advice to use parts."""
     names = {field.name for field in fields(network.module)} - {"parent", "name"}
     sizes = SimpleNamespace(**{name: getattr(network.module, name) for name in names})
-    module = globals()[type(network.module).__name__](sizes, precision)
-    reads = tuple(key for key in network.extra_inputs if key == "condition")
+    module = globals()[type(network.module).__name__](ours=sizes, dtype=precision)
+    inputs = tuple(key for key in network.extra_inputs if key == "condition")
     return replace(
-        network, module=module, extra_inputs=reads, example_bytes=None, tpu_part_samples=None
+        network, module=module, extra_inputs=inputs, example_bytes=None, tpu_part_samples=None
     )

@@ -8,7 +8,7 @@ import tyro
 from benchmarks.runner import Runner
 from benchmarks.workloads import Workload
 from jaxeeg.errors import InputError
-from jaxeeg.launcher.screen import Screen
+from jaxeeg.launcher.console import Screen
 from jaxeeg.ops.backend import Backend
 
 

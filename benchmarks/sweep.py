@@ -29,8 +29,8 @@ from jaxeeg.data.locate import locate
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import plan
 from jaxeeg.files import write_json
+from jaxeeg.launcher.config import resolve, simulate
 from jaxeeg.launcher.options import Options
-from jaxeeg.launcher.setup import Setup
 from jaxeeg.signal.grid import to_grid
 from jaxeeg.signal.windows import join, n_samples
 
@@ -48,19 +48,21 @@ class Settings:
 
 def _save_case(model: str, flags: Sequence[str], case: Path) -> dict[str, int]:
     """Prepare the subject into the cache, and save the peer's windows, folds and recipe."""
-    setup = Setup(EXPERIMENT, tyro.cli(Options, args=flags, default=EXPERIMENT.defaults()))
-    design = setup.design
+    config = resolve(EXPERIMENT, tyro.cli(Options, args=flags, default=EXPERIMENT.defaults()))
+    sweep = config.sweep
     if (
-        len(setup.subjects) + len(design.splits) + len(design.windows_s) + len(design.seeds[model])
+        len(config.subjects) + len(sweep.splits) + len(sweep.windows_s) + len(sweep.seeds[model])
         > 4
     ):
         raise InputError("This benchmark takes one subject, split, window and seed.")
-    files = locate(setup.dataset, setup.root, setup.subjects)
-    corpus = open_corpus(setup.dataset, files, setup.preparation, setup.cache)
-    folds, n_times = plan(design, corpus), n_samples(design.windows_s[0], corpus.sfreq)
+    files = locate(
+        config.dataset, config.root or simulate(EXPERIMENT, config.options), config.subjects
+    )
+    corpus = open_corpus(config.dataset, files, config.preparation, config.cache)
+    folds, n_times = plan(sweep, corpus), n_samples(sweep.windows_s[0], corpus.sfreq)
     signals = list(corpus.signals(range(len(corpus.trials))))
 
-    recipe = setup.recipe_for(model, design.windows_s[0])
+    recipe = config.recipe_for(model, sweep.windows_s[0])
     assert recipe is not None
     windows = join(*folds[0].partition)
     places = {place: i for i, place in enumerate(zip(windows.trial, windows.start, strict=True))}
@@ -71,7 +73,7 @@ def _save_case(model: str, flags: Sequence[str], case: Path) -> dict[str, int]:
     ]
     np.savez(
         case,
-        x=to_grid(jax.numpy.asarray(x), setup.grids[model].cells) if setup.grids else x,
+        x=to_grid(jax.numpy.asarray(x), config.grids[model].cells) if config.grids else x,
         label=windows.target,
         folds=json.dumps(rows),
         recipe=json.dumps(asdict(recipe)),

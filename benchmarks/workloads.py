@@ -11,7 +11,8 @@ from jaxeeg.data.datasets.phyaat import PHYAAT
 from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.errors import InputError
 from jaxeeg.models.base import Network
-from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.models.choice import ModelChoice
+from jaxeeg.models.registry import Context, Precision
 from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.grid import ADS_GRID
@@ -65,7 +66,7 @@ class Workload:
         backend: Backend = "auto",
         downsample: int | None = None,
         lengths: Sequence[int] = LENGTHS,
-        precision: str = "float32",
+        precision: Precision = "float32",
         window_s: float | None = None,
     ) -> "Workload":
         """``downsample`` and ``lengths`` are for the networks that take whole segments.
@@ -78,16 +79,16 @@ class Workload:
         _check_positive("--downsample", downsample)
         experiment, cap, n_times, n_classes = PAPERS[name]
         context = Context(
-            cap,
-            experiment.preparation,
-            n_classes,
-            precision,
-            backend,
+            cap=cap,
+            preparation=experiment.preparation,
+            n_classes=n_classes,
+            precision=precision,
+            backend=backend,
             n_relative=_N_LOCATIONS,
             n_conditions=_N_LOCATIONS,
-            downsample=downsample or _DOWNSAMPLE.get(name, 1),
         )
-        network = MODELS[_VARIANTS.get(name, name)](context)
+        shorthands = {"downsample": downsample or _DOWNSAMPLE.get(name)}
+        network = ModelChoice(_VARIANTS.get(name, name)).with_shorthands(shorthands).build(context)
         assert isinstance(network, Network)
         if window_s is not None:
             n_times = _window(name, network, window_s, experiment.preparation.sfreq)
@@ -103,7 +104,7 @@ class Workload:
         elif min(lengths, default=0) < network.min_times:
             raise InputError(
                 f"--lengths must be at least {network.min_times} for {name} at --downsample "
-                f"{context.downsample}; got {min(lengths, default='none')}."
+                f"{shorthands['downsample']}; got {min(lengths, default='none')}."
             )
         else:
             # As for a real dataset, which has every length. A few would fit their buckets too well.

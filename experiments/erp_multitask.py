@@ -26,11 +26,9 @@ _RECIPE = Recipe(
 )
 
 
-def _short_recipe(model: str) -> Recipe:
-    """Minutes on two cores."""
-    epochs = 4 if model.startswith(("cascade", "densenet")) else 30
-    return replace(_RECIPE, epochs=epochs, pretrain_epochs=1, adapt_epochs=3)
-
+_SHORT = replace(_RECIPE, epochs=30, pretrain_epochs=1, adapt_epochs=3)
+"""The recipe for simulated data, which takes minutes on two cores."""
+_SLOW = ("cascade3d", "densenet3d", "densenet3d_scratch")
 
 EXPERIMENT = Experiment(
     name="erp_multitask",
@@ -51,7 +49,8 @@ EXPERIMENT = Experiment(
     validate=False,
     recipe=_RECIPE,
     recipe_by_model={"erp_relative": replace(_RECIPE, epochs=400)},
-    simulated_recipe=_short_recipe,
+    simulated_recipe=_SHORT,
+    simulated_recipe_by_model=dict.fromkeys(_SLOW, replace(_SHORT, epochs=4)),
     metrics=("auc", "balanced_accuracy"),
     analyses=(spatial_filters, multitask_gain),
 )

@@ -18,11 +18,9 @@ _RECIPE = Recipe(
 )
 
 
-def _short_recipe(model: str) -> Recipe:
-    """Minutes on two cores."""
-    epochs = 5 if model.startswith(("cascade", "densenet", "ads")) else 20
-    return replace(_RECIPE, epochs=epochs, pretrain_epochs=1, adapt_epochs=3, batch_size=8)
-
+_SHORT = replace(_RECIPE, epochs=20, pretrain_epochs=1, adapt_epochs=3, batch_size=8)
+"""The recipe for simulated data, which takes minutes on two cores."""
+_SLOW = ("ads3d", "cascade3d", "densenet3d", "densenet3d_scratch")
 
 EXPERIMENT = Experiment(
     name="imagery_ads",
@@ -36,7 +34,8 @@ EXPERIMENT = Experiment(
     splits=("trial",),
     window_s=4.0,
     recipe=_RECIPE,
-    simulated_recipe=_short_recipe,
+    simulated_recipe=_SHORT,
+    simulated_recipe_by_model=dict.fromkeys(_SLOW, replace(_SHORT, epochs=5)),
     analyses=(spectral_analysis,),
 )
 

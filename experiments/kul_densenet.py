@@ -27,21 +27,14 @@ _RECIPE = Recipe(
 
 
 def _batch_size(window_s: float, pooled: bool) -> int:
-    """The authors' at 1, 2, 5 and 10 s. Any other window takes that of the next shorter one."""
+    """The authors' batch size at 1, 2, 5 and 10 s. Other windows take the next shorter one's."""
     if window_s >= 5:
         return 16 if window_s >= 10 else 32
     return 64 if pooled and window_s >= 2 else 128
 
 
-def _short_recipe(model: str) -> Recipe:
-    """Minutes on two cores. So few batches can't settle statistics that are then frozen."""
-    short = replace(
-        _RECIPE, batch_size=8, pretrain_epochs=1, adapt_epochs=3, freeze_statistics=False
-    )
-    if model.startswith("densenet"):
-        return replace(short, epochs=3 if model == "densenet3d" else 8)
-    return replace(short, learning_rate=3e-3)
-
+_SHORT = replace(_RECIPE, batch_size=8, pretrain_epochs=1, adapt_epochs=3, freeze_statistics=False)
+"""The recipe for simulated data. So few batches can't settle statistics that are then frozen."""
 
 EXPERIMENT = Experiment(
     name="kul_densenet",
@@ -55,7 +48,11 @@ EXPERIMENT = Experiment(
     window_s=1.0,
     recipe=_RECIPE,
     batch_size_at=_batch_size,
-    simulated_recipe=_short_recipe,
+    simulated_recipe=replace(_SHORT, learning_rate=3e-3),
+    simulated_recipe_by_model={
+        "densenet3d": replace(_SHORT, epochs=3),
+        "densenet3d_scratch": replace(_SHORT, epochs=8),
+    },
     paper=Paper(
         citation="Xu et al. 2024 (arXiv:2309.07690)",
         n_folds=5,

@@ -32,11 +32,6 @@ _PUBLISHED = {
 }
 
 
-def _short_recipe(model: str) -> Recipe:
-    """Minutes on two cores, for the 2D network."""
-    return replace(_RECIPE, epochs=8, learning_rate=1e-3, n_buckets=3, adapt_epochs=3)
-
-
 EXPERIMENT = Experiment(
     name="phyaat_gadf",
     description=__doc__,
@@ -52,7 +47,7 @@ EXPERIMENT = Experiment(
     pooled=True,
     window_s=WHOLE,
     recipe=_RECIPE,
-    simulated_recipe=_short_recipe,
+    simulated_recipe=replace(_RECIPE, epochs=8, learning_rate=1e-3, n_buckets=3, adapt_epochs=3),
     simulated_downsample=4,
     paper=Paper(
         citation="Kothari et al. 2021 (arXiv:2110.12503)",

@@ -36,11 +36,9 @@ _PUBLISHED = {
 }
 
 
-def _short_recipe(model: str) -> Recipe:
-    """Minutes on two cores. One subject's running statistics take ten epochs to settle."""
-    epochs = 4 if model.startswith(("densenet", "ads")) else 10
-    return replace(_RECIPE, epochs=epochs, pretrain_epochs=1, adapt_epochs=3)
-
+_SHORT = replace(_RECIPE, epochs=10, pretrain_epochs=1, adapt_epochs=3)
+"""The recipe for simulated data. One subject's running statistics take ten epochs to settle."""
+_SLOW = ("ads3d", "densenet3d", "densenet3d_scratch")
 
 EXPERIMENT = Experiment(
     name="shin_cascade",
@@ -56,7 +54,8 @@ EXPERIMENT = Experiment(
     n_repeats=10,
     validate=False,
     recipe=_RECIPE,
-    simulated_recipe=_short_recipe,
+    simulated_recipe=_SHORT,
+    simulated_recipe_by_model=dict.fromkeys(_SLOW, replace(_SHORT, epochs=4)),
     paper=Paper(
         citation="Zhang et al., Neural Networks 2021",
         figures={

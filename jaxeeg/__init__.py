@@ -1,12 +1,14 @@
 """Fast, leak-aware decoding of attention from EEG, in JAX.
 
-The names in ``__all__``, the commands' flags and the stored files are public. Submodules are not.
+The names in ``__all__``, the networks in `jaxeeg.models`, the commands' flags and the stored files
+are public. Other submodules are not.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxeeg import models
     from jaxeeg.api.cross_validation import cross_validate
     from jaxeeg.api.estimators import EEGClassifier, EEGRegressor
     from jaxeeg.data.simulated.kul import simulate_kul
@@ -28,6 +30,7 @@ __all__ = [
     "cross_validate",
     "gadf",
     "load",
+    "models",
     "simulate_kul",
 ]
 
@@ -47,6 +50,8 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Each name's libraries take seconds to import, so they wait until it is used."""
+    if name == "models":
+        return import_module("jaxeeg.models")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxeeg' has no attribute {name!r}")
     return getattr(import_module(f"jaxeeg.{_HOMES[name]}"), name)

@@ -4,7 +4,14 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """A file or setting can't be used. The message names it, what was found and what to do."""
+    """A file or setting can't be used. The message names it, what was found and what to do.
+
+    Example:
+        >>> import jaxeeg
+        >>> jaxeeg.load("nowhere")  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        jaxeeg.errors.InputError: nowhere is not a decoder: ...
+    """
 
 
 class OutOfMemory(InputError):

@@ -13,6 +13,8 @@ import scipy.io
 
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.launcher.main import launch
+from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.chunked import OnlinePreprocessor
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -89,7 +91,8 @@ def assert_same_results(out, expected, tolerance=1e-4):
 
 
 def prepared(preparation, signal, sfreq):
-    return preparation.scale(preparation.filter(signal, sfreq))
+    cap = Cap(tuple(map(str, range(len(signal)))), None, False)
+    return OnlinePreprocessor(preparation, cap, sfreq).push(signal, is_last=True)
 
 
 def tar_gz(files):

@@ -32,7 +32,7 @@ class CompletedRun(Results):
                 yield fold, record
 
     def seen_in(self, fold: Fold) -> Corpus:
-        return self.corpus.aligned_for(self.models[fold.model], fold.window_s)
+        return self.corpus.aligned_for(self.models[fold.model].extra_inputs, fold.window_s)
 
 
 Analysis = Callable[[CompletedRun], RenderableType | None]

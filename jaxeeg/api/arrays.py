@@ -1,7 +1,7 @@
 """Windows that a user holds in memory, as an array or as `mne.Epochs`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import mne
@@ -9,12 +9,19 @@ import numpy as np
 
 from jaxeeg.data import channels
 from jaxeeg.errors import InputError
+from jaxeeg.models.choice import ModelChoice
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.channel_names import match_channels
 
 
 class Given(NamedTuple):
-    """``x`` is (windows, channels, time). ``labels`` are the events' codes, if it came with any."""
+    """A user's windows, and what is known of them. Pickled estimators hold one.
+
+    Attributes:
+        x: The signal, of shape (windows, channels, time).
+        is_named: The channels came with names.
+        labels: The events' codes, if the windows came as epochs.
+    """
 
     x: np.ndarray
     cap: Cap
@@ -23,8 +30,13 @@ class Given(NamedTuple):
     labels: np.ndarray | None = None
 
 
-def windows_in(X: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Given:
-    """scikit-learn's splitters hand over epochs as a list of single ones."""
+def windows_in(
+    X: Any, sfreq: float | None, ch_names: Sequence[str] | None, models: Iterable[ModelChoice] = ()
+) -> Given:
+    """The checked windows of an array, of epochs, or of a list of epochs as splitters hand over.
+
+    An array with no ``ch_names`` takes those of the first of the ``models`` that has any.
+    """
     if isinstance(X, list | tuple) and X and isinstance(X[0], mne.BaseEpochs):
         parts = [_of_epochs(epochs, sfreq) for epochs in X]
         x, labels = (np.concatenate([getattr(p, name) for p in parts]) for name in ("x", "labels"))
@@ -34,6 +46,8 @@ def windows_in(X: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> G
     if sfreq is not None and not 0 < sfreq < math.inf:
         raise InputError(f"sfreq must be a positive number; got {sfreq}.")
     x = _checked(X)
+    if ch_names is None:
+        ch_names = next(filter(None, (model.fields.get("ch_names") for model in models)), None)
     if ch_names is None:
         return Given(
             x, Cap(tuple(f"channel {i}" for i in range(x.shape[1])), None, False), sfreq, False
@@ -68,6 +82,7 @@ def _checked(X: Any) -> np.ndarray:
 
 
 def one_each(values: Any, name: str, n_windows: int) -> np.ndarray:
+    """The argument ``name`` as an array of shape (n_windows,), with no NaN in it."""
     if (column := np.asarray(values)).shape not in ((n_windows,), (n_windows, 1)):
         found = "None" if values is None else f"shape {column.shape}"
         raise InputError(f"{name} needs a value for each of {n_windows} windows; got {found}.")

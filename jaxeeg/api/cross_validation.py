@@ -1,15 +1,15 @@
-"""The sweep of ``jaxeeg evaluate``, from Python and for any Flax module."""
+"""The sweep of ``jaxeeg evaluate``, from Python and for any Flax module or pipeline."""
 
 import hashlib
 import math
 import os
+import re
 import tempfile
-from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
-import flax.linen as nn
 import numpy as np
 
 from jaxeeg.api.arrays import Given, one_each, windows_in
@@ -20,21 +20,23 @@ from jaxeeg.errors import FoldFailed, InputError
 from jaxeeg.evaluation.records import RESULT_COLUMNS, result_rows
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import digest
+from jaxeeg.launcher.config import RunConfig
+from jaxeeg.launcher.console import Screen
+from jaxeeg.launcher.defaults import config_for_manifest, config_for_user_data, options_of
 from jaxeeg.launcher.options import Options, SweepFlags
-from jaxeeg.launcher.own_experiment import manifest_setup, options_of, own_setup
 from jaxeeg.launcher.run import run
-from jaxeeg.launcher.screen import Screen
-from jaxeeg.launcher.setup import Setup
-from jaxeeg.models import user_module
+from jaxeeg.models.choice import ModelChoice, name_of
+from jaxeeg.models.registry import MODELS
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.interrupts import Interrupts
+from jaxeeg.validation import coerce
 
 _FOR_MANIFESTS = {"band", "rate", "events", "channels", "interpolate", "csv_rate", "csv_unit"}
 _TYPICAL_UV = 10
 
 
 def cross_validate(
-    model: str | nn.Module | Sequence[str | nn.Module],
+    model: Any,
     data: Any,
     y: Any = None,
     *,
@@ -47,43 +49,59 @@ def cross_validate(
     """Fit and test every fold, over all devices, and return the rows of ``results.csv``.
 
     Args:
-        model: A Flax module from (batch, channels, times) to logits or to one score; a model's
-            name; or several of either. A module's argument ``train``, ``training``,
-            ``deterministic`` or ``use_running_average`` is set for it.
-        data: A manifest's path; or filtered windows, as (windows, channels, times) or `mne.Epochs`.
-        y: Each window's class or score. Default: the epochs' event codes.
-        subject: Each window's. Default: one for all.
-        trial: Each window's. Those that share one are held out together. Default: each alone.
-        sfreq: An array's rate.
-        ch_names: An array's electrodes, for the models that read a grid.
-        flags: Those of ``jaxeeg evaluate``, such as ``split="subject"``, ``epochs=10`` or
-            ``devices=4``. With ``out``, the run folder is kept, and a second call resumes it.
+        model: A model's name; a network of `jaxeeg.models`; a Flax module of your own, Linen or
+            NNX, from (batch, channels, times) to logits or to one score; or a scikit-learn
+            pipeline on (windows, channels, times). For several, give a list, or a dict by name.
+        data: A manifest's path; or filtered windows in any unit, as an array of shape (windows,
+            channels, times) or as `mne.Epochs`.
+        y: The class or score of each window, shape (windows,). Default: the epochs' event codes.
+        subject: The subject of each window, shape (windows,). Default: one subject for all.
+        trial: The trial of each window, shape (windows,). Windows of one trial are held out
+            together. Default: each window is a trial.
+        sfreq: An array's sampling rate, in hertz.
+        ch_names: An array's electrodes, which the models that read a grid need.
+        flags: The flags of ``jaxeeg evaluate``, such as ``split="subject"``, ``devices=4`` or
+            ``set={"n_filters": 4}``. With ``out``, the run folder is kept, and a second call
+            resumes it.
+
+    Returns:
+        A dict for each fold, tested subject and metric, with the keys ``dataset``, ``model``,
+        ``split``, ``window_s``, ``subject``, ``fold``, ``seed``, ``n_test``, ``metric`` and
+        ``value``. Accuracies run from 0 to 1, and errors are in the unit of the scores.
+
+    Raises:
+        InputError: If the data, a model or a flag can't be used.
+
+    Example:
+        >>> x, y = np.random.default_rng(0).normal(size=(40, 4, 64)), np.arange(40) % 2
+        >>> x[y == 1, 0] *= 3
+        >>> rows = cross_validate("csp", x, y, sfreq=64, folds=2)  # doctest: +ELLIPSIS
+        Labels: ...
+        >>> [row["value"] for row in rows if row["metric"] == "accuracy"]
+        [1.0, 1.0]
     """
-    models = list(model) if isinstance(model, list | tuple) else [model]
-    names = [m if isinstance(m, str) else user_module.name_of(m) for m in models]
-    if len(set(names)) < len(names) or not names:
-        raise InputError(f"model needs models of different names or classes; got {names}.")
-    modules = {name: m for name, m in zip(names, models, strict=True) if isinstance(m, nn.Module)}
+    choices = _named_choices(model)
+    names = list(choices)
     with tempfile.TemporaryDirectory() as scratch:
         # Without a folder of the user's, nobody could read a report.
         unkept = {} if flags.get("out") else {"out": Path(scratch, "run"), "report": False}
         options = _options({**flags, **unkept, "model": names})
         screen = Screen()
-        with screen.showing_log():
+        with screen.showing_log(options.verbose):
             if isinstance(data, str | os.PathLike):
                 if any(value is not None for value in (y, subject, trial, sfreq, ch_names)):
                     raise InputError(
                         "y, subject, trial, sfreq and ch_names are not for a manifest."
                     )
-                setup = manifest_setup(replace(options, data=Path(data)), modules)
+                config = config_for_manifest(replace(options, data=Path(data)), choices)
             else:
                 if unused := sorted(_FOR_MANIFESTS & flags.keys()):
                     raise InputError(f"{unused[0]} is for a manifest. Windows are taken as given.")
                 # The user has the windows already, so no copy stays behind in the cache.
                 options = replace(options, data=Path(scratch), cache=options.cache or Path(scratch))
-                given = windows_in(data, sfreq, ch_names)
-                setup = _array_setup(options, given, y, subject, trial, modules)
-            run(setup, screen, Interrupts(), owns_process=False)
+                given = windows_in(data, sfreq, ch_names, choices.values())
+                config = _config_for_arrays(options, given, y, subject, trial, choices)
+            run(config, screen, Interrupts(), owns_process=False)
         assert options.out is not None
         if options.dry_run:
             return []
@@ -96,27 +114,47 @@ def cross_validate(
     return [dict(zip(RESULT_COLUMNS, row, strict=True)) for row in rows]
 
 
+def _named_choices(model: Any) -> dict[str, ModelChoice]:
+    models = model if isinstance(model, list | tuple) else [model]
+    models = list(model.values()) if isinstance(model, Mapping) else models
+    choices = [ModelChoice.of(one) for one in models]
+    names = list(model) if isinstance(model, Mapping) else [name_of(one) for one in models]
+    if len(set(names)) < len(names) or not names:
+        raise InputError(
+            f"model needs models of different names or classes; got {names}. To name them "
+            "yourself, give a dict."
+        )
+    for name, choice in zip(names, choices, strict=True):
+        is_taken = name != choice.source and name in MODELS and MODELS[name].ignores_eeg
+        if is_taken or not re.fullmatch(r"[A-Za-z0-9_]{1,100}", str(name)):
+            raise InputError(
+                f"A model can't be named {name!r}. Use letters, digits and underscores, and no "
+                "baseline's name."
+            )
+    return dict(zip(map(str, names), choices, strict=True))
+
+
 def _options(flags: dict[str, Any]) -> Options:
-    types = {field.name: str(field.type) for field in fields(SweepFlags)}
+    """The flags with their types checked. One that is None takes its default."""
+    types = get_type_hints(SweepFlags)
     if unknown := sorted(flags.keys() - types.keys()):
         raise InputError(f"{unknown[0]} is not a flag. They are: {', '.join(types)}.")
-
-    def typed(name: str, value: Any) -> Any:
-        if value is None:
-            return None
-        if name == "events" and isinstance(value, dict):
-            return tuple(f"{event}={label}" for event, label in value.items())
-        if types[name].startswith("tuple"):
-            values = np.atleast_1d(value).tolist()
-            return tuple(map(str, values) if "str" in types[name] else values)
-        return Path(value) if "Path" in types[name] else value
-
-    return options_of(SweepFlags(**{name: typed(name, value) for name, value in flags.items()}))
+    if isinstance(events := flags.get("events"), Mapping):
+        flags["events"] = [f"{event}={label}" for event, label in events.items()]
+    if isinstance(fields := flags.get("set"), Mapping):
+        flags["set"] = [f"{key}={np.array(v).tolist()!r}" for key, v in fields.items()]
+    given = {k: coerce(k, value, types[k]) for k, value in flags.items() if value is not None}
+    return options_of(SweepFlags(**given))
 
 
-def _array_setup(
-    options: Options, given: Given, y: Any, subject: Any, trial: Any, modules: dict[str, nn.Module]
-) -> Setup:
+def _config_for_arrays(
+    options: Options,
+    given: Given,
+    y: Any,
+    subject: Any,
+    trial: Any,
+    choices: dict[str, ModelChoice],
+) -> RunConfig:
     if (sfreq := given.sfreq) is None:
         raise InputError("An array needs its sampling rate. Give sfreq.")
     n_windows, window_s = len(given.x), given.x.shape[2] / sfreq
@@ -124,7 +162,10 @@ def _array_setup(
     subjects = one_each(["1"] * n_windows if subject is None else subject, "subject", n_windows)
     groups = one_each(range(n_windows) if trial is None else trial, "trial", n_windows)
     has_fractions = y.dtype.kind == "f" and bool((y % 1).any())
-    is_scored = options.task == "scores" or (options.task is None and has_fractions)
+    wants_scores = has_fractions or any(choice.spec.scores_only for choice in choices.values())
+    is_scored = options.task == "scores" or (options.task is None and wants_scores)
+    if is_scored and y.dtype.kind not in "biuf":
+        raise InputError(f"y must hold numbers, since scores are predicted; got {y[0]!s}.")
     values, labels = np.unique(y, return_inverse=True)
     if len(values) < 2:
         raise InputError(f"y needs at least two different values; got only {values[0]}.")
@@ -137,10 +178,10 @@ def _array_setup(
         for i, (s, g) in enumerate(zip(subjects, groups, strict=True))
     ]
     if is_scored:
-        trials = [replace(own, score=float(score)) for own, score in zip(trials, y, strict=True)]
+        trials = [replace(t, score=float(score)) for t, score in zip(trials, y, strict=True)]
 
     def read(name: str, _: Sequence[Path]) -> Iterator[Recording]:
-        rows = [i for i, own in enumerate(trials) if own.subject == name]
+        rows = [i for i, t in enumerate(trials) if t.subject == name]
         placed = tuple(replace(trials[i], start_s=n * window_s) for n, i in enumerate(rows))
         signal = np.hstack(list(given.x[rows])) * factor
         yield Recording(f"Subject {name}", signal, sfreq, given.cap.names, placed)
@@ -150,7 +191,7 @@ def _array_setup(
         name="arrays",
         classes=("scored",) if is_scored else tuple(map(str, values)),
         cap=given.cap,
-        files=dict.fromkeys((own.subject for own in trials), ()),
+        files=dict.fromkeys((t.subject for t in trials), ()),
         max_trial_s=window_s,
         sniff=lambda path: None,
         read=read,
@@ -160,12 +201,12 @@ def _array_setup(
         variant=digest(checksum, repr(trials)),
     )
     preparation = Preparation(sfreq, None, 0, False, float(f"{size * factor:.1g}"))
-    return own_setup(
+    return config_for_user_data(
         replace(options, dataset=dataset.name),
         dataset,
         Path(),
         preparation,
         window_s,
         False,
-        modules,
+        choices,
     )

@@ -5,14 +5,12 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, get_type_hints
 
-import flax.linen as nn
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils import check_random_state, check_scalar
+from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
@@ -23,19 +21,20 @@ from jaxeeg.errors import InputError
 from jaxeeg.evaluation.splits import with_validation
 from jaxeeg.models import user_module
 from jaxeeg.models.base import Classical, Network
+from jaxeeg.models.choice import ModelChoice, build, name_of
 from jaxeeg.models.predictor import Predictor
-from jaxeeg.models.registry import MODELS, Context, build
+from jaxeeg.models.registry import Context
 from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import from_scale, to_scale
 from jaxeeg.signal.windows import cut
 from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Job
-from jaxeeg.training.recipe import USUAL
+from jaxeeg.training.recipe import USUAL, Recipe
 from jaxeeg.training.source import InMemory
 from jaxeeg.training.trainer import Hardware, fit_alone
+from jaxeeg.validation import coerce
 
-_NEEDS_RATE = ("fbcsp", "svm")
 _ANOTHER_UNIT = 300
 """Windows that are this many times larger or smaller than those in training have another unit."""
 
@@ -43,7 +42,7 @@ _ANOTHER_UNIT = 300
 class _Estimator(BaseEstimator):
     def __init__(
         self,
-        model: str | nn.Module = "eegnet",
+        model: Any = "eegnet",
         *,
         sfreq: float | None = None,
         ch_names: Sequence[str] | None = None,
@@ -90,9 +89,16 @@ class _Estimator(BaseEstimator):
         preparation = Preparation(given.sfreq or 1, None, 0, False, 1)
         self._model, self._context = (
             self.model,
-            Context(given.cap, preparation, int(labels.max()) + 1),
+            Context(
+                given.cap,
+                preparation,
+                int(labels.max()) + 1,
+                score_range=getattr(self, "_range", None),
+            ),
         )
-        self._check_parameters(given)
+        recipe = self._recipe()
+        if ModelChoice.of(self.model).spec.needs_sfreq and given.sfreq is None:
+            raise InputError(f"{self.model} needs the sampling rate. Give sfreq, or mne.Epochs.")
         self._check_model(self._predictor.model, given, "label" if scores is None else "score")
         self._like, self._amplitude = given._replace(x=given.x[:0], labels=None), amplitude(given.x)
         if not self._amplitude:
@@ -105,27 +111,25 @@ class _Estimator(BaseEstimator):
         seed = int(check_random_state(self.random_state).randint(2**31))
         windows = cut(source.lengths, labels, n_times)
         partition = with_validation(["trial"] * self.validate, trials, windows, seed)
-        names = "epochs", "batch_size", "learning_rate", "weight_decay", "pretrain_epochs"
-        recipe = replace(USUAL, **{name: getattr(self, name) for name in names})
         hardware, job = Hardware(tuple(jax.local_devices()[:1])), Job(seed, *partition, None)
         fitted = fit_alone(
             self._predictor.model, n_times, recipe, job, source, hardware, LoopContext()
         )
         self._variables, self.history_ = fitted.variables, fitted.history
 
-    def _check_parameters(self, given: Given) -> None:
-        for name, least in (("epochs", 1), ("batch_size", 1), ("pretrain_epochs", 0)):
-            check_scalar(getattr(self, name), name, Integral, min_val=least)
-        check_scalar(
-            self.learning_rate, "learning_rate", Real, min_val=0, include_boundaries="neither"
-        )
-        check_scalar(self.weight_decay, "weight_decay", Real, min_val=0)
-        if not isinstance(self.model, str):
-            user_module.name_of(self.model)
-        elif self.model not in MODELS:
-            raise InputError(f"model must be one of {', '.join(MODELS)}; got {self.model!r}.")
-        elif self.model in _NEEDS_RATE and given.sfreq is None:
-            raise InputError(f"{self.model} needs the sampling rate. Give sfreq, or mne.Epochs.")
+    def _windows(self, X: Any, sfreq: float | None) -> Given:
+        return windows_in(X, sfreq, self.ch_names, [ModelChoice.of(self.model)])
+
+    def _recipe(self) -> Recipe:
+        least = {"epochs": 1, "batch_size": 1, "pretrain_epochs": 0, "weight_decay": 0}
+        types = get_type_hints(Recipe)
+        given = {k: coerce(k, getattr(self, k), types[k]) for k in (*least, "learning_rate")}
+        for name, minimum in least.items():
+            if not minimum <= given[name] < math.inf:
+                raise InputError(f"{name} must be at least {minimum}; got {given[name]}.")
+        if not 0 < given["learning_rate"] < math.inf:
+            raise InputError(f"learning_rate must be above 0; got {given['learning_rate']}.")
+        return replace(USUAL, **given)
 
     def _check_model(self, model: Network | Classical, given: Given, target: str) -> None:
         _, n_channels, n_times = given.x.shape
@@ -133,20 +137,20 @@ class _Estimator(BaseEstimator):
             target
         ] or "condition" in model.extra_inputs:
             raise InputError(
-                f"{type(self).__name__} can't use {self.model}: it predicts something else, or "
+                f"{type(self).__name__} can't use {name_of(self.model)}: it predicts something else, or "
                 "must be told about the stimulus."
             )
         if n_times < model.min_times or n_channels < getattr(model, "min_channels", 1):
             raise InputError(
-                f"{self.model} needs windows of at least {model.min_times} samples, on "
+                f"{name_of(self.model)} needs windows of at least {model.min_times} samples, on "
                 f"{getattr(model, 'min_channels', 1)} channels; got {n_times}, on {n_channels}."
             )
-        if isinstance(model, Network) and not isinstance(self.model, str):
+        if isinstance(model, Network) and isinstance(model.module, user_module.UserModule):
             user_module.check_outputs(model, n_channels, n_times, self._context.n_classes)
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        like, given = self._like, windows_in(X, self._like.sfreq, self.ch_names)
+        like, given = self._like, self._windows(X, self._like.sfreq)
         x = given.x
         if like.is_named and given.is_named:
             x = x[:, match_channels(given.cap.names, like.cap.names, "X")]
@@ -167,24 +171,45 @@ class _Estimator(BaseEstimator):
 
 
 class EEGClassifier(ClassifierMixin, _Estimator):
-    """Classes from (windows, channels, times) or `mne.Epochs`, which are taken as filtered.
+    """A scikit-learn classifier of EEG windows, which are taken as filtered and in any unit.
 
     Args:
-        model: A model's name, or a Flax module from (batch, channels, times) to logits.
-        sfreq: An array's rate. Only ``fbcsp`` and ``svm`` need it.
+        model: A model's name, a network of `jaxeeg.models`, or a Flax module of your own (Linen or
+            NNX) from (batch, channels, times) to logits.
+        sfreq: An array's sampling rate in hertz. Only ``fbcsp`` and ``svm`` need it.
         ch_names: An array's electrodes. Only the models that read a grid need them.
-        pretrain_epochs: For the twin of ``densenet3d``.
+        epochs: The passes over the training windows.
+        batch_size: The windows in each step.
+        learning_rate: AdamW's learning rate.
+        weight_decay: AdamW's weight decay.
+        pretrain_epochs: The epochs of DenseNet's 2D twin, on single samples.
         validate: Set a fifth of the windows aside, and keep the epoch that does best on them.
             Otherwise the last epoch is kept.
+        random_state: The seed of the weights, the batches and the validation windows.
 
     Attributes:
-        classes_: The labels, in the order of `predict_proba`.
-        history_: Each epoch's losses.
+        classes_: The labels in the order of `predict_proba`, shape (classes,).
+        history_: A dict of losses for each epoch.
+
+    Example:
+        >>> x, y = np.random.default_rng(0).normal(size=(40, 4, 64)), np.arange(40) % 2
+        >>> x[y == 1, 0] *= 3
+        >>> EEGClassifier("csp").fit(x[:36], y[:36]).predict(x[36:])
+        array([0, 1, 0, 1])
     """
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
-        """``y`` defaults to the epochs' event codes. Validation keeps each of ``groups`` whole."""
-        given = windows_in(X, self.sfreq, self.ch_names)
+        """Fit the model afresh.
+
+        Args:
+            X: An array of shape (windows, channels, times), or `mne.Epochs`.
+            y: The class of each window, shape (windows,). Default: the epochs' event codes.
+            groups: The trial or run of each window, shape (windows,). Validation keeps each whole.
+
+        Returns:
+            The estimator itself.
+        """
+        given = self._windows(X, self.sfreq)
         y = one_each(given.labels if y is None else y, "y", len(given.x))
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -194,19 +219,43 @@ class EEGClassifier(ClassifierMixin, _Estimator):
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities of windows like those of `fit`, with shape (windows, classes)."""
         return self._scores(X)
 
     def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class of windows like those of `fit`, with shape (windows,)."""
         best = self._scores(X).argmax(1)
         return self.classes_[best]
 
 
 class EEGRegressor(RegressorMixin, _Estimator):
-    """Scores on any scale. The arguments are `EEGClassifier`'s; a module gives one output."""
+    """A scikit-learn regressor of EEG windows, for scores on any scale.
+
+    The arguments are those of `EEGClassifier`. A network must have one output, as with
+    ``n_classes=1``.
+
+    Attributes:
+        history_: A dict of losses for each epoch, for scores that are scaled from 0 to 100.
+
+    Example:
+        >>> y = np.linspace(1, 4, 40)
+        >>> x = np.random.default_rng(0).normal(size=(40, 4, 64)) * y[:, None, None]
+        >>> EEGRegressor("riemann").fit(x[::2], y[::2]).score(x[1::2], y[1::2]) > 0.8
+        True
+    """
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Validation keeps each of ``groups`` whole."""
-        given = windows_in(X, self.sfreq, self.ch_names)
+        """Fit the model afresh.
+
+        Args:
+            X: An array of shape (windows, channels, times), or `mne.Epochs`.
+            y: The score of each window, shape (windows,).
+            groups: The trial or run of each window, shape (windows,). Validation keeps each whole.
+
+        Returns:
+            The estimator itself.
+        """
+        given = self._windows(X, self.sfreq)
         y = one_each(np.asarray(y, float), "y", len(given.x))
         if y.min() == y.max():
             raise InputError(f"y needs at least two different scores; got only {y[0]:g}.")
@@ -215,4 +264,5 @@ class EEGRegressor(RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """The scores of windows like those of `fit`, in the unit of ``y``; shape (windows,)."""
         return from_scale(self._scores(X)[:, 0], self._range)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import tyro
 
-from jaxeeg.launcher.guard import RESUMES, guarded
+from jaxeeg.launcher.console import Screen
+from jaxeeg.launcher.defaults import config_for_manifest, options_of
+from jaxeeg.launcher.main import RESUMES, run_command
 from jaxeeg.launcher.options import SweepFlags
-from jaxeeg.launcher.own_experiment import manifest_setup, options_of
 from jaxeeg.launcher.run import run
-from jaxeeg.launcher.screen import Screen
 from jaxeeg.models.registry import MODELS
 from jaxeeg.training.interrupts import Interrupts
 
@@ -21,10 +21,12 @@ class Flags(SweepFlags):
     """A CSV table with the columns file, subject and label, and perhaps trial, start and stop."""
 
 
-def main(args: Sequence[str]) -> int:
-    def body(screen: Screen, interrupts: Interrupts) -> int:
-        description = f"{__doc__}\n\nModels: {', '.join(MODELS)}."
-        flags = tyro.cli(Flags, args=args, prog="jaxeeg evaluate", description=description)
-        return run(manifest_setup(options_of(flags, data=flags.manifest)), screen, interrupts)
+def _evaluate(flags: Flags, screen: Screen, interrupts: Interrupts) -> int:
+    return run(config_for_manifest(options_of(flags, data=flags.manifest)), screen, interrupts)
 
-    return guarded(body, Screen(), RESUMES)
+
+def main(args: Sequence[str]) -> int:
+    about = f"{__doc__}\n\nModels: {', '.join(MODELS)}."
+    return run_command(
+        _evaluate, Flags, RESUMES, args=args, prog="jaxeeg evaluate", description=about
+    )

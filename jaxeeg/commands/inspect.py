@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,12 @@ from jaxeeg.data.io.events import counted, events_of
 from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.data.recording import check_finite, oddities
 from jaxeeg.errors import InputError
-from jaxeeg.launcher.guard import guarded
-from jaxeeg.launcher.reading_flags import ReadingFlags
-from jaxeeg.launcher.screen import Screen
+from jaxeeg.launcher.console import Screen
+from jaxeeg.launcher.main import run_command, with_exit_status
+from jaxeeg.launcher.options import ReadingFlags
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.channel_names import match_channels
+from jaxeeg.training.interrupts import Interrupts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +28,7 @@ class Flags(ReadingFlags):
 
 
 def _signal_problems(file: RecordingFile, rows: list[int], cap: Cap) -> list[str]:
-    """From one pass over the samples, a chunk at a time."""
+    """What is odd about the samples, from one pass over them a chunk at a time."""
     origin, n_seen = file.read(rows, range(1)), 0
     sums, products = np.zeros(len(rows)), np.zeros((len(rows), len(rows)))
     for chunk in file.chunks(rows, range(file.raw.n_times)):
@@ -74,12 +76,14 @@ def _inspect(path: Path, flags: Flags, screen: Screen) -> int:
     return 0
 
 
-def main(args: Sequence[str]) -> int:
-    """A file that can't be opened doesn't stop the others."""
-    flags = tyro.cli(Flags, args=args, prog="jaxeeg inspect", description=__doc__)
+def _inspect_all(flags: Flags, screen: Screen, _: Interrupts) -> int:
+    """Describe every file. One that can't be opened doesn't stop the others."""
     worst = 0
     for path in flags.files:
-        status = guarded(lambda screen, _, path=path: _inspect(path, flags, screen), Screen())  # type: ignore[misc]
-        if (worst := max(worst, status)) > 2:
+        if (worst := max(worst, with_exit_status(partial(_inspect, path, flags, screen)))) > 2:
             break
     return worst
+
+
+def main(args: Sequence[str]) -> int:
+    return run_command(_inspect_all, Flags, args=args, prog="jaxeeg inspect", description=__doc__)

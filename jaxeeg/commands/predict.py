@@ -14,9 +14,8 @@ from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_csv, write_rows
-from jaxeeg.launcher.guard import guarded
-from jaxeeg.launcher.reading_flags import ReadingFlags, Switch
-from jaxeeg.launcher.screen import Screen
+from jaxeeg.launcher.main import run_command
+from jaxeeg.launcher.options import ReadingFlags, Switch
 from jaxeeg.training import runtime
 
 log = logging.getLogger(__name__)
@@ -37,7 +36,7 @@ class Flags(ReadingFlags):
     events: tuple[str, ...] = ()
     """Decide only at the events of these names, as jaxeeg inspect lists them."""
     location: str | None = None
-    """The stimulus's, for the models that are told it."""
+    """The stimulus's location, for the models that take it."""
     calibrate: tuple[Path, ...] = ()
     """For a decoder that was trained with --align: this person's unlabelled recordings."""
     interpolate: Switch = False
@@ -83,7 +82,7 @@ def _check_out(out: Path) -> None:
             )
 
 
-def _predict(flags: Flags) -> int:
+def _predict(flags: Flags, *_: Any) -> int:
     if not flags.files:
         raise InputError("Give at least one recording, after the decoder.")
     if flags.out:
@@ -107,5 +106,6 @@ def _predict(flags: Flags) -> int:
 
 
 def main(args: Sequence[str]) -> int:
-    flags = tyro.cli(Flags, args=args, prog="jaxeeg predict", description=__doc__)
-    return guarded(lambda *_: _predict(flags), Screen(stderr=True))
+    return run_command(
+        _predict, Flags, stderr=True, args=args, prog="jaxeeg predict", description=__doc__
+    )

@@ -9,14 +9,16 @@ import tyro
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import safe_name
-from jaxeeg.launcher.guard import guarded
-from jaxeeg.launcher.screen import Screen
+from jaxeeg.launcher.console import Screen
+from jaxeeg.launcher.main import run_command
+from jaxeeg.launcher.options import CommonFlags
 from jaxeeg.report.page import FILE_NAME, MARK, write_report
 from jaxeeg.report.results import Results
+from jaxeeg.training.interrupts import Interrupts
 
 
 @dataclass(frozen=True, kw_only=True)
-class Flags:
+class Flags(CommonFlags):
     runs: tyro.conf.Positional[tuple[Path, ...]]
     """Run folders."""
     out: Path | None = None
@@ -46,7 +48,7 @@ def _check_out(page: Path, figures: Path) -> None:
         raise InputError(f"The figures of {page} would go in {figures}, which is in use.")
 
 
-def _report(flags: Flags, screen: Screen) -> int:
+def _report(flags: Flags, screen: Screen, _: Interrupts) -> int:
     if not flags.runs:
         raise InputError("Give at least one run folder.")
     for path in flags.runs:
@@ -73,5 +75,4 @@ def _report(flags: Flags, screen: Screen) -> int:
 
 
 def main(args: Sequence[str]) -> int:
-    flags = tyro.cli(Flags, args=args, prog="jaxeeg report", description=__doc__)
-    return guarded(lambda screen, _: _report(flags, screen), Screen())
+    return run_command(_report, Flags, args=args, prog="jaxeeg report", description=__doc__)

@@ -1,7 +1,7 @@
 """The prepared trials of a run's subjects: indexed in memory, with their signals left on disk."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
@@ -14,10 +14,9 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.recording import Trial, check_rate
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
-from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.alignment import whitening
-from jaxeeg.signal.bad_channels import repair
 from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.chunked import OnlinePreprocessor
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import to_scale
 from jaxeeg.signal.windows import WHOLE, n_samples
@@ -35,7 +34,7 @@ class Corpus:
     Attributes:
         checksums: The SHA-256 of each input file, by name.
         folders: Where each subject's signals are stored.
-        names: The dataset's metadata, with the names of their values.
+        names: The names of the values of each key of the `metadata`.
         notes: What was odd about the files or left out of them, and for which subjects.
         aligns: Models see each subject's signal whitened; see `aligned_for`.
     """
@@ -57,11 +56,11 @@ class Corpus:
 
     @cached_property
     def metadata(self) -> dict[str, np.ndarray]:
-        """Each trial's. Scores are on the models' scale."""
+        """The trials' targets and conditions, each of shape (trials,). Scores run from 0 to 100."""
         metadata = {key: np.array([getattr(t, key) for t in self.trials]) for key in self.names}
         metadata = {
-            key: to_scale(own, self.score_range) if key == "score" else own.astype(np.int32)
-            for key, own in metadata.items()
+            key: to_scale(values, self.score_range) if key == "score" else values.astype(np.int32)
+            for key, values in metadata.items()
         }
         if (n_times := self._riemann_window) is not None:
             matrices = (self._whitening(trial.subject, n_times) for trial in self.trials)
@@ -76,11 +75,15 @@ class Corpus:
     def ch_names(self) -> tuple[str, ...]:
         return self.cap.names
 
-    def aligned_for(self, model: Network | Classical, window_s: float) -> "Corpus":
-        """If the run aligns: with whitened signals, or with the matrices among the metadata."""
+    def aligned_for(self, extra_inputs: Collection[str], window_s: float) -> "Corpus":
+        """The corpus as a model with these ``extra_inputs`` sees it, if the run aligns.
+
+        A model that takes ``whitening`` finds the matrices among the metadata. Any other gets
+        signals that are whitened already.
+        """
         if not self.aligns:
             return self
-        if "whitening" in model.extra_inputs:
+        if "whitening" in extra_inputs:
             return replace(self, _riemann_window=n_samples(window_s, self.sfreq))
         return replace(self, _whitens=True)
 
@@ -94,7 +97,7 @@ class Corpus:
             yield from signals if matrix is None else (matrix @ signal for signal in signals)
 
     def _whitening(self, subject: str, n_times: int) -> np.ndarray:
-        """From all of the subject's trials: a matrix for each trial would mark it.
+        """The whitening matrix from all of a subject's trials. One for each trial would mark it.
 
         The mean is the Riemannian one over windows of ``n_times``, or else the Euclidean one.
         """
@@ -141,16 +144,16 @@ def open_corpus(
     for note, subjects in noted.items():
         log.warning("%s: %s", ", ".join(subjects), note)
     return Corpus(
-        tuple(trials),
-        np.array(lengths),
-        preparation.sfreq,
-        dataset.cap,
-        dataset.classes,
-        checksums,
-        folders,
-        dataset.names,
-        noted,
-        dataset.score_range,
+        trials=tuple(trials),
+        lengths=np.array(lengths),
+        sfreq=preparation.sfreq,
+        cap=dataset.cap,
+        classes=dataset.classes,
+        checksums=checksums,
+        folders=folders,
+        names=dataset.names,
+        notes=noted,
+        score_range=dataset.score_range,
     )
 
 
@@ -184,11 +187,9 @@ def _prepare(
         if dropped:
             notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
         notes += [*recording.notes, *recording.check()]
-        signal = preparation.filter(recording.signal, recording.sfreq)
-        if preparation.bad_channel_limit:
-            weights, said = repair(signal.std(1), dataset.cap, preparation.bad_channel_limit)
-            signal, notes = signal if weights is None else weights @ signal, notes + said
-        signal = preparation.scale(signal)
+        preprocessor = OnlinePreprocessor(preparation, dataset.cap, recording.sfreq)
+        notes += preprocessor.find_bad_channels([(recording.signal, True)])
+        signal = preprocessor.push(recording.signal, is_last=True)
         for trial in recording.trials:
             start = round(trial.start_s * preparation.sfreq)
             stop = start + round(trial.duration_s * preparation.sfreq)

@@ -10,7 +10,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import flax.linen as nn
 import jax
 import numpy as np
 
@@ -19,14 +18,14 @@ from jaxeeg.data.io.raw import ReadOptions, RecordingFile, open_any
 from jaxeeg.data.manifest.stimulus_locations import place_name
 from jaxeeg.data.recording import check_rate
 from jaxeeg.data.units import Unit
-from jaxeeg.decoder.preprocess import Passage, Window, every, windows_of
+from jaxeeg.decoder.preprocess import Window, WindowMaker, every, windows_of
 from jaxeeg.decoder.spec import FILE_NAME, DecoderSpec, read_spec
 from jaxeeg.decoder.stream import Decision, Stream
 from jaxeeg.errors import InputError
 from jaxeeg.files import atomic_folder
 from jaxeeg.models.base import Network, Variables
+from jaxeeg.models.choice import ModelChoice
 from jaxeeg.models.predictor import BATCH, Predictor
-from jaxeeg.models.registry import MODELS, build
 from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.scores import from_scale
 from jaxeeg.signal.windows import n_samples
@@ -36,13 +35,18 @@ log = logging.getLogger(__name__)
 
 
 class Decoder:
-    """What `jaxeeg.load` returns.
+    """A fitted model together with its preparation, as `jaxeeg.load` returns it.
 
     Attributes:
         ch_names: The electrodes that it needs.
-        sfreq: The rate that it resamples to.
-        window_s: How much signal goes into each decision.
-        classes: Empty if it predicts a score.
+        sfreq: The rate in hertz that it resamples to.
+        window_s: The seconds of signal that go into each decision.
+        classes: The names of its classes; empty if it predicts a score.
+
+    Example:
+        >>> decoder = load("decoder")
+        >>> decoder.classes, decoder.window_s
+        (('left', 'right'), 2.0)
     """
 
     def __init__(self, spec: DecoderSpec, predictor: Predictor, variables: Variables) -> None:
@@ -67,10 +71,17 @@ class Decoder:
         unit: Unit | None = None,
         interpolate: bool = False,
     ) -> "Decoder":
-        """For a decoder that was trained with ``--align``: a copy that is aligned to one person.
+        """Align a decoder that was trained with ``--align`` to one person.
 
-        Give unlabelled recordings of theirs that together hold every class, in about the shares of
-        training. The arguments are those of `predict`.
+        Args:
+            recordings: Unlabelled recordings of theirs that together hold every class, in about
+                the shares of training. They and the other arguments are as in `predict`.
+
+        Returns:
+            A copy of the decoder that can predict for this person.
+
+        Example:
+            >>> aligned = load("aligned").calibrate("rest.edf", "task.edf")  # doctest: +SKIP
         """
         if not self._spec.aligned:
             raise InputError(
@@ -102,19 +113,27 @@ class Decoder:
         onsets_s: Iterable[float] | None = None,
         location: float | str | None = None,
     ) -> list[Decision]:
-        """A decision for each window of an unfiltered recording.
+        """Decide on each window of an unfiltered recording.
 
         Args:
-            recording: A path, an `mne.io.Raw` or `mne.Epochs`, or an array of (channels, time) or
-                (epochs, channels, time).
-            sfreq: That of an array, or of a CSV file with no times. An array's default is ours.
-            ch_names: An array's. Default: ours, in our order.
-            unit: That of an array, or of a CSV file that names none: ``V``, ``mV`` or ``uV``.
+            recording: A path, an `mne.io.Raw` or `mne.Epochs`, or an array of shape (channels,
+                times) or (epochs, channels, times).
+            sfreq: The rate in hertz of an array, or of a CSV file with no times. An array's
+                default is the decoder's rate.
+            ch_names: An array's channels. Default: the decoder's, in its order.
+            unit: The unit of an array, or of a CSV file that names none: ``V``, ``mV`` or ``uV``.
                 By default, the amplitude tells volts from microvolts.
             interpolate: Estimate missing electrodes from the others.
-            hop_s: Between windows' starts. Default: a window.
-            onsets_s: Decide only at these events.
-            location: The stimulus's, for the models that are told it.
+            hop_s: The seconds between windows' starts. Default: a window.
+            onsets_s: Decide only at these times, in seconds from the first sample.
+            location: The stimulus's location, for the models that take it.
+
+        Returns:
+            A `Decision` for each window, in the order of time.
+
+        Example:
+            >>> [d.prediction for d in load("decoder").predict("s0.fif", onsets_s=[0, 4])]
+            ['left', 'right']
         """
         file = self._open(recording, ReadOptions(sfreq, unit, interpolate), ch_names)
         return list(self._decisions(file, interpolate, hop_s, onsets_s, location))
@@ -130,10 +149,20 @@ class Decoder:
         hop_s: float | None = None,
         location: float | str | None = None,
     ) -> Stream:
-        """The decisions of `predict`, from (channels, time) chunks of any size as they arrive.
+        """Give the decisions of `predict` from a signal that arrives in chunks.
 
-        Iterate over it to consume ``chunks``; or call its ``push(chunk)``, and ``close()`` at the
-        end, which each return a list.
+        Args:
+            chunks: Arrays of shape (channels, times), of any lengths. The other arguments are as
+                in `predict`.
+
+        Returns:
+            A stream. Iterating over it consumes ``chunks`` and yields each `Decision`. Without
+            ``chunks``, call its ``push(chunk)``, and at the end ``close()``; each returns a list.
+
+        Example:
+            >>> stream = load("decoder").stream(unit="uV")
+            >>> len(stream.push(np.random.default_rng(0).normal(0, 10, (12, 5 * 128))))
+            2
         """
         preparation = self._spec.context.preparation
         if preparation.zero_phase or preparation.bad_channel_limit:
@@ -148,10 +177,10 @@ class Decoder:
             tuple(ch_names or self.ch_names),
         )
         picker = self._picker("The stream", sfreq, names, interpolate)
-        passage = Passage(self._spec, sfreq, "The stream", every(hop_s, self._spec))
+        maker = WindowMaker(self._spec, sfreq, "The stream", every(hop_s, self._spec))
         decide = partial(self._decide, self._condition(location))
         n_for_unit = math.floor(min(self.window_s, 1) * sfreq)
-        return Stream(chunks, passage, decide, picker, len(names), unit, n_for_unit)
+        return Stream(chunks, maker, decide, picker, len(names), unit, n_for_unit)
 
     def _open(
         self, recording: Any, reading: ReadOptions, ch_names: Sequence[str] | None
@@ -210,7 +239,7 @@ class Decoder:
             return 0
         if (name := place_name(location)) not in (known := self._spec.names["condition"]):
             raise InputError(
-                f"{self._spec.model} must be told the stimulus's location. Give --location "
+                f"{self._spec.model} needs the stimulus's location. Give --location "
                 f"(location=) as one of {', '.join(known)}; got {location}."
             )
         return known.index(name)
@@ -229,7 +258,7 @@ class Decoder:
             x = self._whitening @ x
         scores = self._predictor.scores(self._variables, x, metadata)
         if not self.classes:
-            values = from_scale(scores[:, 0], self._spec.score_range).tolist()
+            values = from_scale(scores[:, 0], self._spec.context.score_range).tolist()
             return [Decision(*pair, {}) for pair in zip(starts, values, strict=True)]
         return [
             Decision(start, self.classes[np.argmax(row)], dict(zip(self.classes, row, strict=True)))
@@ -237,22 +266,32 @@ class Decoder:
         ]
 
 
-def load(path: str | os.PathLike[str], module: nn.Module | None = None) -> Decoder:
-    """The decoder that ``jaxeeg train`` saved, or a fold's from ``RUN/checkpoints/KEY``.
+def load(path: str | os.PathLike[str], module: Any = None) -> Decoder:
+    """Open a saved decoder.
 
     Args:
+        path: The folder that ``jaxeeg train`` saved, or a fold's ``RUN/checkpoints/KEY``.
         module: For a fold of your own Flax module: that module, whose code is not stored.
+
+    Returns:
+        The `Decoder`, ready to predict.
+
+    Raises:
+        InputError: If the folder holds no decoder, a damaged one or one of a newer format.
+
+    Example:
+        >>> load("decoder")
+        <Decoder riemann: left / right from 2 s of 12 electrodes>
     """
     folder = _find(Path(path))
     spec = read_spec(folder)
-    if spec.own_module != (module is not None):
+    if spec.is_users != (module is not None and ModelChoice.of(module).is_users):
         raise InputError(
             f"{folder} holds the weights of {spec.model}. Load it from Python with module= if "
             "that is a Flax module of your own, and otherwise without."
         )
-    if module is None and spec.model not in MODELS:
-        raise InputError(f"{folder} holds an unknown model, {spec.model!r}. Upgrade jaxeeg.")
-    model = build(module or spec.model, spec.context)
+    choice = ModelChoice.of(module) if spec.is_users else spec.choice(str(folder))
+    model = choice.build(spec.context)
     try:
         variables = FoldCheckpoints(folder).load_best()
     except Damaged as error:

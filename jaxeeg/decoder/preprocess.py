@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -12,8 +13,7 @@ from jaxeeg.data.io.raw import RecordingFile
 from jaxeeg.data.recording import check_finite
 from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
-from jaxeeg.signal.bad_channels import repair
-from jaxeeg.signal.chunked import ChunkedFilter, ChunkedWindows
+from jaxeeg.signal.chunked import ChunkedWindows, OnlinePreprocessor
 from jaxeeg.signal.windows import n_samples
 
 log = logging.getLogger(__name__)
@@ -24,38 +24,35 @@ class Window(NamedTuple):
     signal: np.ndarray
 
 
-class Passage:
-    """``starts`` count prepared samples. ``weights`` replace bad channels, once filtered."""
+class WindowMaker:
+    """Turns chunks of microvolts at ``sfreq`` into a decoder's prepared windows.
 
-    def __init__(
-        self,
-        spec: DecoderSpec,
-        sfreq: float,
-        source: str,
-        starts: Iterator[int],
-        weights: np.ndarray | None = None,
-    ) -> None:
-        self._preparation, self._names = spec.context.preparation, spec.context.cap.names
-        self._sfreq, self._source, self._weights, self._n_seen = sfreq, source, weights, 0
-        self._filter = ChunkedFilter(self._preparation, sfreq, len(self._names))
-        self._windows = ChunkedWindows(starts, n_samples(spec.window_s, self._preparation.sfreq))
+    Args:
+        source: Names the signal in messages.
+        starts: Each window's first sample, counted at the prepared rate.
+    """
+
+    def __init__(self, spec: DecoderSpec, sfreq: float, source: str, starts: Iterator[int]) -> None:
+        preparation, cap = spec.context.preparation, spec.context.cap
+        self.preprocessor = OnlinePreprocessor(preparation, cap, sfreq)
+        self._windows = ChunkedWindows(starts, n_samples(spec.window_s, preparation.sfreq))
+        self._check = partial(check_finite, ch_names=cap.names, sfreq=sfreq, source=source)
+        self._prepared_sfreq, self._n_seen = preparation.sfreq, 0
 
     def check(self, chunk: np.ndarray) -> None:
-        check_finite(chunk, self._names, self._sfreq, self._source, self._n_seen)
-
-    def filter(self, chunk: np.ndarray, is_last: bool) -> np.ndarray:
-        self.check(chunk)
-        self._n_seen += chunk.shape[1]
-        signal = self._filter.push(chunk, is_last)
-        return signal if self._weights is None else self._weights @ signal
+        """Refuse a next chunk that has NaN or infinite samples."""
+        self._check(chunk, n_before=self._n_seen)
 
     def push(self, chunk: np.ndarray, is_last: bool) -> list[Window]:
-        whole = self._windows.push(self._preparation.scale(self.filter(chunk, is_last)))
-        return [Window(start / self._preparation.sfreq, signal) for start, signal in whole]
+        """The windows that this (channels, time) chunk completes."""
+        self.check(chunk)
+        self._n_seen += chunk.shape[1]
+        whole = self._windows.push(self.preprocessor.push(chunk, is_last))
+        return [Window(start / self._prepared_sfreq, signal) for start, signal in whole]
 
 
 def every(hop_s: float | None, spec: DecoderSpec) -> Iterator[int]:
-    """Starts that are ``hop_s`` apart, or else a window."""
+    """The first samples of windows that are ``hop_s`` apart, or by default a window apart."""
     sfreq, hop_s = (
         spec.context.preparation.sfreq,
         spec.window_s if hop_s is None else hop_s,
@@ -74,24 +71,33 @@ def windows_of(
     hop_s: float | None,
     onsets_s: Iterable[float] | None,
 ) -> Iterator[Window]:
-    """Each epoch is prepared alone. With ``onsets_s``, there is a window at each, if it fits."""
+    """A recording's prepared windows: one each ``hop_s``, or one at each of ``onsets_s`` that fits.
+
+    Each epoch of an epoched file is prepared alone.
+    """
     sfreq, lead_s = spec.context.preparation.sfreq, spec.centred * spec.window_s / 2
     onsets = None if onsets_s is None else np.sort(np.fromiter(onsets_s, float))
     is_live = np.zeros(len(spec.context.cap.names), bool)
     for samples in file.stretches:
         first_s, length_s = samples.start / file.sfreq, len(samples) / file.sfreq
-        starts, own = every(hop_s, spec), onsets
-        if own is not None:
-            own = own[(own > first_s - 1e-6) & (own < first_s + length_s - 1e-6)] - first_s
+        starts, events_s = every(hop_s, spec), onsets
+        if events_s is not None:
+            events_s = (
+                events_s[(events_s > first_s - 1e-6) & (events_s < first_s + length_s - 1e-6)]
+                - first_s
+            )
         if file.n_per_epoch and spec.centred:
-            own = np.array([length_s / 2] if own is None or len(own) else [])
-        if own is not None:
-            starts = (s for s in np.round((own - lead_s) * sfreq).astype(int).tolist() if s >= 0)
-        weights = _repair(file, picker, samples, spec)
-        passage = Passage(spec, file.sfreq, file.source, starts, weights)
+            events_s = np.array([length_s / 2] if events_s is None or len(events_s) else [])
+        if events_s is not None:
+            starts = (
+                s for s in np.round((events_s - lead_s) * sfreq).astype(int).tolist() if s >= 0
+            )
+        maker = WindowMaker(spec, file.sfreq, file.source, starts)
+        for note in maker.preprocessor.find_bad_channels(_chunks(file, picker, samples)):
+            log.warning("%s: %s", file.source, note)
         for chunk, is_last in _chunks(file, picker, samples):
             is_live |= (chunk != chunk[:, :1]).any(1)
-            for window in passage.push(chunk, is_last):
+            for window in maker.push(chunk, is_last):
                 yield window._replace(start_s=first_s + window.start_s)
     if not is_live.any():
         raise InputError(f"{file.source} is flat on every channel, so there is nothing to decode.")
@@ -107,18 +113,3 @@ def _chunks(
     for chunk in file.chunks(picker.rows, samples):
         n_read += chunk.shape[1]
         yield picker.complete(chunk), n_read == len(samples)
-
-
-def _repair(
-    file: RecordingFile, picker: Picker, samples: range, spec: DecoderSpec
-) -> np.ndarray | None:
-    """Finding bad channels takes a pass of its own."""
-    if not (limit := spec.context.preparation.bad_channel_limit):
-        return None
-    passage = Passage(spec, file.sfreq, file.source, iter(()))
-    filtered = (passage.filter(*both) for both in _chunks(file, picker, samples))
-    n, total, squares = sum(np.array([x**0, x, x**2]).sum(2) for x in filtered)  # type: ignore[misc]
-    weights, notes = repair(np.sqrt(squares / n - (total / n) ** 2), spec.context.cap, limit)
-    for note in notes:
-        log.warning("%s: %s", file.source, note)
-    return weights

@@ -2,48 +2,61 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_json
-from jaxeeg.models.registry import Context
+from jaxeeg.models.choice import ModelChoice
+from jaxeeg.models.registry import MODELS, SHORTHANDS, Context
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation
 
 FORMAT_VERSION = 1
 FILE_NAME = "decoder.json"
-_LAYERS = ("precision", "bottleneck", "cnn3d_kernel", "downsample", "filter_norm")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DecoderSpec:
-    """A model by its name, and what it was built for.
+    """A model by its name, and the data that it was built for.
 
     Attributes:
-        names: The data's metadata, with the names of their values.
+        names: The names of the classes, relative classes and conditions, by their metadata key.
+        layers: The model's fields, as `layers_of` gives them.
         centred: A window belongs around its event, not after it.
-        own_module: The model is a user's Flax module, whose code is not stored.
-        aligned: It takes signals that are whitened for their subject.
+        is_users: The model is a user's Flax module, whose code is not stored.
+        aligned: The model takes signals that are whitened for their subject.
     """
 
     model: str
     context: Context
     window_s: float
     names: Mapping[str, tuple[str, ...]]
-    score_range: tuple[float, float] | None = None
+    layers: Mapping[str, Any] = field(default_factory=dict)
     centred: bool = False
     simulated: bool = False
-    own_module: bool = False
+    is_users: bool = False
     aligned: bool = False
+
+    def choice(self, source: str) -> ModelChoice:
+        """The registry's model with the stored fields. Any that is not stored has its default."""
+        if self.model not in MODELS:
+            raise InputError(f"{source} holds an unknown model, {self.model!r}. Upgrade jaxeeg.")
+        choice = ModelChoice(self.model).with_shorthands(self.layers)
+        fields = {key: value for key, value in self.layers.items() if key not in SHORTHANDS}
+        if unknown := sorted(fields.keys() - choice.settable.keys()):
+            raise InputError(
+                f"{source} gives {self.model} an unknown field, {unknown[0]!r}. Upgrade jaxeeg."
+            )
+        return choice.with_fields(fields)
 
     def write(self, folder: Path) -> None:
         cap, preparation = self.context.cap, asdict(self.context.preparation)
         content = {
             "format_version": FORMAT_VERSION,
             "model": self.model,
-            "own_module": self.own_module,
+            "own_module": self.is_users,
             "simulated": self.simulated,
             "aligned": self.aligned,
             "sfreq": preparation.pop("sfreq"),
@@ -52,14 +65,24 @@ class DecoderSpec:
             "classes": self.names.get("label", ()),
             "relative_classes": self.names.get("relative", ()),
             "conditions": self.names.get("condition", ()),
-            "score_range": self.score_range,
+            "score_range": self.context.score_range,
             "preparation": preparation,
-            "layers": {name: getattr(self.context, name) for name in _LAYERS},
+            "layers": {"precision": self.context.precision, **self.layers},
             "ch_names": cap.names,
             "positions": cap.points,
             "grid": self.context.cells,
         }
         write_json(folder / FILE_NAME, content, indent=2)
+
+
+def layers_of(choice: ModelChoice) -> dict[str, Any]:
+    """A model's fields as they are stored: every shorthand under its flag's name, and the rest."""
+    fields = choice.stored_fields
+    flags = {
+        flag: fields.pop(field, default) if model in (None, choice.source) else default
+        for flag, (field, default, model) in SHORTHANDS.items()
+    }
+    return flags | fields
 
 
 def read_spec(folder: Path) -> DecoderSpec:
@@ -79,19 +102,26 @@ def read_spec(folder: Path) -> DecoderSpec:
 def _parse(stored: dict[str, Any]) -> DecoderSpec:
     entries = {"label": "classes", "relative": "relative_classes", "condition": "conditions"}
     names = {key: stored[entry] for key, entry in entries.items() if stored[entry]}
+    layers = dict(stored.get("layers", {}))
     context = Context(
-        Cap(stored["ch_names"], stored["positions"], is_standard=False),
-        Preparation(stored["sfreq"], **stored["preparation"]),
+        cap=Cap(stored["ch_names"], stored["positions"], is_standard=False),
+        preparation=Preparation(stored["sfreq"], **stored["preparation"]),
         n_classes=len(stored["classes"]) or 1,
+        precision=layers.pop("precision", "float32"),
+        cells=stored["grid"],
         n_relative=len(stored["relative_classes"]),
         n_conditions=len(stored["conditions"]),
-        cells=stored["grid"],
-        **{name: stored["layers"][name] for name in _LAYERS},
+        score_range=stored["score_range"],
     )
-    rest = (
-        stored[name] for name in ("score_range", "centred", "simulated", "own_module", "aligned")
+    return DecoderSpec(
+        model=str(stored["model"]),
+        context=context,
+        window_s=float(stored["window_s"]),
+        names=names,
+        layers=layers,
+        is_users=stored["own_module"],
+        **{name: stored[name] for name in ("centred", "simulated", "aligned")},
     )
-    return DecoderSpec(str(stored["model"]), context, float(stored["window_s"]), names, *rest)
 
 
 def _frozen(content: Any) -> Any:

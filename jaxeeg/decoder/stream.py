@@ -7,16 +7,22 @@ import numpy as np
 
 from jaxeeg.data.channels import Picker
 from jaxeeg.data.units import MICROVOLTS, Unit, amplitude, guess_unit
-from jaxeeg.decoder.preprocess import Passage, Window
+from jaxeeg.decoder.preprocess import Window, WindowMaker
 from jaxeeg.errors import InputError
 
 
 class Decision(NamedTuple):
-    """For the window that starts ``start_s`` after the first sample.
+    """What a decoder makes of one window.
 
     Attributes:
-        prediction: A class's name, or a score.
-        probabilities: By class; empty for a score.
+        start_s: The seconds from the recording's first sample to the window's.
+        prediction: The likeliest class's name, or a score on the scale of the training labels.
+        probabilities: The probability of each class by its name; empty for a score.
+
+    Example:
+        >>> start_s, prediction, probabilities = Decision(2.0, "left", {"left": 0.9, "right": 0.1})
+        >>> probabilities[prediction]
+        0.9
     """
 
     start_s: float
@@ -30,14 +36,14 @@ class Stream:
     def __init__(
         self,
         chunks: Iterable[Any] | None,
-        passage: Passage,
+        maker: WindowMaker,
         decide: Callable[[Sequence[Window]], list[Decision]],
         picker: Picker,
         n_channels: int,
         unit: Unit | None,
         n_for_unit: int,
     ) -> None:
-        self._chunks, self._passage, self._decide, self._picker = chunks, passage, decide, picker
+        self._chunks, self._maker, self._decide, self._picker = chunks, maker, decide, picker
         self._n_channels, self._unit, self._n_for_unit = n_channels, unit, n_for_unit
         self._waiting = np.zeros((len(picker.rows), 0))
         self._is_closed = False
@@ -67,7 +73,7 @@ class Stream:
         return [] if was_closed else self._advance(self._waiting, True)
 
     def _advance(self, signal: np.ndarray, is_last: bool) -> list[Decision]:
-        self._passage.check(signal := self._picker.complete(picked := signal))
+        self._maker.check(signal := self._picker.complete(picked := signal))
         if self._unit is None and signal.size:
             size = amplitude(picked[:, -self._n_for_unit :])
             # No window is whole yet, so nothing is late for waiting until the unit can be told.
@@ -76,4 +82,4 @@ class Stream:
                 return []
             self._unit = guess_unit(size, "The stream", "Give unit: V, mV or uV.")
         self._waiting = picked[:, :0]
-        return self._decide(self._passage.push(signal * MICROVOLTS[self._unit or "uV"], is_last))
+        return self._decide(self._maker.push(signal * MICROVOLTS[self._unit or "uV"], is_last))

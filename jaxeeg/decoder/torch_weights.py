@@ -24,7 +24,7 @@ _ADVICE = "Give a state_dict of the authors' DenseNet_3D, CNN or CNN_baseline."
 
 
 def read_state(path: Path) -> dict[str, np.ndarray]:
-    """From ``torch.save(model.state_dict())``, or the same arrays as ``.npz``. No code is run."""
+    """The arrays of a saved PyTorch ``state_dict``, or of an ``.npz`` file. No code is run."""
     if not path.is_file():
         raise InputError(f"{path} does not exist.")
     try:
@@ -63,7 +63,7 @@ def model_of(state: Mapping[str, np.ndarray], source: str) -> str:
 
 
 def converted(model: str, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """By paths such as ``params/stem/conv/kernel``."""
+    """The weights in our layout, by paths such as ``params/stem/conv/kernel``."""
     return {
         _path(name): _layout(model, name, value)
         for name, value in state.items()

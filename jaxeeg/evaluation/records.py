@@ -1,5 +1,6 @@
 """What a finished fold leaves behind, and the two CSV tables that are built from it."""
 
+import traceback
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.data.corpus import Corpus
+from jaxeeg.errors import FoldFailed
 from jaxeeg.evaluation.metrics import classification_metrics, regression_metrics
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.files import write_csv
@@ -35,8 +37,12 @@ def _identity(fold: Fold) -> Record:
     }
 
 
-def failure(fold: Fold, message: str) -> Record:
-    return {**_identity(fold), "error": message}
+def failure(fold: Fold, error: FoldFailed) -> Record:
+    """The record of a failed fold, with the traceback of any exception behind the failure."""
+    record = {**_identity(fold), "error": str(error)}
+    if error.__cause__ is not None:
+        record["traceback"] = "".join(traceback.format_exception(error.__cause__))
+    return record
 
 
 def success(fold: Fold, fitted: Fitted, heads: Sequence[Head], corpus: Corpus) -> Record:
@@ -57,9 +63,9 @@ def success(fold: Fold, fitted: Fitted, heads: Sequence[Head], corpus: Corpus) -
             if head.target == "score":
                 targets = np.array([trials[row].score for row in rows], float)
                 scores, measure = from_scale(scores, corpus.score_range), regression_metrics
-            own = prefix(heads, head)
-            tested["metrics"] |= {own + k: v for k, v in measure(targets, scores).items()}
-            tested |= {f"{own}target": targets.tolist(), f"{own}scores": scores.tolist()}
+            start = prefix(heads, head)
+            tested["metrics"] |= {start + k: v for k, v in measure(targets, scores).items()}
+            tested |= {f"{start}target": targets.tolist(), f"{start}scores": scores.tolist()}
         subjects[subject] = tested
     return {
         **_identity(fold),
@@ -97,7 +103,7 @@ def write_results(path: Path, records: Iterable[Record], dataset: str) -> None:
 def write_predictions(
     path: Path, records: Iterable[Record], classes: Mapping[str, Sequence[str]]
 ) -> None:
-    """``classes`` has those of the tasks ``label`` and ``relative``, where the data has them."""
+    """Write ``predictions.csv``, given the ``classes`` of the tasks ``label`` and ``relative``."""
     header = [*_KEY_COLUMNS, "trial", "start_s", "target", "prediction"]
     header += [f"score_{name}" for name in classes["label"]]
     if classes["relative"]:
@@ -107,10 +113,10 @@ def write_predictions(
     def cells(task: str, target: Any, scores: list[float]) -> dict[str, Any]:
         if task == "score":
             return {"target": target, "prediction": float(f"{scores[0]:.7g}")}
-        names, own = classes[task], "" if task == "label" else f"{task}_"
+        names, start = classes[task], "" if task == "label" else f"{task}_"
         outcome = {"target": names[target], "prediction": names[scores.index(max(scores))]}
         by_class = {f"score_{name}": f"{s:.6f}" for name, s in zip(names, scores, strict=True)}
-        return outcome | {own + name: cell for name, cell in (outcome | by_class).items()}
+        return outcome | {start + name: cell for name, cell in (outcome | by_class).items()}
 
     def rows() -> Iterator[list[Any]]:
         for key, record, tested in _tested(records):
@@ -118,8 +124,8 @@ def write_predictions(
             tasks = list(tasks_of(record).items())[::-1]
             for i, window in enumerate(zip(tested["trial"], tested["start_s"], strict=True)):
                 row = dict(zip(header, [*key, *window], strict=False))
-                for task, own in tasks:
-                    row |= cells(task, tested[f"{own}target"][i], tested[f"{own}scores"][i])
+                for task, start in tasks:
+                    row |= cells(task, tested[f"{start}target"][i], tested[f"{start}scores"][i])
                 yield [row.get(name, "") for name in header]
 
     write_csv(path, header, rows())

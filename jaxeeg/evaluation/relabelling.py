@@ -5,21 +5,26 @@ look like a leak. So each true class is dealt evenly over the new ones.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.recording import Trial
+from jaxeeg.errors import InputError
+from jaxeeg.evaluation.plan import Fold, SweepSpec, plan
+from jaxeeg.files import seed_of
 
-Together = dict[str, dict[str, dict[str, str]]]
+LabelGroups = dict[str, dict[str, dict[str, str]]]
 """By task and subject: the group of each trial that was relabelled together with others."""
 
 
-def relabelled(corpus: Corpus, seed: int) -> tuple[Corpus, Together]:
+def relabelled(corpus: Corpus, seed: int) -> tuple[Corpus, LabelGroups]:
+    """The corpus with random targets, and which trials were relabelled together."""
     rng, trials = np.random.default_rng(seed), list(corpus.trials)
-    together: Together = {}
+    together: LabelGroups = {}
     for task in (task for task in ("label", "relative", "score") if task in corpus.names):
         units = _units(corpus.trials, task)
         firsts = [corpus.trials[unit[0]] for unit in units]
@@ -39,7 +44,7 @@ def relabelled(corpus: Corpus, seed: int) -> tuple[Corpus, Together]:
 
 
 def _units(trials: Sequence[Trial], task: str) -> list[list[int]]:
-    """A group whose trials all have one target stays whole, as it would give itself away too."""
+    """The trials, by index, that get one new target: each alone, or a group with one target."""
     groups = defaultdict(list)
     for index, trial in enumerate(trials):
         groups[trial.subject, trial.group].append(index)
@@ -53,13 +58,13 @@ def _units(trials: Sequence[Trial], task: str) -> list[list[int]]:
 def _deal(
     truth: np.ndarray, subjects: np.ndarray, n_classes: int, rng: np.random.Generator
 ) -> list[int]:
-    """Each subject starts one class further on, for those who have one trial of each."""
+    """Each unit's new class. Each subject starts one class further on, in case of few trials."""
     shuffled = rng.permutation(len(truth))
     order = shuffled[np.argsort(truth[shuffled], kind="stable")]
     classes, dealt = rng.permutation(n_classes), np.zeros(len(truth), int)
     for turn, subject in enumerate(dict.fromkeys(subjects[order])):
-        own = order[subjects[order] == subject]
-        dealt[own] = classes[(turn + np.arange(len(own))) % n_classes]
+        rows = order[subjects[order] == subject]
+        dealt[rows] = classes[(turn + np.arange(len(rows))) % n_classes]
     return dealt.tolist()
 
 
@@ -72,3 +77,27 @@ def _donors(scores: np.ndarray, subjects: np.ndarray, rng: np.random.Generator) 
     for index, half in enumerate(halves):
         donors[dealt == index] = np.resize(rng.permutation(half), (dealt == index).sum())
     return donors
+
+
+class Audit(NamedTuple):
+    """The sweep that ``--audit`` adds: the same models and splits, on random labels."""
+
+    corpus: Corpus
+    folds: list[Fold]
+    label_groups: LabelGroups
+
+    def described(self, usual: dict[str, Any]) -> dict[str, Any]:
+        """The entries of the audit's ``run.json``, which nobody must take for a real run's."""
+        plan = [{**entry, "published": None} for entry in usual["plan"]]
+        name = f"random_labels_{usual['dataset']}"
+        return {**usual, "dataset": name, "plan": plan, "together": self.label_groups}
+
+
+def plan_audit(sweep: SweepSpec, models: Collection[str], corpus: Corpus) -> Audit:
+    """The audit of the chosen ``models``. The baselines see no EEG, so they are left out."""
+    seeds = {model: sweep.seeds[model] for model in models}
+    shuffled, together = relabelled(corpus, seed_of("audit", min(map(min, seeds.values()))))
+    try:
+        return Audit(shuffled, plan(replace(sweep, seeds=seeds), shuffled), together)
+    except InputError as error:
+        raise InputError(f"--audit has too few trials. With its random labels, {error}") from error

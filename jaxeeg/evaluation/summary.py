@@ -1,4 +1,4 @@
-"""Mean scores, as the run's last words."""
+"""The tables of mean scores that a run prints at its end."""
 
 import math
 from collections import defaultdict
@@ -32,14 +32,14 @@ class _Cell:
     """For each fold, each subject's metrics."""
 
     def text(self, metric: str) -> str:
-        """A share is in per cent, and varies over subjects. An error varies over folds."""
+        """The mean and deviation: of a share in per cent over subjects, of an error over folds."""
         is_error = metric == "mae"
         by_unit = defaultdict(list)
         for index, fold in enumerate(self.finished):
             for subject, metrics in fold.items():
                 if metric in metrics:
                     by_unit[index if is_error else subject].append(metrics[metric])
-        means = [mean(own) * (1 if is_error else 100) for own in by_unit.values()]
+        means = [mean(values) * (1 if is_error else 100) for values in by_unit.values()]
         digits = decimals(mean(means)) if means and is_error else 1
         text = f"{mean(means):.{digits}f}" if means else "-"
         if len(means) > 1:
@@ -50,7 +50,7 @@ class _Cell:
 
 
 def decimals(error: float) -> int:
-    """Enough for three digits of an error, whatever the scores' scale."""
+    """The decimals that show three digits of an error, whatever the scores' scale."""
     return max(1, 2 - math.floor(math.log10(error))) if error > 0 else 1
 
 
@@ -80,7 +80,9 @@ class Summary:
             if "error" in record:
                 self.failures[fold.key] = record["error"]
             if "subjects" in record:
-                cell.finished.append({s: own["metrics"] for s, own in record["subjects"].items()})
+                cell.finished.append(
+                    {s: tested["metrics"] for s, tested in record["subjects"].items()}
+                )
 
     def table(
         self, title: str, metrics: Mapping[str, str], published: Published | None = None

@@ -32,12 +32,13 @@ _TABLES_SHARE = 0.01
 
 @dataclass
 class Sweep:
-    """``folds`` are the whole run's. A process may be asked to fit only some of them.
+    """Fits a run's folds, of which one process may be asked for only some.
 
     Attributes:
+        folds: All folds of the run.
         recipe_for: Gives a model's recipe at a window, or None for a classical model.
-        decoder_spec: For a model and window. It makes each fold's best model a decoder.
-        on_fold: Told of each fold that is settled, with its new record. None means that it was
+        decoder_spec: Gives, for a model and window, what makes each fold's best model a decoder.
+        on_fold: Called for each fold that is settled, with its new record. None means that it was
             finished already, or is with another process.
     """
 
@@ -93,7 +94,7 @@ class Sweep:
             n_samples(first.window_s, self.corpus.sfreq),
             recipe.adapting() if recipe and first.parent else recipe,
             [self._job(fold) for fold in folds],
-            self.corpus.aligned_for(self.models[first.model], first.window_s),
+            self.corpus.aligned_for(self.models[first.model].extra_inputs, first.window_s),
             self.hardware,
             self.loop,
             trace_to if self.profile and not first.parent else None,
@@ -126,15 +127,17 @@ class Sweep:
                 return [outcome for fold in group for outcome in self._fit(trainer, [fold])]
             log.debug("%s failed.", group[0].key, exc_info=True)
             is_ours = isinstance(error, FoldFailed)
-            return [FoldFailed(str(error) if is_ours else f"{type(error).__name__}: {error}")]
+            failure = FoldFailed(str(error) if is_ours else f"{type(error).__name__}: {error}")
+            failure.__cause__ = error
+            return [failure]
 
     def _settle(self, fold: Fold, outcome: Fitted | FoldFailed) -> None:
-        """The record is written after the best model, and before the other checkpoints go."""
+        """Save a fold's best model, then its record, and only then drop its other checkpoints."""
         checkpoints = self.folder.checkpoints(fold.key)
         with self.loop.timers("checkpoints"):
             self.loop.writer.wait()
             if isinstance(outcome, FoldFailed):
-                record = records.failure(fold, str(outcome))
+                record = records.failure(fold, outcome)
             else:
                 model = self.models[fold.model]
                 record = records.success(fold, outcome, model.predicts, self.corpus)
@@ -145,9 +148,10 @@ class Sweep:
                         "outweighs its L1-L2 penalty.",
                         fold.key,
                     )
-                checkpoints.save_best(outcome.variables, {"fold": fold.key})
-                if self.decoder_spec:
-                    self.decoder_spec(fold.model, fold.window_s).write(checkpoints.folder)
+                if isinstance(model, Network) or model.is_storable:
+                    checkpoints.save_best(outcome.variables, {"fold": fold.key})
+                    if self.decoder_spec:
+                        self.decoder_spec(fold.model, fold.window_s).write(checkpoints.folder)
             self.folder.write(fold.key, record)
             if isinstance(outcome, Fitted):
                 checkpoints.keep_only_best()

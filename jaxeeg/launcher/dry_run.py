@@ -6,8 +6,7 @@ from rich.filesize import decimal
 
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.sweep import Sweep
-from jaxeeg.launcher.progress import duration
-from jaxeeg.launcher.screen import Screen
+from jaxeeg.launcher.console import Screen, duration
 from jaxeeg.training.forecast import Forecast
 
 _FOLD_BYTES = 20_000

@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import flax.linen as nn
-
 from jaxeeg.analysis.run import Analysis
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.manifest.load import ManifestOptions
 from jaxeeg.data.simulated.settings import Simulation, Simulator
 from jaxeeg.launcher.options import Options
+from jaxeeg.models.choice import ModelChoice
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.recipe import USUAL, Recipe
 
@@ -30,26 +29,27 @@ class Paper:
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """Each attribute is the default of the like-named flag, or else as below.
+    """A paper's data, preparation, protocol and recipe. Most attributes are a flag's default.
 
     Attributes:
-        datasets: By name. The first is the paper's, and the one that is simulated. A function
-            makes the dataset from ``--data``, and also returns its folder.
-        modules: A user's own models, by name.
+        datasets: The choices of ``--dataset``. The first is the paper's, and the one that is
+            simulated. A function makes the dataset from ``--data``, and also returns its folder.
+        user_models: The models that a user has passed from Python, by their names in the run.
         baselines: Models that are added wherever they predict what a chosen one does.
-        splits_by_dataset: For the datasets that ``splits`` don't suit.
-        n_folds: Where there are enough trials.
+        splits_by_dataset: The default splits of the datasets that ``splits`` don't suit.
+        n_folds: The default number of folds, where there are enough trials.
         centred: Take one window from each trial, around its middle.
         overlap: The share of a window that the next one starts with.
         n_repeats: The seeds that each network gets with ``--data``.
         validate: Select the epoch on validation data. Otherwise the last one is tested.
-        recipe: The paper's, used with ``--data``.
-        recipe_by_model: For the models that the paper trains otherwise.
+        recipe: The paper's recipe, which is used with ``--data``.
+        recipe_by_model: The recipes of the models that the paper trains otherwise.
         batch_size_at: Gives the paper's batch size for a window in seconds, pooled or not. It is
             for a paper whose batch size depends on those.
-        simulated_recipe: A short one for the named model, used without.
-        metrics: Those that the summary shows.
-        analyses: Run once every fold is settled.
+        simulated_recipe: A short recipe, which is used on simulated data.
+        simulated_recipe_by_model: The short recipes of the models that need another.
+        metrics: The metrics that the summary shows.
+        analyses: The analyses that run once every fold is settled.
     """
 
     name: str
@@ -59,7 +59,7 @@ class Experiment:
     simulation: Simulation = field(default_factory=Simulation)
     preparation: Preparation
     model: str
-    modules: Mapping[str, nn.Module] = field(default_factory=dict)
+    user_models: Mapping[str, ModelChoice] = field(default_factory=dict)
     baselines: tuple[str, ...] = ()
     splits: tuple[str, ...]
     splits_by_dataset: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -73,28 +73,35 @@ class Experiment:
     recipe: Recipe
     recipe_by_model: Mapping[str, Recipe] = field(default_factory=dict)
     batch_size_at: Callable[[float, bool], int] | None = None
-    simulated_recipe: Callable[[str], Recipe] = lambda model: USUAL
+    simulated_recipe: Recipe = USUAL
+    simulated_recipe_by_model: Mapping[str, Recipe] = field(default_factory=dict)
     simulated_downsample: int = 1
     paper: Paper | None = None
     metrics: Sequence[str] = ("accuracy",)
     analyses: Sequence[Analysis] = ()
 
     @property
-    def own_dataset(self) -> str:
+    def paper_dataset(self) -> str:
         return next(iter(self.datasets))
 
-    def published_recipe(self, model: str) -> Recipe:
+    def splits_of(self, dataset: str) -> tuple[str, ...]:
+        return self.splits_by_dataset.get(dataset, self.splits)
+
+    def recipe_of(self, model: str, is_simulated: bool = False) -> Recipe:
+        """How the model is trained before any flag is applied."""
+        if is_simulated:
+            return self.simulated_recipe_by_model.get(model, self.simulated_recipe)
         return self.recipe_by_model.get(model, self.recipe)
 
     def published_recipe_at(self, model: str, window_s: float, pooled: bool) -> Recipe:
-        recipe = self.published_recipe(model)
+        recipe = self.recipe_of(model)
         if self.batch_size_at is None:
             return recipe
         return replace(recipe, batch_size=self.batch_size_at(window_s, pooled))
 
     def defaults(self) -> Options:
         return Options(
-            dataset=self.own_dataset,
+            dataset=self.paper_dataset,
             model=(self.model,),
             pooled=self.pooled,
             window=(float(self.window_s),),

@@ -4,23 +4,52 @@ import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Annotated, Literal
 
+import tyro
+
+from jaxeeg.data.io.raw import ReadOptions
 from jaxeeg.data.manifest.labels import Task
 from jaxeeg.data.simulated.settings import Simulation
+from jaxeeg.data.units import Unit
 from jaxeeg.errors import InputError
-from jaxeeg.launcher.reading_flags import ReadingFlags, Switch
+from jaxeeg.models.registry import Precision
 from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.windows import WHOLE
 from jaxeeg.training.augmentation import Kind
 
 _MAX_SIDE = 32
+_SETTINGS = tyro.conf.arg(metavar="NAME=VALUE [NAME=VALUE ...]")
 USUAL_MODEL = "eegnet"
+
+
+Switch = Annotated[bool, tyro.conf.FlagCreatePairsOff]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommonFlags:
+    """The flags of every command."""
+
+    verbose: Switch = False
+    """Print debug messages, and the traceback of any failure."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadingFlags(CommonFlags):
+    """The flags of every command that reads a user's recordings."""
+
+    csv_rate: float | None = None
+    """In hertz, for CSV recordings whose times don't give it."""
+    csv_unit: Unit | None = None
+    """For CSV recordings that name none. Default: volts or microvolts, by the amplitude."""
+
+    def reading(self, interpolate: bool = False) -> ReadOptions:
+        return ReadOptions(self.csv_rate, self.csv_unit, interpolate)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitFlags(ReadingFlags):
-    """Those of any fit. Where a flag's default is None, the experiment decides."""
+    """The flags of any fit. Where a flag's default is None, the experiment decides."""
 
     cache: Path | None = None
     """For prepared data and compiled programs. Default: $JAXEEG_CACHE, or the user's cache."""
@@ -56,18 +85,20 @@ class FitFlags(ReadingFlags):
     """Freeze the statistics after each stage's first epoch, or track them throughout."""
     augment: tuple[Kind, ...] = ()
     """Random changes to the networks' training windows. mirror swaps left and right labels."""
+    set: Annotated[tuple[tuple[str, ...], ...], tyro.conf.UseAppendAction, _SETTINGS] = ()
+    """Set fields of the models, such as growth_rate=16; MODEL.NAME=VALUE sets one model's."""
     grid: str | None = None
     """ROWSxCOLUMNS, such as 6x7, for the models that read a grid. Default: each one's paper's."""
     bottleneck: Switch = False
     """Give DenseNet the 1x1 convolutions of the paper's text, which its code lacks."""
-    cnn3d_kernel: Literal[3, 5] = 3
+    cnn3d_kernel: int = 3
     """The width of cnn3d's filters: 3 in the authors' code, 5 in their text."""
     downsample: int | None = None
     """Samples to average into one before a GADF image is made. Default with --data: 1."""
     filter_norm: Switch = False
     """Give the ERP networks a batch norm for each filter. Their tables have one for all."""
-    precision: Literal["float32", "bfloat16"] = "float32"
-    """That of the networks' activations."""
+    precision: Precision = "float32"
+    """The type of the networks' activations."""
 
     stream: Switch = False
     """Keep the data on the host even where it would fit on the devices."""
@@ -79,7 +110,7 @@ class FitFlags(ReadingFlags):
 
 @dataclass(frozen=True, kw_only=True)
 class SweepFlags(FitFlags):
-    """Those of a sweep."""
+    """The flags of a sweep."""
 
     out: Path | None = None
     """The run folder. Default: one under runs/ that is named after the configuration."""
@@ -124,7 +155,7 @@ class SweepFlags(FitFlags):
 
 @dataclass(frozen=True, kw_only=True)
 class Options(SweepFlags):
-    """Those of an experiment."""
+    """The flags of an experiment."""
 
     dataset: str
     """Which dataset --data holds."""
@@ -160,8 +191,6 @@ class Options(SweepFlags):
             for value in values:
                 if value is not None and not 0 < value < math.inf:
                     raise InputError(f"{_flag(name)} must be a positive number; got {value:g}.")
-        if unknown := [kind for kind in self.augment if kind not in get_args(Kind)]:
-            raise InputError(f"--augment takes {', '.join(get_args(Kind))}; got {unknown[0]!r}.")
         needs = [
             ("download", "data"),
             ("mirror", "download"),
@@ -192,7 +221,7 @@ def parse_grid(text: str | None) -> tuple[int, int] | None:
 
 
 def parse_share(flag: str, text: str | None) -> tuple[int, int]:
-    """``I/N`` as two numbers. With no text, the whole: 0 of 1."""
+    """The two numbers of ``I/N``. With no text they are 0 and 1, which stands for the whole."""
     match = re.fullmatch(r"(\d+)/(\d+)", "0/1" if text is None else text)
     if not match or int(match[1]) >= int(match[2]):
         raise InputError(f"{flag} must be I/N, with I from 0 to N-1, such as 0/4; got {text!r}.")

@@ -3,32 +3,41 @@
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import jax
 
 import jaxeeg
+from jaxeeg.analysis.channel_importance import channel_importance
+from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.data.corpus import Corpus, open_corpus
 from jaxeeg.data.download import download
 from jaxeeg.data.locate import locate
 from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import Fold, plan
+from jaxeeg.evaluation.relabelling import plan_audit
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary, leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import digest
-from jaxeeg.launcher import dry_run, fitness, notices, reporting
-from jaxeeg.launcher.auditing import plan_audit
+from jaxeeg.launcher import checks, dry_run, messages
+from jaxeeg.launcher.config import BATCH_SIZES, RunConfig, simulate
+from jaxeeg.launcher.console import Screen, SweepProgress
 from jaxeeg.launcher.options import Options, parse_share
-from jaxeeg.launcher.progress import SweepProgress
-from jaxeeg.launcher.screen import Screen
-from jaxeeg.launcher.setup import BATCH_SIZES, Setup
+from jaxeeg.models.base import Network
+from jaxeeg.models.user_module import UserModule, check_outputs
+from jaxeeg.report.audit import audit_of
+from jaxeeg.report.page import FILE_NAME, write_report
+from jaxeeg.report.plots.style import drawing
+from jaxeeg.report.results import Results
+from jaxeeg.signal.windows import n_samples
 from jaxeeg.training import allocator, runtime
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.fit import LoopContext
@@ -37,82 +46,85 @@ from jaxeeg.training.profiling import Timers
 from jaxeeg.training.trainer import Hardware
 
 
-def run(setup: Setup, screen: Screen, interrupts: Interrupts, owns_process: bool = True) -> int:
-    """Returns 1 if any fold in the run folder has failed, and otherwise 0."""
-    options = setup.options
-    hardware = start_jax(setup, owns_process)
+def run(
+    config: RunConfig, screen: Screen, interrupts: Interrupts, owns_process: bool = True
+) -> int:
+    """Carry out the run. Returns 1 if any fold in its folder has failed, and otherwise 0."""
+    options = config.options
+    hardware = start_jax(config, owns_process)
     loop = LoopContext(options.checkpoint_every, interrupts=interrupts)
 
     with loop.timers("prepare"):
-        files = find_files(setup, screen)
-        folder = _find_folder(setup, files, screen)
-        identity: dict[str, Any] = {"config": setup.config(files)}
+        files = find_files(config, screen)
+        config, folder = _find_folder(config, files, screen)
+        identity: dict[str, Any] = {"config": config.stored(files)}
         folder.check(identity)
-        corpus = prepare(setup, files, hardware, screen)
+        corpus = prepare(config, files, hardware, screen)
         identity["inputs"] = corpus.checksums
-        folds = plan(setup.design, corpus)
-        audit = plan_audit(setup, corpus) if options.audit else None
+        folds = plan(config.sweep, corpus)
+        audit = plan_audit(config.sweep, options.model, corpus) if options.audit else None
 
     mine = _share(folds, options)
-    notices.introduce(setup, corpus, folds, mine, hardware, screen)
+    messages.print_plan(config, corpus, folds, mine, hardware, screen)
     if options.dry_run:
         dry_run.list_folds(mine, screen)
         n_audit = len(_share(audit.folds, options)) if audit else 0
         if audit:
             screen.say(f"The audit has {n_audit} more folds.")
-        work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, loop
+        work = folds, config.models, config.recipe_for, corpus, folder, hardware, loop
         dry_run.say_needs(
             Sweep(*work, None), mine, n_audit, options.report, options.estimate, screen
         )
         return 0
 
-    folder.open(identity, _description(setup, corpus, folds))
+    folder.open(identity, _description(config, corpus, folds))
     screen.say(f"Run folder: {folder.path}")
-    fit = partial(_fit, setup, hardware, screen)
-    fit(loop, folder, corpus, folds, partial(setup.decoder_spec, corpus))
+    fit = partial(_fit, config, hardware, screen)
+    fit(loop, folder, corpus, folds, partial(config.decoder_spec, corpus))
     if audit:
         screen.say("Audit: the same sweep again, with random labels for whole trials.")
-        description = _description(setup, audit.corpus, audit.folds)
+        description = _description(config, audit.corpus, audit.folds)
         folder.audit.open(identity, audit.described(description))
         # A model of random labels is no decoder.
         fit(replace(loop, timers=Timers()), folder.audit, audit.corpus, audit.folds, None)
 
     summary = Summary(folds, folder)
-    notices.conclude(setup, corpus, folds, summary, screen)
-    reporting.say_findings(folder, screen)
+    messages.print_summary(config, corpus, folds, summary, screen)
+    _say_findings(folder, screen)
     screen.say(f"Results: {folder.path / 'results.csv'}")
     if options.report:
         if not summary.n_unfinished:
-            reporting.analyse(setup, corpus, folds, folder, screen)
-        reporting.report(folder, screen)
+            _analyse(config, corpus, folds, folder, screen)
+        _report(folder, screen)
     return 1 if summary.failures else 0
 
 
-def _find_folder(setup: Setup, files: dict[str, list[Path]], screen: Screen) -> RunFolder:
-    """The run's folder. If that stored one batch size for all windows, ``setup`` takes it on."""
-    options = setup.options
-    name = f"{setup.experiment.name}-{setup.dataset.name if options.data else 'simulated'}"
+def _find_folder(
+    config: RunConfig, files: dict[str, list[Path]], screen: Screen
+) -> tuple[RunConfig, RunFolder]:
+    """The run's folder, after the configuration, which takes on a batch size stored there."""
+    options = config.options
+    name = f"{config.experiment.name}-{config.dataset.name if options.data else 'simulated'}"
 
-    def folder_for(config: dict[str, Any]) -> RunFolder:
-        return RunFolder(options.out or Path("runs", f"{name}-{digest({'config': config})[:8]}"))
+    def folder_for(stored: dict[str, Any]) -> RunFolder:
+        return RunFolder(options.out or Path("runs", f"{name}-{digest({'config': stored})[:8]}"))
 
-    config = setup.config(files)
-    folder = folder_for(config)
-    if config.pop(BATCH_SIZES, None) and (options.out or not folder.exists()):
-        uniform = folder_for(config)
+    stored = config.stored(files)
+    folder = folder_for(stored)
+    if stored.pop(BATCH_SIZES, None) and (options.out or not folder.exists()):
+        uniform = folder_for(stored)
         if uniform.exists() and BATCH_SIZES not in uniform.header().get("config", {}):
-            uniform.check({"config": config})
-            setup.batch_sizes = {}
+            uniform.check({"config": stored})
             screen.say(
                 f"{uniform.path} stored one batch size for all windows, and goes on with it. For "
                 "the paper's batch size at each window, give a new --out."
             )
-            return uniform
-    return folder
+            return replace(config, batch_sizes={}), uniform
+    return config, folder
 
 
 def _fit(
-    setup: Setup,
+    config: RunConfig,
     hardware: Hardware,
     screen: Screen,
     loop: LoopContext,
@@ -121,15 +133,15 @@ def _fit(
     folds: list[Fold],
     decoder_spec: Callable[[str, float], DecoderSpec] | None,
 ) -> None:
-    """This process's share of the folds."""
-    mine, process = _share(folds, setup.options), _process_facts(setup.options, hardware)
+    """Fit this process's share of the folds."""
+    mine, process = _share(folds, config.options), _process_facts(config.options, hardware)
     folder.log_process(process)
     if n_finished := sum(folder.is_finished(fold.key) for fold in mine):
         screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
 
-    work = folds, setup.models, setup.recipe_for, corpus, folder, hardware, loop
+    work = folds, config.models, config.recipe_for, corpus, folder, hardware, loop
     is_audit = decoder_spec is None
-    sweep = Sweep(*work, decoder_spec, setup.options.profile and not is_audit)
+    sweep = Sweep(*work, decoder_spec, config.options.profile and not is_audit)
     marks = ["simulated"] * corpus.simulated + ["random labels"] * is_audit
     start = time.monotonic()
     try:
@@ -143,16 +155,16 @@ def _fit(
         folder.log_process({**process, "timings_s": {k: round(v, 3) for k, v in timings.items()}})
 
 
-def _description(setup: Setup, corpus: Corpus, folds: list[Fold]) -> dict[str, Any]:
+def _description(config: RunConfig, corpus: Corpus, folds: list[Fold]) -> dict[str, Any]:
     """All that the tables and the report need to know, so that they need no data."""
 
     def published(*setting: Any) -> float | None:
-        return None if corpus.simulated else setup.published(len(corpus.folders), *setting)
+        return None if corpus.simulated else config.published(len(corpus.folders), *setting)
 
     counts = Counter((fold.model, fold.window_s, fold.split) for fold in folds)
     names = "model", "window_s", "split", "n_folds", "published"
     return {
-        "dataset": setup.dataset.name + "_simulated" * corpus.simulated,
+        "dataset": config.dataset.name + "_simulated" * corpus.simulated,
         "simulated": corpus.simulated,
         "leaky_splits": leaky_splits(folds),
         "used_unlabelled_test_data": corpus.aligns,
@@ -160,51 +172,64 @@ def _description(setup: Setup, corpus: Corpus, folds: list[Fold]) -> dict[str, A
         "relative_classes": corpus.names.get("relative", ()),
         "ch_names": corpus.ch_names,
         "notes": corpus.notes,
-        "metrics": setup.experiment.metrics,
-        "paper": setup.experiment.paper and setup.experiment.paper.citation,
+        "metrics": config.experiment.metrics,
+        "paper": config.experiment.paper and config.experiment.paper.citation,
         "plan": [dict(zip(names, (*s, n, published(*s)), strict=True)) for s, n in counts.items()],
     }
 
 
-def start_jax(setup: Setup, owns_process: bool = True) -> Hardware:
-    """A library call leaves the allocator and JAX's cache as its caller has them."""
-    options = setup.options
-    if owns_process:
-        allocator.keep_freed_memory()
-        runtime.use_compilation_cache(setup.cache)
+def start_jax(config: RunConfig, owns_process: bool = True) -> Hardware:
+    """Join any other hosts, and find the devices.
+
+    Args:
+        owns_process: Also set up the allocator and JAX's cache. A library call leaves them alone.
+    """
+    options = config.options
     if options.distributed:
         runtime.join_hosts(options.coordinator, *parse_share("--process", options.process))
-    return Hardware(
-        runtime.local_devices(options.devices), options.folds_per_device, options.stream
-    )
+    runtime.request_cpu_devices(options.devices)
+    if owns_process:
+        allocator.keep_freed_memory()
+        runtime.use_compilation_cache(config.cache)
+    devices = runtime.local_devices(options.devices)
+    return Hardware(devices, options.folds_per_device, options.stream)
 
 
-def find_files(setup: Setup, screen: Screen) -> dict[str, list[Path]]:
-    options, dataset = setup.options, setup.dataset
+def find_files(config: RunConfig, screen: Screen) -> dict[str, list[Path]]:
+    """Each subject's files, which are first simulated or downloaded if the flags say so."""
+    options, dataset = config.options, config.dataset
     if options.data is None:
         simulated = list(dataset.files)[: options.simulation.subjects]
-        if absent := [subject for subject in setup.subjects if subject not in simulated]:
+        if absent := [subject for subject in config.subjects if subject not in simulated]:
             raise InputError(
                 f"--subjects: {absent[0]} is not among the simulated subjects, "
                 f"{', '.join(simulated)}. Raise --simulation.subjects, or give --data."
             )
         with screen.console.status("simulating"):
-            return locate(dataset, setup.root, setup.subjects or simulated)
+            root = config.root or simulate(config.experiment, options)
+            return locate(dataset, root, config.subjects or simulated)
+    assert config.root is not None
     if options.download:
-        download(dataset, setup.root, setup.subjects, options.mirror)
-    return locate(dataset, setup.root, setup.subjects)
+        download(dataset, config.root, config.subjects, options.mirror)
+    return locate(dataset, config.root, config.subjects)
 
 
 def prepare(
-    setup: Setup, files: dict[str, list[Path]], hardware: Hardware, screen: Screen
+    config: RunConfig, files: dict[str, list[Path]], hardware: Hardware, screen: Screen
 ) -> Corpus:
+    """Read and prepare the ``files``, unless the cache holds them, and check that the models fit."""
+    n_channels, n_outputs = len(config.dataset.cap.names), config.context.n_classes
+    for model, window_s in product(config.models.values(), config.sweep.windows_s):
+        if isinstance(model, Network) and isinstance(model.module, UserModule):
+            n_times = n_samples(window_s, config.preparation.sfreq)
+            check_outputs(model, n_channels, n_times, n_outputs)
     with screen.bars() as bars:
         advance = partial(bars.advance, bars.add_task("preparing subjects", total=len(files)))
-        corpus = open_corpus(setup.dataset, files, setup.preparation, setup.cache, advance)
+        corpus = open_corpus(config.dataset, files, config.preparation, config.cache, advance)
     placement = Placement(hardware.devices, hardware.folds_per_device)
-    for window_s in setup.design.windows_s:
-        fitness.check_lengths(setup.models, corpus, window_s, setup.downsample, placement)
-    return replace(corpus, aligns=setup.options.align)
+    for window_s in config.sweep.windows_s:
+        checks.check_lengths(config.models, corpus, window_s, placement)
+    return replace(corpus, aligns=config.options.align)
 
 
 def _share(folds: list[Fold], options: Options) -> list[Fold]:
@@ -230,3 +255,32 @@ def _process_facts(options: Options, hardware: Hardware) -> dict[str, Any]:
         "shard": options.shard,
         "host": f"{jax.process_index()}/{jax.process_count()}",
     }
+
+
+def _say_findings(folder: RunFolder, screen: Screen) -> None:
+    findings, lack = audit_of(folder)
+    for finding in findings:
+        screen.say(f"Audit: {finding.sentence}", "bold red" if finding.verdict.leaks else None)
+    if lack:
+        screen.say(lack, "yellow")
+
+
+def _analyse(
+    config: RunConfig, corpus: Corpus, folds: Sequence[Fold], folder: RunFolder, screen: Screen
+) -> None:
+    """Analyse a run whose folds are all settled. The papers' own analyses need classes."""
+    run = CompletedRun(folder, corpus, config.preparation, config.models, folds)
+    with screen.console.status("analysing"), drawing(run.out):
+        for analysis in (
+            *(() if corpus.score_range else config.experiment.analyses),
+            channel_importance,
+        ):
+            if (shown := analysis(run)) is not None:
+                screen.console.print(shown)
+
+
+def _report(folder: RunFolder, screen: Screen) -> None:
+    run, page = Results(folder), folder.path / FILE_NAME
+    with screen.console.status("writing the report"):
+        write_report({folder.path.name: run}, page, run.out)
+    screen.say(f"Report: {page}")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.models.heads import Head, Metadata, by_head
-from jaxeeg.signal.grid import Grid, to_grid
+from jaxeeg.signal.grid import Grid
 
 Variables = dict[str, Any]
 """Everything that a fitted model needs to predict, as a nested dict of arrays."""
@@ -18,33 +18,30 @@ Variables = dict[str, Any]
 
 @dataclass(frozen=True)
 class Network:
-    """A Flax module as pure functions of (batch, channels, time) windows.
+    """A Flax module as pure functions of (batch, channels, time) windows, ready for training.
 
     Attributes:
-        module: Called with its input, a mask that is 0 for the examples that pad a batch, and the
-            metadata that it ``reads``. The last layer of its own task is a `Dense` named
-            ``classifier``.
+        module: An `EEGModule`. The last layer of its own task is a `Dense` named ``classifier``.
         grid: The grid that the module reads, if it reads one.
-        precision: That of the activations. Parameters and statistics are always float32.
+        min_times: The fewest samples that a window may have.
         pretrain_network: A network to train first, on single samples.
-        inflate: Turns the trained twin's variables into this network's starting point.
-        makes_own_grid: The module takes channels, and lays them on the grid itself.
-        penalty: Of the parameters, added to the loss in training.
-        example_bytes: What training takes for one example of so many channels and samples. With
-            it, a batch is taken in parts, so the network must have no batch statistics.
-        regressor: For an autoencoder, what is then fitted to its codes.
-        prefers_eigen: On a CPU, its steps are faster without XLA's usual matmul library.
+        inflate: Turns the pretrained variables into this network's starting point.
+        heads: What the outputs stand for, and under which losses.
+        extra_inputs: The keys of the `Metadata` that the module is called with.
+        penalty: A function of the parameters that is added to the loss in training.
+        example_bytes: The memory that training takes for one example of so many channels and
+            samples. With it, a batch is taken in parts, so there must be no batch statistics.
+        regressor: For an autoencoder, the model that is then fitted to its codes.
+        prefers_eigen: On a CPU, the steps are faster without XLA's usual matmul library.
         tpu_part_samples: With running statistics, a TPU takes a batch in parts of about this many
             time samples in all.
     """
 
     module: nn.Module
     grid: Grid | None = None
-    precision: str = "float32"
     min_times: int = 1
     pretrain_network: "Network | None" = None
     inflate: Callable[[Variables], Variables] | None = None
-    makes_own_grid: bool = False
     heads: tuple[Head, ...] = (Head(),)
     extra_inputs: tuple[str, ...] = ()
     penalty: Callable[[Any], jax.Array] | None = None
@@ -55,14 +52,14 @@ class Network:
 
     @property
     def predicts(self) -> tuple[Head, ...]:
+        """The heads of the final predictions, which for an autoencoder are its regressor's."""
         return (self.regressor or self).heads
 
     def init(self, key: jax.Array, n_channels: int, n_times: int) -> Variables:
-        x, told = jnp.zeros((1, n_channels, n_times)), {"condition": jnp.zeros(1, int)}
-        return dict(self.module.init(key, self._input(x), jnp.ones(1), **self._told(x, told)))
+        return dict(self.module.init(key, jnp.zeros((1, n_channels, n_times))))
 
     def shapes(self, n_channels: int, n_times: int) -> Variables:
-        """Those of what `init` gives, at no cost."""
+        """The shapes of the variables that `init` gives, found at no cost."""
         return jax.eval_shape(lambda: self.init(jax.random.key(0), n_channels, n_times))
 
     def apply(
@@ -74,41 +71,35 @@ class Network:
         dropout_key: jax.Array | None = None,
         metadata: Metadata | None = None,
     ) -> tuple[jax.Array, Variables]:
-        """Outputs, and the variables. Using the batch's statistics updates the running ones."""
+        """The outputs of shape (batch, outputs), and the variables with any new statistics.
+
+        Args:
+            mask: 0 for the examples that pad the batch, and otherwise 1; shape (batch,).
+            batch_statistics: Normalise by the batch's statistics, and update the running ones.
+            dropout_key: With None, there is no dropout.
+        """
         outputs, updated = self.module.apply(
             variables,
-            self._input(windows),
-            mask,
+            windows,
+            train=dropout_key is not None,
+            use_running_average=not batch_statistics,
+            mask=mask,
             mutable=["batch_stats"] if batch_statistics else [],
             rngs=None if dropout_key is None else {"dropout": dropout_key},
-            **self._told(windows, metadata or {}),
+            **extra_inputs_of(self, metadata or {}),
         )
         return outputs, {**variables, **updated}
 
     def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
-        """Each example's, as the weighted sum over the heads."""
-        each = [
-            head.weight * head.losses(own, metadata) for head, own in by_head(self.heads, outputs)
-        ]
+        """Each example's loss, as the weighted sum over the heads; shape (batch,)."""
+        each = [head.weight * head.losses(y, metadata) for head, y in by_head(self.heads, outputs)]
         return sum(each[1:], each[0])
 
     def features(self, variables: Variables, windows: jax.Array, metadata: Metadata) -> jax.Array:
-        """(batch, features): what the last layer is given."""
-        x, mask = self._input(windows), jnp.ones(len(windows))
-        told = self._told(windows, metadata)
-        _, kept = self.module.apply(variables, x, mask, mutable=["intermediates"], **told)
+        """The input of the last layer, with shape (batch, features)."""
+        inputs = extra_inputs_of(self, metadata)
+        _, kept = self.module.apply(variables, windows, mutable=["intermediates"], **inputs)
         return kept["intermediates"]["classifier"]["input"][0]
-
-    def _told(self, windows: jax.Array, metadata: Metadata) -> dict[str, Any]:
-        n_examples, _, n_times = windows.shape
-        known = {"length": jnp.full(n_examples, n_times), "row": jnp.arange(n_examples), **metadata}
-        return {name: known[name] for name in self.extra_inputs}
-
-    def _input(self, windows: jax.Array) -> jax.Array:
-        windows = windows.astype(self.precision)
-        if self.grid is None or self.makes_own_grid:
-            return windows
-        return to_grid(windows, self.grid.cells)
 
 
 @dataclass(frozen=True)
@@ -116,10 +107,12 @@ class Classical:
     """A pipeline that is fitted on the host, in one go.
 
     Attributes:
-        features: (windows, channels, time), and the metadata that it ``reads``, to each window's
-            description. It fits nothing.
-        fit: Descriptions, targets and one setting from ``grid``, to variables.
-        logits: Variables and descriptions to (windows, outputs).
+        features: Maps (windows, channels, time), and any ``extra_inputs`` by keyword, to each
+            window's features. It fits nothing.
+        fit: Maps features, targets and one setting from ``param_grid`` to variables.
+        logits: Maps variables and features to (windows, outputs).
+        param_grid: The settings that validation picks among.
+        is_storable: The variables are arrays, so a fitted model can be saved without a pickle.
     """
 
     features: Callable[..., np.ndarray]
@@ -130,7 +123,18 @@ class Classical:
     heads: tuple[Head, ...] = (Head(),)
     extra_inputs: tuple[str, ...] = ()
     param_grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    is_storable: bool = True
 
     @property
     def predicts(self) -> tuple[Head, ...]:
         return self.heads
+
+
+def extra_inputs_of(model: Network | Classical, metadata: Metadata) -> dict[str, Any]:
+    """The entries of ``metadata`` that the model takes beside the signal."""
+    return {key: metadata[key] for key in model.extra_inputs if key in metadata}
+
+
+def device_dtype(values: np.ndarray) -> np.dtype:
+    """The type in which a network gets an extra input, in training and in prediction alike."""
+    return np.dtype(np.float32 if values.dtype.kind == "f" else np.int32)

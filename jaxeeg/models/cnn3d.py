@@ -3,24 +3,41 @@
 import flax.linen as nn
 import jax
 
-from jaxeeg.models.layers import Weights, dense
+from jaxeeg.models.layers import Mode, Weights, dense
+from jaxeeg.models.module import GridModule
 from jaxeeg.ops import conv_time_mean
-from jaxeeg.ops.backend import Backend
+from jaxeeg.signal.grid import ASAD_GRID, to_grid
 
 
-class CNN3D(nn.Module):
-    """(batch, time, rows, columns) to logits: convolution, ReLU, mean over time, two dense layers.
+class CNN3D(GridModule, kw_only=True):
+    """Convolution, ReLU, the mean over time and two dense layers, on the electrode grid.
+
+    It maps (batch, channels, times) to (batch, n_classes) logits.
 
     Attributes:
-        size: The filters' width on the grid: 3 in the authors' code, 5 in their text.
+        n_classes: The number of logits, or 1 for a score.
+        ch_names: The input's electrodes, which are laid out on Xu et al.'s 10x11 grid.
+        n_filters: The channels of the convolution.
+        kernel_size: The side of its kernel in cells: 3 in the authors' code, and 5 in their text.
+        n_hidden: The units of the hidden layer.
+
+    Example:
+        >>> CNN3D(ch_names=["C3", "Cz", "C4"], kernel_size=5).n_filters
+        20
     """
 
-    n_classes: int = 2
-    size: int = 3
-    backend: Backend = "auto"
+    LAYOUT = ASAD_GRID
+    n_filters: int = 20
+    kernel_size: int = 3
+    n_hidden: int = 5
 
-    @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
-        kernel, bias = Weights((1, self.size, self.size, 1, 20), name="conv")()
+    def forward(self, x: jax.Array, mode: Mode) -> jax.Array:
+        x, side = to_grid(x, self.cells_for(x)), self.kernel_size
+        kernel, bias = Weights((1, side, side, 1, self.n_filters), name="conv")()
         features = conv_time_mean.over_grid(x, kernel, bias, self.backend).reshape(len(x), -1)
-        return dense(nn.sigmoid(dense(features, 5, "hidden")), self.n_classes, "classifier")
+        hidden = nn.sigmoid(dense(features, self.n_hidden, "hidden"))
+        return dense(hidden, self.n_classes, "classifier")
+
+    @property
+    def min_side(self) -> int:
+        return self.kernel_size

@@ -4,7 +4,6 @@ pyRiemann is imported where it is used: it takes seconds, since it loads PyTorch
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,21 +12,23 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
 from jaxeeg.models.base import Classical, Variables
-from jaxeeg.models.heads import Score
+from jaxeeg.models.heads import Head, Score
+from jaxeeg.models.registry import Context
 from jaxeeg.signal.alignment import shrunk_covariances
-
-_N_FILTERS = 6
 
 
 def _recentred(windows: np.ndarray, whitening: Sequence[np.ndarray] | None = None) -> np.ndarray:
     covariances = shrunk_covariances(windows)
     if whitening is None:
         return covariances
-    return np.array([w @ own @ w for w, own in zip(whitening, covariances, strict=True)])
+    return np.array([w @ c @ w for w, c in zip(whitening, covariances, strict=True)])
 
 
 def linear_weights(classifier: Any) -> Variables:
-    """One column per class. With two, scikit-learn stores only the second's."""
+    """A fitted linear classifier's kernel and bias, with a column for each class.
+
+    With two classes, scikit-learn stores only the second's column.
+    """
     kernel, bias = classifier.coef_.T, classifier.intercept_
     if len(bias) == 1:
         kernel, bias = np.pad(kernel, ((0, 0), (1, 0))), np.pad(bias, (1, 0))
@@ -38,10 +39,10 @@ def _log_variance(filters: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     return np.log(((filters @ covariances) * filters).sum(-1))
 
 
-def _fit_csp(covariances: np.ndarray, labels: np.ndarray) -> Variables:
+def _fit_csp(n_filters: int, covariances: np.ndarray, labels: np.ndarray) -> Variables:
     from pyriemann.spatialfilters import CSP
 
-    filters = CSP(_N_FILTERS).fit(covariances, labels).filters_
+    filters = CSP(n_filters).fit(covariances, labels).filters_
     classifier = LinearDiscriminantAnalysis().fit(_log_variance(filters, covariances), labels)
     return {"filters": filters, **linear_weights(classifier)}
 
@@ -50,8 +51,8 @@ def _csp_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
     return _log_variance(fitted["filters"], covariances) @ fitted["kernel"] + fitted["bias"]
 
 
-def _logistic(x: np.ndarray, labels: np.ndarray) -> Variables:
-    return linear_weights(LogisticRegression(max_iter=1000).fit(x, labels))
+def _logistic(C: float, x: np.ndarray, labels: np.ndarray) -> Variables:
+    return linear_weights(LogisticRegression(C=C, max_iter=1000).fit(x, labels))
 
 
 def _ridge(x: np.ndarray, scores: np.ndarray) -> Variables:
@@ -77,11 +78,19 @@ def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
     return tangent_space(covariances, fitted["reference"]) @ fitted["kernel"] + fitted["bias"]
 
 
-CSP_LDA = Classical(shrunk_covariances, _fit_csp, _csp_logits, min_channels=2)
-"""Six common spatial patterns, log-variance, linear discriminant analysis."""
-RIEMANN = Classical(
-    _recentred, partial(_fit_riemann, _logistic), _riemann_logits, extra_inputs=("whitening",)
-)
-"""The tangent space at the training set's mean, and logistic regression."""
-RIEMANN_RIDGE = replace(RIEMANN, fit=partial(_fit_riemann, _ridge), heads=(Score(),))
-"""The same for scores, with ridge regression."""
+def csp(context: Context, *, n_filters: int = 6) -> Classical:
+    """``n_filters`` common spatial patterns, log-variance and linear discriminant analysis."""
+    return Classical(shrunk_covariances, partial(_fit_csp, n_filters), _csp_logits, min_channels=2)
+
+
+def riemann(context: Context, *, C: float = 1.0) -> Classical:
+    """The tangent space at the training set's mean, and logistic or ridge regression.
+
+    Args:
+        C: The inverse of the logistic regression's penalty.
+    """
+    head, fit_line = (
+        (Score(), _ridge) if context.n_classes == 1 else (Head(), partial(_logistic, C))
+    )
+    fit = partial(_fit_riemann, fit_line)
+    return Classical(_recentred, fit, _riemann_logits, heads=(head,), extra_inputs=("whitening",))

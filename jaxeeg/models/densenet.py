@@ -1,112 +1,168 @@
 """ASAD-DenseNet (Xu et al., ICASSP 2024, arXiv:2309.07690), as in the authors' code."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.models.layers import BatchNorm, Weights, dense
+from jaxeeg.models.base import Network, Variables
+from jaxeeg.models.layers import BatchNorm, Mode, Weights, dense
+from jaxeeg.models.module import GridModule, receptive_field
+from jaxeeg.models.registry import Context
 from jaxeeg.ops.backend import Backend
 from jaxeeg.ops.dense_block import relu_conv, relu_conv_pool, relu_global_mean
 from jaxeeg.ops.dense_stem import conv_norm_relu_pool
 from jaxeeg.ops.norm import ConcatFeatures
+from jaxeeg.signal.grid import ASAD_GRID, to_grid
 
-N_BLOCKS = 4
-N_LAYERS = 4
-STEM_CHANNELS = 64
-GROWTH = 32
-MIN_TIMES = 81
-"""The shortest window that leaves one sample after the stem and three transitions."""
-MIN_SIDE = 7
-TPU_PART_SAMPLES = 1024
+_TPU_PART_SAMPLES = 1024
 """The activations of this many time samples stay in the 128 MiB on a v5e or v6e chip."""
 
 
 class Stem(nn.Module):
-    """Convolution, batch norm, ReLU, 3x3 max pool."""
+    """Convolution by a kernel of this ``shape``, batch norm, ReLU and a 3x3 max pool."""
 
-    n_taps: int
+    shape: tuple[int, ...]
     backend: Backend
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> ConcatFeatures:
-        kernel, bias = Weights((self.n_taps, 3, 3, 1, STEM_CHANNELS), name="conv")()
-        return conv_norm_relu_pool(x, kernel, bias, BatchNorm(name="norm"), mask, self.backend)
+    def __call__(self, x: jax.Array, mode: Mode) -> ConcatFeatures:
+        kernel, bias = Weights(self.shape, name="conv")()
+        norm = BatchNorm(mode.use_running_average, name="norm")
+        return conv_norm_relu_pool(x, kernel, bias, norm, mode.mask, self.backend)
 
 
 class Layer(nn.Module):
-    """Batch norm, ReLU, spatial convolution. It hands on its input, then its output."""
+    """Batch norm, ReLU and a spatial convolution. It returns its input, and then its output."""
 
     n_out: int
     size: int
     backend: Backend
 
     @nn.compact
-    def __call__(self, x: ConcatFeatures, mask: jax.Array) -> tuple[ConcatFeatures, ConcatFeatures]:
-        norm = BatchNorm(name="norm")(x.moments)
+    def __call__(self, x: ConcatFeatures, mode: Mode) -> tuple[ConcatFeatures, ConcatFeatures]:
+        norm = BatchNorm(mode.use_running_average, name="norm")(x.moments)
         kernel, bias = Weights((1, self.size, self.size, x.n_channels, self.n_out), name="conv")()
-        return relu_conv(x, norm, kernel, bias, mask, self.backend)
+        return relu_conv(x, norm, kernel, bias, mode.mask, self.backend)
 
 
 class DenseBlock(nn.Module):
-    """Layers that each see every earlier layer's output."""
+    """Layers that each see every earlier layer's output. The fields are `DenseNet`'s."""
 
+    n_layers: int
+    growth_rate: int
+    kernel_size: int
     bottleneck: bool
     backend: Backend
 
     @nn.compact
-    def __call__(self, x: ConcatFeatures, mask: jax.Array) -> ConcatFeatures:
-        for i in range(N_LAYERS):
-            layer = Layer(GROWTH, 3, self.backend, name=f"layer{i}")
+    def __call__(self, x: ConcatFeatures, mode: Mode) -> ConcatFeatures:
+        for i in range(self.n_layers):
+            layer = Layer(self.growth_rate, self.kernel_size, self.backend, name=f"layer{i}")
             if self.bottleneck:
-                x, y = Layer(4 * GROWTH, 1, self.backend, name=f"bottleneck{i}")(x, mask)
-                _, y = layer(y, mask)
+                x, y = Layer(4 * self.growth_rate, 1, self.backend, name=f"bottleneck{i}")(x, mode)
+                _, y = layer(y, mode)
             else:
-                x, y = layer(x, mask)
+                x, y = layer(x, mode)
             x = x.concatenate(y)
         return x
 
 
 class Transition(nn.Module):
-    """Batch norm, ReLU, 1x1 convolution to half the channels, average pool."""
+    """Batch norm, ReLU, a 1x1 convolution, and an average over 2x2 cells and ``size`` frames."""
 
-    temporal: bool
+    n_out: int
+    size: int
+    stride: int
     backend: Backend
 
     @nn.compact
-    def __call__(self, x: ConcatFeatures, mask: jax.Array) -> ConcatFeatures:
-        norm = BatchNorm(name="norm")(x.moments)
-        kernel, bias = Weights((1, 1, 1, x.n_channels, x.n_channels // 2), name="conv")()
-        window, time_stride = ((7, 2, 2), 3) if self.temporal else ((1, 2, 2), 1)
-        return relu_conv_pool(x, norm, kernel, bias, window, time_stride, mask, self.backend)
+    def __call__(self, x: ConcatFeatures, mode: Mode) -> ConcatFeatures:
+        norm = BatchNorm(mode.use_running_average, name="norm")(x.moments)
+        kernel, bias = Weights((1, 1, 1, x.n_channels, self.n_out), name="conv")()
+        window = self.size, 2, 2
+        return relu_conv_pool(x, norm, kernel, bias, window, self.stride, mode.mask, self.backend)
 
 
-class DenseNet(nn.Module):
-    """(batch, time, rows, columns) to logits.
+class DenseNet(GridModule, kw_only=True):
+    """DenseNet-3D, from (batch, channels, times) to (batch, n_classes) logits.
+
+    Training first fits its 2D twin to single samples, unless ``pretrain_epochs`` is 0. The twin is
+    the same network with the three temporal sizes set to 1.
 
     Attributes:
-        temporal: DenseNet-3D. Without it this is the 2D twin, for windows of one sample.
-        bottleneck: Put the paper's 1x1 convolution ahead of each 3x3. The authors' code has none.
+        n_classes: The number of logits, or 1 for a score.
+        ch_names: The input's electrodes, which are laid out on Xu et al.'s 10x11 grid.
+        growth_rate: The channels that each layer adds.
+        n_layers: The layers in each dense block.
+        n_blocks: The dense blocks, with a transition between each two.
+        kernel_size: The side of the dense layers' kernels, in cells.
+        bottleneck: Put the paper's 1x1 convolution ahead of each layer. Their code has none.
+        compression: The share of the channels that a transition keeps.
+        n_stem_filters: The channels of the first convolution.
+        stem_kernel_size: The side of its kernel, in cells.
+        temporal_kernel_size: The length of its kernel, in samples.
+        temporal_pool_size: The frames that each transition averages.
+        temporal_pool_stride: The frames between those averages.
+
+    Example:
+        >>> DenseNet(n_classes=3, ch_names=["C3", "Cz", "C4"], growth_rate=16).min_times
+        81
     """
 
-    n_classes: int = 2
-    temporal: bool = True
+    LAYOUT = ASAD_GRID
+    growth_rate: int = 32
+    n_layers: int = 4
+    n_blocks: int = 4
+    kernel_size: int = 3
     bottleneck: bool = False
-    backend: Backend = "auto"
+    compression: float = 0.5
+    n_stem_filters: int = 64
+    stem_kernel_size: int = 3
+    temporal_kernel_size: int = 3
+    temporal_pool_size: int = 7
+    temporal_pool_stride: int = 3
 
-    @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
-        y = Stem(3 if self.temporal else 1, self.backend, name="stem")(x, mask)
-        for i in range(N_BLOCKS):
-            y = DenseBlock(self.bottleneck, self.backend, name=f"block{i}")(y, mask)
-            if i < N_BLOCKS - 1:
-                y = Transition(self.temporal, self.backend, name=f"transition{i}")(y, mask)
-        pooled = relu_global_mean(y, BatchNorm(name="norm")(y.moments), self.backend)
-        return dense(pooled, self.n_classes, "classifier")
+    def forward(self, x: jax.Array, mode: Mode) -> jax.Array:
+        side, backend = self.stem_kernel_size, self.backend
+        shape = self.temporal_kernel_size, side, side, 1, self.n_stem_filters
+        y = Stem(shape, backend, name="stem")(to_grid(x, self.cells_for(x)), mode)
+        sizes = self.n_layers, self.growth_rate, self.kernel_size, self.bottleneck
+        for i in range(self.n_blocks):
+            y = DenseBlock(*sizes, backend, name=f"block{i}")(y, mode)
+            if i < self.n_blocks - 1:
+                n_out = max(int(self.compression * y.n_channels), 1)
+                pool = self.temporal_pool_size, self.temporal_pool_stride
+                y = Transition(n_out, *pool, backend, name=f"transition{i}")(y, mode)
+        norm = BatchNorm(mode.use_running_average, name="norm")(y.moments)
+        return dense(relu_global_mean(y, norm, backend), self.n_classes, "classifier")
+
+    @property
+    def min_times(self) -> int:
+        pools = [(self.temporal_pool_size, self.temporal_pool_stride)] * (self.n_blocks - 1)
+        return receptive_field((self.temporal_kernel_size, 1), *pools)
+
+    @property
+    def min_side(self) -> int:
+        return 2 * self.n_blocks - 1
+
+    def as_network(self, context: Context) -> Network:
+        network = replace(
+            super().as_network(context), prefers_eigen=True, tpu_part_samples=_TPU_PART_SAMPLES
+        )
+        twin = network.module.clone(
+            temporal_kernel_size=1, temporal_pool_size=1, temporal_pool_stride=1
+        )
+        return replace(
+            network,
+            pretrain_network=replace(network, module=twin, min_times=1),
+            inflate=partial(_inflate, self.temporal_kernel_size),
+        )
 
 
-def inflate(twin: dict[str, Any]) -> dict[str, Any]:
+def _inflate(n_taps: int, twin: Variables) -> Variables:
     """DenseNet-3D's variables from its trained 2D twin's.
 
     Each kernel is repeated along time and divided by the repeats. Only the stem's has more than one
@@ -114,5 +170,5 @@ def inflate(twin: dict[str, Any]) -> dict[str, Any]:
     """
     variables = jax.tree.map(lambda leaf: leaf, twin)
     stem = variables["params"]["stem"]["conv"]
-    stem["kernel"] = jnp.repeat(stem["kernel"], 3, axis=0) / 3
+    stem["kernel"] = jnp.repeat(stem["kernel"], n_taps, axis=0) / n_taps
     return variables

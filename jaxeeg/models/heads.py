@@ -14,21 +14,21 @@ from scipy.special import log_expit, softmax
 from jaxeeg.signal.scores import SCORE_RANGE
 
 Metadata = Mapping[str, Any]
-"""Arrays with one value for each example, by name:
+"""Arrays with one value for each example, by key:
 
-- ``label``, ``relative`` and ``score``, which a model may be asked for;
-- ``length`` in samples, the stimulus's ``condition`` and ``row`` in the batch, which it may read;
-- ``whitening``, its subject's matrix, for a model that aligns its own descriptions.
+- ``label``, ``relative`` and ``score`` are the targets that a model may predict;
+- ``length`` in samples, the stimulus's ``condition`` and the ``row`` in the batch are extra inputs;
+- ``whitening`` is the subject's matrix, for a model that aligns its own features.
 """
 
 
 @dataclass(frozen=True)
 class Head:
-    """Logits of the key ``target``, under softmax cross-entropy.
+    """Outputs that are logits of the metadata's ``target``, under softmax cross-entropy.
 
     Attributes:
-        n_outputs: None for all that the heads before it leave.
-        weight: In the sum of a model's losses.
+        n_outputs: The head's columns of the outputs. None takes all that earlier heads leave.
+        weight: The head's factor in the sum of a model's losses.
     """
 
     target: str = "label"
@@ -42,11 +42,11 @@ class Head:
         return math.log(n_outputs)
 
     def scores(self, outputs: np.ndarray) -> np.ndarray:
-        """(examples, classes) probabilities, or (examples, 1) values."""
+        """The outputs as (examples, classes) probabilities, or as (examples, 1) scores."""
         return softmax(outputs.astype(np.float64), axis=1)
 
     def figures(self, outputs: np.ndarray, metadata: Metadata) -> dict[str, float]:
-        """For the learning curves."""
+        """The metrics that the learning curves show beside the loss."""
         return {"accuracy": float((outputs.argmax(1) == metadata[self.target]).mean())}
 
 
@@ -83,7 +83,7 @@ class Score(Head):
 
 
 UNIT_SCORE = Score(weight=(2 / SCORE_RANGE) ** 2, offset=SCORE_RANGE / 2, gain=SCORE_RANGE / 2)
-"""For a network that is built for logits: outputs from -1 to 1 span the scores."""
+"""The head of a network that is built for logits, whose outputs from -1 to 1 span the scores."""
 
 
 @dataclass(frozen=True)

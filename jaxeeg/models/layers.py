@@ -1,6 +1,7 @@
 """Parameters, running statistics and the layers that several networks share."""
 
 from math import prod
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -12,6 +13,17 @@ from jaxeeg.ops.norm import Affine, Moments
 from jaxeeg.ops.time_major import frame_moments, scale_and_shift
 from jaxeeg.ops.time_major_conv import UNPADDED, Padding, Triple, time_major_conv
 from jaxeeg.signal.grid import Cells
+
+
+class Mode(NamedTuple):
+    """The arguments of `EEGModule.__call__` beside the signal, as every layer is handed them."""
+
+    train: bool
+    use_running_average: bool
+    mask: jax.Array
+    length: jax.Array | None = None
+    condition: jax.Array | None = None
+    row: jax.Array | None = None
 
 
 def _weights(
@@ -55,7 +67,7 @@ class Kernel(nn.Module):
 
 
 class Dense(nn.Module):
-    """A fully connected layer. It gives away its input, which is what the network has learned."""
+    """A fully connected layer. It records its input, which is the network's learned features."""
 
     n_out: int
     glorot: bool = False
@@ -68,17 +80,18 @@ class Dense(nn.Module):
 
 
 def dense(x: jax.Array, n_out: int, name: str, glorot: bool = False) -> jax.Array:
-    """A `Dense` layer of the calling module."""
+    """Apply a `Dense` layer of the calling module to (batch, features)."""
     return Dense(n_out, glorot, name=name)(x)
 
 
 class BatchNorm(nn.Module):
     """Turns a batch's moments into the scale and shift that normalise it.
 
-    It uses and tracks the batch's statistics when ``batch_stats`` is mutable, and uses the running
-    ones otherwise: in evaluation, and in training once the statistics are frozen.
+    Attributes:
+        use_running_average: Normalise by the running statistics, and leave them as they are.
     """
 
+    use_running_average: bool
     momentum: float = 0.1
     epsilon: float = 1e-5
 
@@ -91,7 +104,7 @@ class BatchNorm(nn.Module):
         running_var = self.variable("batch_stats", "var", jnp.ones, shape)
 
         mean, var = running_mean.value, running_var.value
-        if self.is_mutable_collection("batch_stats") and not self.is_initializing():
+        if not self.use_running_average and not self.is_initializing():
             # A last batch of one example gives a dense layer one value, which has no spread.
             has_spread = batch.n_values > 1
             correction = batch.n_values / jnp.maximum(batch.n_values - 1, 1)
@@ -104,9 +117,10 @@ class BatchNorm(nn.Module):
         return Affine(scale, bias - mean * scale)
 
 
-def batch_norm(x: jax.Array, mask: jax.Array, name: str, epsilon: float = 1e-5) -> jax.Array:
-    """A `BatchNorm` of the calling module, on frames."""
-    return scale_and_shift(x, BatchNorm(epsilon=epsilon, name=name)(frame_moments(x, mask)))
+def batch_norm(x: jax.Array, mode: Mode, name: str, epsilon: float = 1e-5) -> jax.Array:
+    """Normalise time-major frames with a `BatchNorm` of the calling module."""
+    norm = BatchNorm(mode.use_running_average, epsilon=epsilon, name=name)
+    return scale_and_shift(x, norm(frame_moments(x, mode.mask)))
 
 
 class ConvNorm(nn.Module):
@@ -124,21 +138,20 @@ class ConvNorm(nn.Module):
     cells: Cells | None = None
 
     @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, mode: Mode) -> jax.Array:
         n_in = 1 if self.cells else x.shape[-1]
         kernel, bias = Weights((*self.size, n_in, self.n_out), self.glorot, name="conv")()
         y = time_major_conv(x, kernel, self.stride, self.padding, self.backend, self.cells)
         # The bias only moves the mean, so it joins the norm's shift and saves a pass.
-        moments = frame_moments(y, mask)
-        scale, shift = BatchNorm(name="norm")(moments._replace(mean=moments.mean + bias))
+        moments = frame_moments(y, mode.mask)
+        norm = BatchNorm(mode.use_running_average, name="norm")
+        scale, shift = norm(moments._replace(mean=moments.mean + bias))
         return scale_and_shift(y, Affine(scale, shift + bias * scale))
 
 
-def dropout(
-    module: nn.Module, x: jax.Array, rate: float, rows: jax.Array | None = None
-) -> jax.Array:
-    """Of frames or (batch, features), whenever ``module`` has been given a key for it."""
-    if not module.has_rng("dropout"):
+def dropout(module: nn.Module, x: jax.Array, rate: float, mode: Mode) -> jax.Array:
+    """Dropout of time-major frames or of (batch, features), in training only."""
+    if not mode.train:
         return x
     key = module.make_rng("dropout")
-    return drop(x[None], rate, key, rows)[0] if x.ndim == 2 else drop(x, rate, key, rows)
+    return drop(x[None], rate, key, mode.row)[0] if x.ndim == 2 else drop(x, rate, key, mode.row)

@@ -7,27 +7,29 @@ from sklearn.linear_model import QuantileRegressor
 
 from jaxeeg.models.base import Classical, Variables
 from jaxeeg.models.heads import Score
+from jaxeeg.models.registry import Context
 
 
 def _linear(fitted: Variables, x: np.ndarray) -> np.ndarray:
     return x @ fitted["kernel"]
 
 
-CONSTANT = Classical(
-    lambda windows, length: np.ones((len(length), 1)),
-    lambda x, y: {"kernel": np.median(y).reshape(1, 1)},
-    _linear,
-    min_times=1,
-    heads=(Score(),),
-    extra_inputs=("length",),
-)
-"""The training scores' median, which is the constant with the least mean absolute error."""
+def constant(context: Context) -> Classical:
+    """The training scores' median, which is the constant with the least mean absolute error."""
+    return Classical(
+        lambda windows, length: np.ones((len(length), 1)),
+        lambda x, y: {"kernel": np.median(y).reshape(1, 1)},
+        _linear,
+        min_times=1,
+        heads=(Score(),),
+        extra_inputs=("length",),
+    )
 
 
-def stimulus(n_conditions: int) -> Classical:
+def stimulus(context: Context) -> Classical:
     """Median regression of the score on the stimulus's condition and the log of its length."""
 
-    def describe(_: np.ndarray, condition: np.ndarray, length: np.ndarray) -> np.ndarray:
+    def features(_: np.ndarray, condition: np.ndarray, length: np.ndarray) -> np.ndarray:
         return np.column_stack([np.ones(len(length)), np.log(length), rows[condition]])
 
     def fit(x: np.ndarray, y: np.ndarray) -> Variables:
@@ -35,19 +37,21 @@ def stimulus(n_conditions: int) -> Classical:
         line = QuantileRegressor(alpha=1e-6).fit(x[:, 1:], y)
         return {"kernel": np.r_[line.intercept_, line.coef_][:, None]}
 
-    rows = np.eye(n_conditions)
+    rows = np.eye(context.n_conditions)
     return Classical(
-        describe, fit, _linear, 1, heads=(Score(),), extra_inputs=("condition", "length")
+        features, fit, _linear, 1, heads=(Score(),), extra_inputs=("condition", "length")
     )
 
 
-def location(n_locations: int, n_classes: int) -> Classical:
+def location(context: Context) -> Classical:
     """How often each class went with the stimulus's location in training."""
 
     def fit(x: np.ndarray, labels: np.ndarray) -> Variables:
-        return {"kernel": np.log(1 + x.T @ np.eye(n_classes)[labels])}
+        return {"kernel": np.log(1 + x.T @ np.eye(context.n_classes)[labels])}
 
-    return Classical(partial(_one_hot, n_locations), fit, _linear, 1, extra_inputs=("condition",))
+    return Classical(
+        partial(_one_hot, context.n_conditions), fit, _linear, 1, extra_inputs=("condition",)
+    )
 
 
 def _one_hot(n_conditions: int, _: np.ndarray, condition: np.ndarray) -> np.ndarray:

@@ -3,23 +3,28 @@
 import jax
 import numpy as np
 
-from jaxeeg.models.base import Classical, Network, Variables
+from jaxeeg.models.base import Classical, Network, Variables, device_dtype, extra_inputs_of
 from jaxeeg.models.heads import Metadata, by_head
 
 BATCH = 32
 
 
 class Predictor:
-    """For each shape of window, it compiles at most two programs: for a batch, and for one."""
+    """Applies a model. Each shape of window compiles at most twice: for a batch, and for one."""
 
     def __init__(self, model: Network | Classical) -> None:
         self.model = model
         self._apply = jax.jit(self._outputs)
 
     def scores(self, variables: Variables, windows: np.ndarray, metadata: Metadata) -> np.ndarray:
-        """Of the model's own task, from (windows, channels, time) and the metadata that it reads."""
-        known = {"length": np.full(len(windows), windows.shape[2]), **metadata}
-        metadata = {name: known[name] for name in self.model.extra_inputs if name in known}
+        """The probabilities or scores of the model's own task, with shape (windows, outputs).
+
+        Args:
+            windows: The prepared signal, of shape (windows, channels, time).
+            metadata: Any extra inputs that the model takes, each with a value for every window.
+        """
+        lengths = np.full(len(windows), windows.shape[2])
+        metadata = extra_inputs_of(self.model, {"length": lengths, **metadata})
         if isinstance(self.model, Classical):
             outputs = self.model.logits(variables, self.model.features(windows, **metadata))
         else:
@@ -27,8 +32,8 @@ class Predictor:
             if regressor := self.model.regressor:
                 codes = self.model.heads[0].scores(outputs)
                 outputs = regressor.logits(variables["regressor"], codes)
-        head, own = next(by_head(self.model.predicts, outputs))
-        return head.scores(own)
+        head, outputs = next(by_head(self.model.predicts, outputs))
+        return head.scores(outputs)
 
     def _in_batches(
         self, network: Network, variables: Variables, windows: np.ndarray, metadata: Metadata
@@ -38,8 +43,8 @@ class Predictor:
         parts = []
         for first in range(0, len(windows), size):
             rows = np.minimum(np.arange(first, first + size), len(windows) - 1)
-            told = {name: np.asarray(values, np.int32)[rows] for name, values in metadata.items()}
-            parts.append(np.asarray(self._apply(weights, np.float32(windows[rows]), told)))
+            inputs = {key: v[rows].astype(device_dtype(v)) for key, v in metadata.items()}
+            parts.append(np.asarray(self._apply(weights, np.float32(windows[rows]), inputs)))
         return np.concatenate(parts)[: len(windows)]
 
     def _outputs(self, variables: Variables, windows: jax.Array, metadata: Metadata) -> jax.Array:

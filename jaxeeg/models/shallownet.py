@@ -1,31 +1,46 @@
 """Shallow ConvNet (Schirrmeister et al., Human Brain Mapping, 2017), as braindecode builds it."""
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from jaxeeg.models.layers import Kernel, Weights, batch_norm, dense, dropout
-from jaxeeg.ops.backend import Backend
+from jaxeeg.models.layers import Kernel, Mode, Weights, batch_norm, dense, dropout
+from jaxeeg.models.module import EEGModule, receptive_field
 from jaxeeg.ops.temporal_spatial import temporal_then_spatial
 from jaxeeg.ops.time_major import average_pool, flatten
 
-MIN_TIMES = 99
-"""The shortest window that fills one pool."""
 
+class ShallowNet(EEGModule, kw_only=True):
+    """The log power of learned filters, from (batch, channels, times) to (batch, n_classes) logits.
 
-class ShallowNet(nn.Module):
-    """(batch, channels, time) to logits, through the log power of 40 learned filters."""
+    Attributes:
+        n_classes: The number of logits, or 1 for a score.
+        n_filters: The temporal filters.
+        kernel_size: Their length, in samples.
+        n_spatial_filters: The filters across all electrodes and temporal filters.
+        pool_size: The samples that power is averaged over.
+        pool_stride: The samples between those averages.
+        dropout_rate: The share of values that is dropped before the last layer.
 
-    n_classes: int = 2
-    backend: Backend = "auto"
+    Example:
+        >>> ShallowNet(n_classes=4, pool_size=35, pool_stride=7).min_times
+        59
+    """
 
-    @nn.compact
-    def __call__(self, x: jax.Array, mask: jax.Array, row: jax.Array | None = None) -> jax.Array:
-        temporal, bias = Weights((25, 1, 40), glorot=True, name="temporal")()
-        spatial = Kernel((x.shape[1], 40, 40), name="spatial")()
-        x = batch_norm(
-            temporal_then_spatial(x, temporal, bias, spatial, self.backend), mask, "norm"
-        )
-        log_power = jnp.log(jnp.maximum(average_pool(x * x, 75, stride=15), 1e-6))
-        features = flatten(dropout(self, log_power, 0.5, row))
-        return dense(features, self.n_classes, "classifier", glorot=True)
+    n_filters: int = 40
+    kernel_size: int = 25
+    n_spatial_filters: int = 40
+    pool_size: int = 75
+    pool_stride: int = 15
+    dropout_rate: float = 0.5
+
+    def forward(self, x: jax.Array, mode: Mode) -> jax.Array:
+        temporal = Weights((self.kernel_size, 1, self.n_filters), glorot=True, name="temporal")()
+        spatial = Kernel((x.shape[1], self.n_filters, self.n_spatial_filters), name="spatial")()
+        x = batch_norm(temporal_then_spatial(x, *temporal, spatial, self.backend), mode, "norm")
+        power = average_pool(x * x, self.pool_size, stride=self.pool_stride)
+        x = dropout(self, jnp.log(jnp.maximum(power, 1e-6)), self.dropout_rate, mode)
+        return dense(flatten(x), self.n_classes, "classifier", glorot=True)
+
+    @property
+    def min_times(self) -> int:
+        return receptive_field((self.kernel_size, 1), (self.pool_size, self.pool_stride))

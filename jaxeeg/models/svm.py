@@ -10,15 +10,16 @@ from sklearn.svm import SVR
 
 from jaxeeg.models.base import Classical, Variables
 from jaxeeg.models.heads import Score
+from jaxeeg.models.registry import Context
 from jaxeeg.signal.power import band_power
 
 _BANDS = ((1, 4), (4, 8), (8, 14), (14, 30), (30, 45))
 
 
-def _describe(sfreq: float, windows: np.ndarray, length: np.ndarray) -> np.ndarray:
-    own = (window[:, :n] for window, n in zip(windows, length, strict=True))
+def _band_powers(sfreq: float, windows: np.ndarray, length: np.ndarray) -> np.ndarray:
+    signals = (window[:, :n] for window, n in zip(windows, length, strict=True))
     bands = [band for band in _BANDS if band[0] < sfreq / 2]
-    return np.array([band_power(signal, sfreq, bands).ravel() for signal in own])
+    return np.array([band_power(signal, sfreq, bands).ravel() for signal in signals])
 
 
 def _fit(x: np.ndarray, y: np.ndarray, width: float, **setting: Any) -> Variables:
@@ -42,9 +43,10 @@ def _predict(fitted: Variables, x: np.ndarray) -> np.ndarray:
     return rbf_kernel(x, fitted["vectors"], fitted["gamma"][0]) @ fitted["kernel"] + fitted["bias"]
 
 
-def svm(sfreq: float) -> Classical:
+def svm(context: Context) -> Classical:
+    """A radial kernel on each electrode's log power in five bands."""
     grid = {"C": [1, 10, 100], "width": [10, 1]}
-    describe = partial(_describe, sfreq)
+    features = partial(_band_powers, context.preparation.sfreq)
     return Classical(
-        describe, _fit, _predict, heads=(Score(),), extra_inputs=("length",), param_grid=grid
+        features, _fit, _predict, heads=(Score(),), extra_inputs=("length",), param_grid=grid
     )

@@ -15,7 +15,10 @@ _N_TREES = 100
 
 
 def _joined(trees: Sequence[Sequence[Any]], offset: float) -> Variables:
-    """From each tree's (left, right, feature, threshold, value). A leaf is its own child."""
+    """All trees' nodes in one set of arrays, in which a leaf is its own child.
+
+    Each tree is given as its nodes' left child, right child, feature, threshold and value.
+    """
     sizes = [len(tree[0]) for tree in trees]
     roots = np.cumsum(sizes) - sizes
     left, right, feature, threshold, value = map(np.concatenate, zip(*trees, strict=True))
@@ -53,16 +56,12 @@ def _fit_forest(x: np.ndarray, y: np.ndarray, **setting: Any) -> Variables:
     return _joined(trees, 0)
 
 
-FOREST = Classical(
-    np.asarray,
-    _fit_forest,
-    _predict,
-    heads=(Score(),),
-    param_grid={"max_features": ["sqrt", 0.2], "min_samples_leaf": [1, 5, 20]},
-)
+def forest() -> Classical:
+    grid: dict[str, list[Any]] = {"max_features": ["sqrt", 0.2], "min_samples_leaf": [1, 5, 20]}
+    return Classical(np.asarray, _fit_forest, _predict, heads=(Score(),), param_grid=grid)
 
 
-def xgboost_regressor() -> Classical:
+def boosted_trees() -> Classical:
     try:
         import xgboost
     except ImportError as error:

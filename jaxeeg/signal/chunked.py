@@ -1,13 +1,16 @@
-"""A preparation's filter and windows, for a signal that comes in chunks of any size."""
+"""Preparing and cutting into windows, for a signal that comes in chunks of any size."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 import scipy.signal
 
+from jaxeeg.signal.bad_channels import repair
+from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation, resample
 
 _RESAMPLER_REACH = 10
@@ -38,8 +41,8 @@ class _Overlapping:
         return ready
 
 
-class ChunkedFilter:
-    """What it returns, joined, is `Preparation.filter` of what it was given, joined."""
+class _Filter:
+    """Resampling and the band-pass. Their result doesn't depend on where the chunks are cut."""
 
     def __init__(self, preparation: Preparation, sfreq: float, n_channels: int) -> None:
         self._is_idle = preparation.band is None
@@ -60,6 +63,7 @@ class ChunkedFilter:
     def push(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
         if self._is_idle:
             return chunk
+        # An amplifier's offset would enter the filter as a step, and ring.
         if self._offset is None and chunk.size:
             self._offset = chunk[:, :1].copy()
         signal = self._resampler.push(
@@ -70,6 +74,43 @@ class ChunkedFilter:
         if signal.size:
             signal, self._state = scipy.signal.sosfilt(self._sections, signal, zi=self._state)
         return signal
+
+
+class OnlinePreprocessor:
+    """Applies a preparation to one unbroken signal, for training and for prediction alike.
+
+    Args:
+        sfreq: The rate of the signal as it is given, in hertz.
+    """
+
+    def __init__(self, preparation: Preparation, cap: Cap, sfreq: float) -> None:
+        self._preparation, self._cap = preparation, cap
+        self._new_filter = partial(_Filter, preparation, sfreq, len(cap.names))
+        self._filter = self._new_filter()
+        self._repair: np.ndarray | None = None
+
+    def find_bad_channels(self, chunks: Iterable[tuple[np.ndarray, bool]]) -> list[str]:
+        """If the preparation asks for it, find the channels that `push` is to interpolate.
+
+        Args:
+            chunks: The arguments of `push` for the whole signal, which takes a pass of its own.
+
+        Returns:
+            Notes for the user.
+        """
+        if not (limit := self._preparation.bad_channel_limit):
+            return []
+        filtered = starmap(self._new_filter().push, chunks)
+        sums = [([x.shape[1]] * len(x), x.sum(1), (x * x).sum(1)) for x in filtered]
+        n, total, squares = np.sum(sums, 0)
+        deviations = np.sqrt(np.maximum(squares / n - (total / n) ** 2, 0))
+        self._repair, notes = repair(deviations, self._cap, limit)
+        return notes
+
+    def push(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
+        """The prepared samples that the next (channels, time) microvolts complete, in float32."""
+        signal = self._filter.push(chunk, is_last)
+        return self._preparation.scale(signal if self._repair is None else self._repair @ signal)
 
 
 class ChunkedWindows:

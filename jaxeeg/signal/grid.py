@@ -55,7 +55,7 @@ ADS_GRID = """
 
 
 class Grid(NamedTuple):
-    """``by_position`` are the electrodes whose cell no paper gives."""
+    """A layout of electrodes. ``by_position`` names those whose cell no paper gives."""
 
     cells: Cells
     by_position: tuple[str, ...] = ()

@@ -11,15 +11,15 @@ import scipy.signal
 class Preparation:
     """Resampling, a Butterworth band-pass, a reference and a scale.
 
-    Nothing here is fitted, so nothing passes from test data to training data.
+    `OnlinePreprocessor` applies it. Nothing is fitted, so nothing passes from test to training.
 
     Attributes:
-        band: In hertz. None for windows that come filtered, at this rate.
+        band: The pass band in hertz. None is for windows that come filtered, at this rate.
         order: The filter's design order. As a band-pass it has twice as many poles.
         unit_uv: The microvolts that become 1. With None, each sample is divided by its deviation
             across the channels; after an average reference, that is a z-score.
         zero_phase: Filter forwards and then backwards, which keeps a response's latency.
-        bad_channel_limit: Between `filter` and `scale`, interpolate the channels whose deviation is
+        bad_channel_limit: Between filtering and `scale`, interpolate the channels whose deviation is
             so many deviations from the others'.
         reference_rows: The electrodes whose mean is the reference, in place of all.
     """
@@ -40,23 +40,13 @@ class Preparation:
     def sections(self) -> np.ndarray:
         return scipy.signal.butter(self.order, self.band, "band", fs=self.sfreq, output="sos")
 
-    def filter(self, signal: np.ndarray, sfreq: float) -> np.ndarray:
-        """(channels, time) microvolts at ``sfreq`` to microvolts at this preparation's rate."""
-        if self.band is None:
-            return signal
-        # An amplifier's offset would enter the filter as a step, and ring.
-        signal = resample(signal - signal[:, :1], self.ratio(sfreq))
-        if self.zero_phase:
-            return self.both_ways(signal)
-        return scipy.signal.sosfilt(self.sections(), signal)
-
     def both_ways(self, signal: np.ndarray) -> np.ndarray:
         assert self.band is not None
         n_mirrored = min(round(3 * self.sfreq / self.band[0]), signal.shape[1] - 1)
         return scipy.signal.sosfiltfilt(self.sections(), signal, padtype="even", padlen=n_mirrored)
 
     def scale(self, signal: np.ndarray) -> np.ndarray:
-        """What `filter` gave, referenced and in float32."""
+        """A filtered (channels, time) signal in microvolts, referenced, scaled and in float32."""
         if self.reference_rows:
             signal = signal - signal[list(self.reference_rows)].mean(0)
         elif self.average_reference:
@@ -70,7 +60,7 @@ def resample(signal: np.ndarray, ratio: Fraction) -> np.ndarray:
 
 
 ASAD = Preparation(128, band=(14, 31), order=8, average_reference=True, unit_uv=None)
-"""That of Xu et al."""
+"""The preparation of Xu et al."""
 ERP = Preparation(
     350 / 2.4,
     band=(1, 45),
@@ -80,4 +70,4 @@ ERP = Preparation(
     zero_phase=True,
     bad_channel_limit=2,
 )
-"""That of Liu et al., whose epochs of 2.4 s have 350 samples."""
+"""The preparation of Liu et al., whose epochs of 2.4 s have 350 samples."""

@@ -6,11 +6,14 @@ glibc maps and unmaps it every step, and the page faults can take half the time.
 
 import ctypes
 import mmap
+import os
 import platform
 import threading
 import time
 from functools import cache
+from importlib import metadata, util
 
+import jax
 import psutil
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
@@ -23,14 +26,25 @@ def keep_freed_memory() -> None:
     """Serve every allocation from one heap of huge pages, and keep what is freed for reuse.
 
     Threads that exist already keep their own arenas, so this goes before JAX's first computation.
+    It does nothing where JAX runs on an accelerator, or with ``JAXEEG_ALLOCATOR=system``.
     """
-    if platform.libc_ver()[0] != "glibc":
+    is_wanted = os.environ.get("JAXEEG_ALLOCATOR") != "system" and platform.libc_ver()[0] == "glibc"
+    if not is_wanted or not _runs_on_cpu():
         return
     libc = ctypes.CDLL(None)
     libc.mallopt(_M_ARENA_MAX, 1)
     libc.mallopt(_M_MMAP_MAX, 0)
     libc.mallopt(_M_TRIM_THRESHOLD, -1)
     threading.Thread(target=_tend, args=(libc,), name="jaxeeg-heap", daemon=True).start()
+
+
+def _runs_on_cpu() -> bool:
+    """Whether JAX's devices are CPUs. Only if an accelerator is possible does asking start JAX."""
+    if platforms := jax.config.values["jax_platforms"]:
+        return platforms.partition(",")[0] == "cpu"
+    packages = map(util.find_spec, ("jax_plugins", "libtpu"))
+    has_plugin = any(packages) or bool(metadata.entry_points(group="jax_plugins"))
+    return not has_plugin or jax.default_backend() == "cpu"
 
 
 def _tend(libc: ctypes.CDLL) -> None:

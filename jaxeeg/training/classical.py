@@ -9,7 +9,7 @@ from sklearn.model_selection import ParameterGrid
 from threadpoolctl import threadpool_limits
 
 from jaxeeg.errors import FoldFailed
-from jaxeeg.models.base import Classical
+from jaxeeg.models.base import Classical, extra_inputs_of
 from jaxeeg.models.heads import Metadata
 from jaxeeg.signal.windows import Windows, join
 from jaxeeg.training.footprint import n_bytes
@@ -17,13 +17,13 @@ from jaxeeg.training.forecast import Forecast
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.source import Joined, Source, metadata_of
 
-_DESCRIBE_AT_ONCE = 256
+_WINDOWS_AT_ONCE = 256
 _COPIES_IN_FIT = 4
-"""About how many arrays as large as the descriptions a fit holds at once."""
+"""About how many arrays as large as the features a fit holds at once."""
 
 
 class ClassicalTrainer:
-    """One fold at a time. ``n_times`` is the most that a window holds."""
+    """Fits a classical model to one fold at a time. No window is longer than ``n_times``."""
 
     group_size = 1
     can_resume = False
@@ -40,10 +40,10 @@ class ClassicalTrainer:
         """A classical model has no steps, so its time is that of one whole fold."""
         largest = max(jobs, key=lambda job: job.train.size + job.validation.size)
         first = largest.train.take(slice(1))
-        description = self._describer(first.trial.tolist())(first)
+        one = self._feature_extractor(first.trial.tolist())(first)
         signal = 4 * len(self._source.ch_names) * Joined(self._source, largest.trials).n_times
         n_known = largest.train.size + largest.validation.size
-        memory = signal + _COPIES_IN_FIT * description.nbytes * n_known
+        memory = signal + _COPIES_IN_FIT * one.nbytes * n_known
         if not timed:
             return Forecast(memory)
         start = time.perf_counter()
@@ -52,48 +52,48 @@ class ClassicalTrainer:
         model_bytes = n_bytes(fitted.variables) if isinstance(fitted, Fitted) else None
         return Forecast(memory, model_bytes=model_bytes, seconds=seconds)
 
-    def _describer(self, trials: Sequence[int]) -> Callable[[Windows], np.ndarray]:
-        """Read ``trials``, and return what describes windows in them."""
+    def _feature_extractor(self, trials: Sequence[int]) -> Callable[[Windows], np.ndarray]:
+        """Read ``trials``, and return the function that gives the features of windows in them."""
         model, joined = self._model, Joined(self._source, trials)
         signal = joined.load()
 
-        def describe(windows: Windows) -> np.ndarray:
+        def features(windows: Windows) -> np.ndarray:
             parts = []
-            for some in windows.in_parts(_DESCRIBE_AT_ONCE):
+            for some in windows.in_parts(_WINDOWS_AT_ONCE):
                 metadata = metadata_of(self._source, some, self._n_times)
                 x = joined.copy_out(signal, some, self._n_times).swapaxes(0, 1)
-                told = {name: metadata[name] for name in model.extra_inputs if name in metadata}
-                parts.append(model.features(x, **told))
+                parts.append(model.features(x, **extra_inputs_of(model, metadata)))
             return np.concatenate(parts)
 
-        return describe
+        return features
 
     def _fit_one(self, job: Job) -> Fitted | FoldFailed:
-        describe, known = self._describer(job.trials), join(job.train, job.validation)
+        features, known = self._feature_extractor(job.trials), join(job.train, job.validation)
         metadata = metadata_of(self._source, known, self._n_times)
         return fit_classical(
             self._model,
-            lambda: describe(known),
+            lambda: features(known),
             metadata,
             job.train.size,
-            lambda: describe(job.test),
+            lambda: features(job.test),
         )
 
 
 def fit_classical(
     model: Classical,
-    describe_known: Callable[[], np.ndarray],
+    known_features: Callable[[], np.ndarray],
     metadata: Metadata,
     n_train: int,
-    describe_test: Callable[[], np.ndarray],
+    test_features: Callable[[], np.ndarray],
     between_fits: Callable[[], None] = lambda: None,
 ) -> Fitted | FoldFailed:
-    """The known windows are ``n_train`` to train on and then those to validate on.
+    """Fit a classical model to the known windows, and apply it to the test windows.
 
+    The first ``n_train`` known windows are for training, and the rest for validation.
     Validation picks among the model's settings. The model is then fitted on both kinds.
     """
     start, (head,) = time.perf_counter(), model.heads
-    x, y = describe_known(), metadata[head.target]
+    x, y = known_features(), metadata[head.target]
     settings = list(ParameterGrid(dict(model.param_grid)))
     history: list[dict[str, Any]] = []
     if len(settings) > 1 and n_train < len(y):
@@ -105,7 +105,7 @@ def fit_classical(
         settings = [min(history, key=lambda tried: tried["validation_loss"])["setting"]]
     variables = model.fit(x, y, **settings[0])
     fitted_at = time.perf_counter()
-    logits = model.logits(variables, describe_test())
+    logits = model.logits(variables, test_features())
     if not np.isfinite(logits).all():
         return FoldFailed("its test scores are not finite.")
     return Fitted(variables, logits, history, fitted_at - start, time.perf_counter() - fitted_at)

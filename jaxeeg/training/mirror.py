@@ -2,12 +2,11 @@
 
 import logging
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxeeg.data.dataset import Dataset
 from jaxeeg.errors import InputError
 from jaxeeg.signal.cap import Cap
 from jaxeeg.training.augmentation import Augmentation, Kind
@@ -18,11 +17,19 @@ _OTHER_SIDE = {"left": "right", "right": "left", "l": "r", "r": "l"}
 _SIDE = re.compile(r"left|right|^[lr]$")
 
 
-def augmentation_of(kinds: Collection[Kind], dataset: Dataset, centred: bool) -> Augmentation:
-    """An epoch that is ``centred`` on an event shifts less, since its latencies are the signal."""
+def augmentation_of(
+    kinds: Collection[Kind], cap: Cap, names: Mapping[str, Sequence[str]], centred: bool
+) -> Augmentation:
+    """The augmentation of these ``kinds``, at their fixed strengths.
+
+    Args:
+        names: The names of the data's classes under ``label``, and of any under ``condition``.
+        centred: The windows are epochs around an event. They shift less, since their latencies
+            are the signal.
+    """
     return Augmentation(
-        mirror_channels(dataset.cap) if "mirror" in kinds else (),
-        _mirrored(dataset) if "mirror" in kinds else (),
+        mirror_channels(cap) if "mirror" in kinds else (),
+        _mirrored(names) if "mirror" in kinds else (),
         time_shift=(0.02 if centred else 0.1) * ("time_shift" in kinds),
         noise=0.2 * ("noise" in kinds),
         channel_dropout=0.1 * ("channel_dropout" in kinds),
@@ -30,7 +37,7 @@ def augmentation_of(kinds: Collection[Kind], dataset: Dataset, centred: bool) ->
 
 
 def mirror_channels(cap: Cap) -> tuple[int, ...]:
-    """The electrode at each one's mirror image. On the midline, that is itself."""
+    """The index of the electrode at each one's mirror image. On the midline, that is itself."""
     if cap.points is None:
         raise InputError(
             "--augment mirror needs the electrodes' positions, or names of the 10-05 system."
@@ -48,8 +55,8 @@ def mirror_channels(cap: Cap) -> tuple[int, ...]:
     return tuple(nearest.tolist())
 
 
-def _mirrored(dataset: Dataset) -> tuple[tuple[str, tuple[int, ...]], ...]:
-    classes = () if dataset.score_range else dataset.classes
+def _mirrored(names: Mapping[str, Sequence[str]]) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    classes = names.get("label", ())
     images = mirror_labels(classes)
     if not (pairs := [f"{classes[i]} with {classes[j]}" for i, j in enumerate(images) if i < j]):
         log.warning(
@@ -59,12 +66,12 @@ def _mirrored(dataset: Dataset) -> tuple[tuple[str, tuple[int, ...]], ...]:
         return ()
     log.info("Mirroring swaps %s.", ", and ".join(pairs))
     # Locations run from left to right.
-    locations = tuple(reversed(range(len(dataset.conditions))))
+    locations = tuple(reversed(range(len(names.get("condition", ())))))
     return (("label", images), *[("condition", locations)] * bool(locations))
 
 
 def mirror_labels(classes: Sequence[str]) -> tuple[int, ...]:
-    """``left hand`` goes with ``right hand``, ``L`` with ``R``, and ``-90`` with ``90``."""
+    """Each class's mirror image by index: ``left hand`` and ``right hand``, or -90 and 90."""
     names = [name.lower().removeprefix("+") for name in classes]
 
     def image(index: int, name: str) -> int:

@@ -13,13 +13,13 @@ class Recipe:
     """AdamW on the network's own loss.
 
     Attributes:
-        pretrain_epochs: For a network's twin, if it has one. With 0 it starts from scratch.
+        pretrain_epochs: The epochs of any pretraining network. With 0 it starts from scratch.
         freeze_statistics: Use and track batch statistics in each stage's first epoch only.
         decay: What the learning rate is multiplied by, every ``decay_every`` epochs.
         time_decay: The learning rate is also divided by 1 plus this, times the epochs done.
         patience: Stop after this many epochs with no lower validation loss.
         n_buckets: The most lengths that whole trials are padded to. Each costs a compilation.
-        adapt_epochs: For fine-tuning a fitted model on a new subject.
+        adapt_epochs: The epochs that fine-tune a fitted model on a new subject.
     """
 
     epochs: int
@@ -62,4 +62,4 @@ USUAL = Recipe(
     n_buckets=6,
     adapt_epochs=20,
 )
-"""For data that no paper has a recipe for."""
+"""The recipe for data that no paper has one for."""

@@ -21,7 +21,7 @@ def cache_folder(given: Path | None = None) -> Path:
 
 
 def use_compilation_cache(cache: Path) -> None:
-    """Unless the user has given JAX a folder of their own."""
+    """Keep compiled programs under ``cache``, unless the user has given JAX another folder."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
@@ -49,16 +49,27 @@ def join_hosts(coordinator: str | None, index: int, count: int) -> None:
         ) from error
 
 
-def local_devices(count: int | None) -> tuple[Any, ...]:
-    """``count`` of this host's devices, or all. A CPU is split into that many virtual ones."""
+def request_cpu_devices(count: int | None) -> None:
+    """Have a CPU split into ``count`` virtual devices, unless JAX has started already."""
     if count is not None and count > jax.config.values["jax_num_cpu_devices"]:
-        with contextlib.suppress(RuntimeError):  # JAX has started, so its devices are fixed.
+        with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count)
+
+
+def local_devices(count: int | None) -> tuple[Any, ...]:
+    """The first ``count`` of this host's devices, or all of them."""
+    request_cpu_devices(count)
     devices = jax.local_devices()
     if count is not None and count > len(devices):
+        advice = "Lower it, or leave it out."
+        if devices[0].platform == "cpu":
+            advice += (
+                " A CPU is split into devices only before JAX's first computation, which making an "
+                f"NNX module is too; to split it from the start, set JAX_NUM_CPU_DEVICES={count}."
+            )
         raise InputError(
             f"--devices {count} is more than the {len(devices)} {devices[0].platform} devices that "
-            "JAX finds on this host. Lower it, or leave it out."
+            f"JAX finds on this host. {advice}"
         )
     return tuple(devices[:count])
 

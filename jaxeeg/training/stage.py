@@ -15,7 +15,7 @@ class Stage:
     """One network trained on examples of at most ``n_times`` samples.
 
     Attributes:
-        buckets: For examples of unequal length. Without them, all have ``n_times``.
+        buckets: The padded lengths of unequal examples. Without them, all have ``n_times``.
         at_once: The examples in each part of a batch, if it is taken in parts.
         recompute: Keep only the products and convolutions for the gradient, to save memory.
     """

@@ -11,7 +11,8 @@ from scipy.special import softmax
 
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data.datasets.kul import KUL
-from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.models.choice import build
+from jaxeeg.models.registry import Context
 from jaxeeg.training import checkpoints
 from tests.helpers import (
     ROOT,
@@ -80,7 +81,7 @@ def test_a_folds_only_checkpoint_gives_its_predictions_from_the_raw_file(out, ku
     x = np.stack(
         [signals[r["trial"]][:, int(float(r["start_s"]) * 128) :][:, :128] for r in tested]
     )
-    built = MODELS[model](Context(KUL.cap, EXPERIMENT.preparation))
+    built = build(model, Context(KUL.cap, EXPERIMENT.preparation))
     if model == "riemann":
         logits = built.logits(variables, built.features(x))
     else:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg.launcher.setup import Setup
+from jaxeeg.launcher.config import resolve
 from jaxeeg.training import forecast, programs
 from tests.helpers import run, tables
 
@@ -26,8 +26,8 @@ UNIFORM = replace(EXPERIMENT, batch_size_at=None)
 )
 def test_each_window_has_the_authors_batch_size(kul, flags, sizes):
     flags = {"data": kul, "window": (1.0, 2.0, 5.0, 10.0), **flags}
-    setup = Setup(EXPERIMENT, replace(EXPERIMENT.defaults(), **flags))
-    recipes = [setup.recipe_for("densenet3d", window_s) for window_s in flags["window"]]
+    config = resolve(EXPERIMENT, replace(EXPERIMENT.defaults(), **flags))
+    recipes = [config.recipe_for("densenet3d", window_s) for window_s in flags["window"]]
     assert [recipe.batch_size for recipe in recipes] == sizes
     assert {recipe.pretrain_batch_size for recipe in recipes} == {128}
 
@@ -35,7 +35,7 @@ def test_each_window_has_the_authors_batch_size(kul, flags, sizes):
 def test_the_papers_figure_is_shown_only_with_its_batch_size(kul):
     def shown(batch_size):
         options = replace(EXPERIMENT.defaults(), data=kul, window=(5.0,), batch_size=batch_size)
-        return Setup(EXPERIMENT, options).published(16, "densenet3d", 5.0, "window")
+        return resolve(EXPERIMENT, options).published(16, "densenet3d", 5.0, "window")
 
     assert [shown(size) for size in (None, 32, 128)] == [96.6, 96.6, None]
 

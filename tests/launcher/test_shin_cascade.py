@@ -10,7 +10,7 @@ import pytest
 import scipy.spatial
 
 from experiments.shin_cascade import EXPERIMENT
-from jaxeeg.launcher.setup import Setup
+from jaxeeg.launcher.config import resolve
 from jaxeeg.training import checkpoints
 from tests import helpers
 from tests.helpers import accuracy, finish, records, rows, start, tables
@@ -101,22 +101,22 @@ def test_costs_give_sizes_and_times_and_every_output_says_simulated(out):
         assert "SIMULATED" in (out / f"analysis/{name}.svg").read_text()
 
 
-def setup(**flags):
+def config(**flags):
     defaults = EXPERIMENT.defaults()
-    return Setup(EXPERIMENT, type(defaults)(**{**vars(defaults), **flags}))
+    return resolve(EXPERIMENT, type(defaults)(**{**vars(defaults), **flags}))
 
 
 def test_real_data_gets_the_papers_recipe_and_ten_repeats_of_each_network(tmp_path):
-    papers = setup(data=tmp_path, model=("cascade3d", "fbcsp"), split=("adaptive",))
-    assert papers.design.seeds == {"cascade3d": tuple(range(10)), "fbcsp": (0,)}
-    assert papers.design.splits == ("subject", "adaptive")
+    papers = config(data=tmp_path, model=("cascade3d", "fbcsp"), split=("adaptive",))
+    assert papers.sweep.seeds == {"cascade3d": tuple(range(10)), "fbcsp": (0,)}
+    assert papers.sweep.splits == ("subject", "adaptive")
     recipe = papers.recipes["cascade3d"]
     rates = [recipe.learning_rate_in(epoch) for epoch in (0, 9, 10, 29)]
     assert rates == pytest.approx([1e-3, 1e-3, 4e-4, 1.6e-4])
     assert (recipe.adapting().epochs, recipe.adapting().learning_rate_in(99)) == (100, 1e-4)
     assert papers.published(26, "cascade3d", 2, "subject") == 77.07
     assert papers.published(25, "cascade3d", 2, "subject") is None
-    assert setup(data=tmp_path, grid="6x7").published(26, "cascade3d", 2, "subject") is None
+    assert config(data=tmp_path, grid="6x7").published(26, "cascade3d", 2, "subject") is None
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 from flax.traverse_util import flatten_dict
 
 from benchmarks.workloads import Workload
-from jaxeeg.models.registry import MODELS
+from jaxeeg.models.choice import build
 
 with warnings.catch_warnings(action="ignore"):
     models = pytest.importorskip("braindecode.models", reason="braindecode is not installed")
@@ -65,7 +65,7 @@ def as_state(variables, modules, like):
     ],
 )
 def test_logits_and_statistics(name, n_times, theirs, settings, modules, backend):
-    network = MODELS[name](replace(Workload.named(name, backend=backend).context, n_classes=4))
+    network = build(name, replace(Workload.named(name, backend=backend).context, n_classes=4))
     rng = np.random.default_rng(0)
 
     def random(path, leaf):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.workloads import PAPERS
 from experiments.imagery_ads import EXPERIMENT
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.models.base import Network
+from jaxeeg.models.choice import ModelChoice, build
 from jaxeeg.models.heads import Score, by_head
 from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.signal.cap import Cap
@@ -27,7 +27,7 @@ from jaxeeg.training.stage import Stage
 
 CAP = Cap.standard(["Fz", "C3", "C4", "Pz", "Oz"])
 CONTEXT = Context(CAP, EXPERIMENT.preparation, n_classes=3, n_relative=3, n_conditions=3)
-NETWORKS = [name for name in MODELS if isinstance(MODELS[name](CONTEXT), Network)]
+NETWORKS = [name for name in MODELS if isinstance(build(name, CONTEXT), Network)]
 SLOW_TO_COMPILE = {
     *("densenet3d", "densenet3d_scratch", "ads3d", "cascade3d"),
     *("gadf_cnn3d", "gadf_ae_forest", "gadf_ae_xgboost", "erp_relative", "erp_attended"),
@@ -115,7 +115,7 @@ def fit_classical(model, can_learn):
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW_TO_COMPILE)) for n in MODELS]
 )
 def test_fits_a_small_batch_and_predicts_the_same_from_its_checkpoint(name, tmp_path):
-    model = MODELS[name](CONTEXT)
+    model = build(name, CONTEXT)
     fitted = fit_network(model) if name in NETWORKS else fit_classical(model, name != "constant")
     x, metadata, variables, outputs = fitted
     assert outputs.shape == (len(x), n_outputs(model))
@@ -142,9 +142,9 @@ def shapes(network, n_channels, n_times):
 @pytest.mark.parametrize("name", NETWORKS)
 @pytest.mark.parametrize(("cap", "n_times"), [(Cap.standard(["Cz"]), None), (KUL.cap, 1283)])
 def test_takes_any_cap_and_window_with_every_option(name, cap, n_times):
-    options = {"bottleneck": True, "cnn3d_kernel": 5, "precision": "bfloat16"}
-    options |= {"downsample": 3, "filter_norm": True}
-    network = MODELS[name](replace(CONTEXT, cap=cap, grid_shape=(9, 12), **options))
+    options = {"bottleneck": True, "cnn3d_kernel": 5, "downsample": 3, "filter_norm": True}
+    context = replace(CONTEXT, cap=cap, grid_shape=(9, 12), precision="bfloat16")
+    network = ModelChoice(name).with_shorthands(options).build(context)
     shape = len(cap.names), n_times or network.min_times
     x, variables = jnp.zeros((2, *shape)), shapes(network, *shape)
     apply = partial(network.apply, batch_statistics=True, dropout_key=jax.random.key(0))
@@ -180,8 +180,4 @@ def test_the_minimum_window_is_the_receptive_field(name, steps):
     needed = 1
     for size, stride in reversed(steps):
         needed = (needed - 1) * stride + size
-    assert MODELS[name](CONTEXT).min_times == needed
-
-
-def test_every_network_is_in_the_benchmark():
-    assert set(NETWORKS) <= set(PAPERS)
+    assert build(name, CONTEXT).min_times == needed

@@ -1,6 +1,5 @@
 """The ERP networks against Tables 1 to 3 of Liu et al., and their losses against the text."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -12,11 +11,11 @@ from sklearn.metrics import log_loss
 from benchmarks.workloads import Workload
 from jaxeeg.analysis.model_cost import n_parameters
 from jaxeeg.models import erp_nets
-from jaxeeg.models.registry import MODELS
+from jaxeeg.models.choice import build
 
 
 def network_and_shapes(name, **options):
-    network = MODELS[name](replace(Workload.named(name).context, **options))
+    network = build(name, Workload.named(name).context, **options)
     init = partial(network.init, n_channels=64, n_times=350)
     return network, jax.eval_shape(init, jax.random.key(0))
 

@@ -4,8 +4,14 @@ import pytest
 import scipy.signal
 
 from jaxeeg.models.fbcsp import BANDS, fbcsp
+from jaxeeg.models.registry import Context
+from jaxeeg.signal.preparation import Preparation
 
 SFREQ = 200
+
+
+def in_band(band):
+    return fbcsp(Context(None, Preparation(SFREQ, band, 4, False, 1)))
 
 
 def examples(tones, n=120):
@@ -21,13 +27,13 @@ def examples(tones, n=120):
 def test_the_bank_is_the_papers_nine_bands_or_those_that_hold_data():
     assert BANDS[:3] + BANDS[-1:] == ((0.5, 8), (4, 12), (8, 16), (32, 40))
     x, _ = examples([10, 10], 2)
-    assert fbcsp(SFREQ, (0.5, 40)).features(x).shape == (2, 9, 8, 8)
-    assert fbcsp(SFREQ, (14, 31)).features(x).shape == (2, 6, 8, 8)
+    assert in_band((0.5, 40)).features(x).shape == (2, 9, 8, 8)
+    assert in_band((14, 31)).features(x).shape == (2, 6, 8, 8)
 
 
 @pytest.mark.parametrize("tones", [(22, 22), (10, 22, 34, 10)])
 def test_selects_each_classs_band_and_decodes_new_windows(tones):
-    model, (x, labels) = fbcsp(SFREQ, (0.5, 40)), examples(tones)
+    model, (x, labels) = in_band((0.5, 40)), examples(tones)
     fitted = model.fit(model.features(x[:80]), labels[:80])
     assert (model.logits(fitted, model.features(x[80:])).argmax(1) == labels[80:]).mean() > 0.9
     assert len(fitted["selected"]) == (1 if len(tones) == 2 else len(tones))
@@ -40,7 +46,7 @@ def test_selects_each_classs_band_and_decodes_new_windows(tones):
 def test_a_bands_outer_filters_are_mnes_common_spatial_patterns():
     x, labels = examples((20, 20))
     x = x[:, :7].astype(float)
-    model = fbcsp(SFREQ, (0.5, 40))
+    model = in_band((0.5, 40))
     ours = model.fit(model.features(x), labels)["filters"][0, BANDS.index((16, 24))]
     x = scipy.signal.sosfiltfilt(
         scipy.signal.butter(3, (16, 24), "band", fs=SFREQ, output="sos"), x

@@ -16,7 +16,8 @@ from sklearn.svm import SVR
 from experiments.phyaat_gadf import EXPERIMENT
 from jaxeeg import InputError
 from jaxeeg.models import trees
-from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.models.choice import build
+from jaxeeg.models.registry import Context
 from jaxeeg.signal.cap import Cap
 from jaxeeg.training.classical import fit_classical
 
@@ -36,7 +37,7 @@ def random_variables(network, n_times):
 @pytest.mark.parametrize("backend", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["gadf_cnn2d", "gadf_cnn3d", "gadf_ae_forest"])
 def test_a_segment_gives_the_same_alone_and_padded_in_a_mixed_batch(name, backend):
-    network = MODELS[name](replace(CONTEXT, backend=backend, downsample=2))
+    network = build(name, replace(CONTEXT, backend=backend), downsample=2)
     variables, lengths = random_variables(network, 96), np.array([96, 65, 80])
     x = np.random.default_rng(1).standard_normal((3, 3, 96), np.float32)
     x[1, :, 65:] = 1e3  # The next trial's samples.
@@ -62,13 +63,13 @@ def codes():
 def test_a_regressors_arrays_predict_as_its_library_does(name, codes):
     x, y = codes
     if name == "forest":
-        model, setting = trees.FOREST, {"max_features": "sqrt", "min_samples_leaf": 5}
+        model, setting = trees.forest(), {"max_features": "sqrt", "min_samples_leaf": 5}
         theirs = RandomForestRegressor(random_state=0, **setting)
     elif name == "xgboost":
-        model, setting = trees.xgboost_regressor(), {"max_depth": 4, "learning_rate": 0.1}
+        model, setting = trees.boosted_trees(), {"max_depth": 4, "learning_rate": 0.1}
         theirs = xgboost.XGBRegressor(**setting)
     else:
-        model, setting = MODELS["svm"](CONTEXT), {"C": 10, "width": 1}
+        model, setting = build("svm", CONTEXT), {"C": 10, "width": 1}
         theirs = make_pipeline(StandardScaler(), SVR(C=10))
     ours = model.logits(model.fit(x[:80], y[:80], **setting), x[80:])
     np.testing.assert_allclose(ours[:, 0], theirs.fit(x[:80], y[:80]).predict(x[80:]), atol=1e-2)
@@ -76,7 +77,7 @@ def test_a_regressors_arrays_predict_as_its_library_does(name, codes):
 
 def test_the_grid_is_searched_on_validation_data_and_then_refitted_on_both(codes):
     x, y = codes
-    model = MODELS["svm"](CONTEXT)
+    model = build("svm", CONTEXT)
     fitted = fit_classical(model, lambda: x[:90], {"score": y[:90]}, 60, lambda: x[90:])
 
     def svr(C, width):
@@ -90,11 +91,11 @@ def test_the_grid_is_searched_on_validation_data_and_then_refitted_on_both(codes
 
 
 def test_the_constant_is_the_training_median():
-    model, x = MODELS["constant"](CONTEXT), np.ones((3, 1))
+    model, x = build("constant", CONTEXT), np.ones((3, 1))
     assert model.logits(model.fit(x, np.array([0, 10, 100])), x).ravel().tolist() == [10] * 3
 
 
 def test_a_missing_xgboost_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "xgboost", None)
     with pytest.raises(InputError, match=r"\.\[xgboost\]"):
-        MODELS["gadf_ae_xgboost"](CONTEXT)
+        build("gadf_ae_xgboost", CONTEXT)

@@ -4,25 +4,30 @@ import json
 from functools import cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jaxeeg.decoder.torch_weights import converted
-from jaxeeg.models.cnn3d import CNN3D
-from jaxeeg.models.cnn_baseline import CNNBaseline
-from jaxeeg.models.densenet import DenseNet
+from jaxeeg.models import CNN3D, CNNBaseline, DenseNet
 from tests.helpers import FIXTURES
 from tests.models import densenet_case
 
+CELLS = np.arange(110).reshape(10, 11)
+TWIN = {"temporal_kernel_size": 1, "temporal_pool_size": 1, "temporal_pool_stride": 1}
 NETWORKS = {
-    "densenet3d": (lambda backend: DenseNet(backend=backend), lambda x: x),
-    "densenet2d": (lambda backend: DenseNet(temporal=False, backend=backend), lambda x: x[:, None]),
-    "cnn3d": (lambda backend: CNN3D(backend=backend), lambda x: x),
-    "cnn_baseline": (lambda backend: CNNBaseline(backend=backend), lambda x: x.swapaxes(1, 2)),
+    "densenet3d": DenseNet(cells=CELLS),
+    "densenet2d": DenseNet(cells=CELLS, **TWIN),
+    "cnn3d": CNN3D(cells=CELLS),
+    "cnn_baseline": CNNBaseline(),
 }
+
+
+def as_windows(network, x):
+    """PyTorch's input, which has time before the cells, as (batch, channels, times)."""
+    n_times = 1 if network == "densenet2d" else x.shape[1]
+    return np.float32(x).reshape(len(x), n_times, -1).swapaxes(1, 2)
 
 
 def section(network, reference, prefix):
@@ -33,20 +38,19 @@ def section(network, reference, prefix):
 @cache
 def programs(network, backend):
     """The training step's loss and gradients, and evaluation. Both tests share them."""
-    module = NETWORKS[network][0](backend)
+    module = NETWORKS[network].clone(backend=backend)
 
     def loss(params, variables, x, y):
         logits, after = module.apply(
-            {**variables, "params": params}, x, jnp.ones(len(x)), mutable=["batch_stats"]
+            {**variables, "params": params}, x, train=True, mutable=["batch_stats"]
         )
         return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean(), (logits, after)
 
-    evaluate = jax.jit(lambda variables, x: module.apply(variables, x, jnp.ones(len(x))))
-    return module, jax.jit(jax.value_and_grad(loss, has_aux=True)), evaluate
+    return module, jax.jit(jax.value_and_grad(loss, has_aux=True)), jax.jit(module.apply)
 
 
 def shapes_of(module, x):
-    return jax.eval_shape(module.init, jax.random.key(0), x, jnp.ones(len(x)))
+    return jax.eval_shape(module.init, jax.random.key(0), x)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +60,7 @@ def test_densenet_keeps_its_stored_numbers(network):
     expected = json.loads((FIXTURES / "densenet.json").read_text())[network]
     module, step, evaluate = programs(network, "cpu")
     x, y = densenet_case.examples(temporal=network == "densenet3d")
+    x = as_windows(network, x)
     variables = densenet_case.weights(shapes_of(module, x))
     (_, (logits, after)), gradients = step(variables["params"], variables, x, y)
     np.testing.assert_allclose(evaluate(variables, x), expected["logits_eval"], atol=1e-4)
@@ -74,7 +79,7 @@ def test_matches_the_authors_model(shared, network, backend):
     reference = dict(np.load(shared / "reference" / f"{network}.npz"))
     module, step, evaluate = programs(network, backend)
     x, state = (
-        np.float32(NETWORKS[network][1](reference["x"])),
+        as_windows(network, reference["x"]),
         section(network, reference, "state/"),
     )
     variables = unflatten_dict({k: np.float32(v) for k, v in state.items()}, sep="/")

@@ -11,8 +11,8 @@ import pytest
 from benchmarks.workloads import Workload
 from jaxeeg.analysis.model_cost import n_parameters
 from jaxeeg.models.ads3d import ChannelAttention
+from jaxeeg.models.choice import build
 from jaxeeg.models.layers import ConvNorm, Dense
-from jaxeeg.models.registry import MODELS
 
 
 def layer_shapes(name):
@@ -91,7 +91,7 @@ def test_channel_attention_is_jaxs_with_electrodes_as_tokens():
 
 
 def test_cascade3d_reads_every_electrode_on_a_grid_that_its_strides_do_not_fit():
-    network = MODELS["cascade3d"](replace(Workload.named("cascade3d").context, grid_shape=(6, 7)))
+    network = build("cascade3d", replace(Workload.named("cascade3d").context, grid_shape=(6, 7)))
 
     shapes = jax.eval_shape(lambda: network.init(jax.random.key(0), 28, 29))
     variables = jax.tree.map(lambda leaf: np.full(leaf.shape, 0.02, "f"), shapes)

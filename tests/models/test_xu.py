@@ -17,7 +17,8 @@ from sklearn.pipeline import make_pipeline
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.analysis.model_cost import n_parameters
 from jaxeeg.data.datasets.kul import KUL
-from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.models.choice import build
+from jaxeeg.models.registry import Context
 
 CONTEXT = Context(KUL.cap, EXPERIMENT.preparation)
 
@@ -27,13 +28,13 @@ def shapes(network, n_times):
 
 
 def test_densenet_has_the_authors_size():
-    network = MODELS["densenet3d"](CONTEXT)
+    network = build("densenet3d", CONTEXT)
     assert n_parameters(network, 64, 128) == 754_826
     assert n_parameters(network.pretrain_network, 64, 1) == 753_674
 
 
 def test_an_inflated_network_equals_its_twin_on_a_constant_signal():
-    network = MODELS["densenet3d"](CONTEXT)
+    network = build("densenet3d", CONTEXT)
     rng = np.random.default_rng(0)
 
     def random(path, leaf):
@@ -52,7 +53,7 @@ def test_an_inflated_network_equals_its_twin_on_a_constant_signal():
 
 
 def test_weights_start_as_in_pytorch():
-    variables = MODELS["cnn_baseline"](CONTEXT).init(jax.random.key(0), 64, 128)
+    variables = build("cnn_baseline", CONTEXT).init(jax.random.key(0), 64, 128)
     kernel, bound = variables["params"]["conv"]["kernel"], (17 * 64) ** -0.5
     assert 0.99 * bound < np.abs(kernel).max() <= bound
     assert kernel.std() == pytest.approx(bound / 3**0.5, rel=0.03)
@@ -71,7 +72,7 @@ def test_classical_variables_predict_as_the_pipeline_does(name, steps, n_classes
     y = np.arange(90) % n_classes
     x = rng.standard_normal((90, 8, 64))
     x[np.arange(90), y] *= 1.4
-    model = MODELS[name](CONTEXT)
+    model = build(name, CONTEXT)
     variables = model.fit(model.features(x[:60]), y[:60])
     scores = softmax(model.logits(variables, model.features(x[60:])), axis=1)
     pipeline = make_pipeline(Covariances("lwf"), *steps()).fit(x[:60], y[:60])

@@ -13,7 +13,6 @@ from experiments import shin_cascade
 from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.locate import locate
-from jaxeeg.models.covariance import CSP_LDA
 from jaxeeg.signal.alignment import shrunk_covariances, whitening
 from jaxeeg.signal.preparation import ASAD
 from tests import recordings
@@ -38,7 +37,7 @@ def test_recentring_takes_the_riemannian_mean_to_the_identity():
 
 def test_one_matrix_serves_all_of_a_subjects_trials_and_leaves_an_empty_direction_so(kul, cache):
     plain = open_corpus(KUL, locate(KUL, kul, ["S1", "S2"]), ASAD, cache)
-    aligned = replace(plain, aligns=True).aligned_for(CSP_LDA, 1)
+    aligned = replace(plain, aligns=True).aligned_for((), 1)
     before, after = (np.hstack(list(own.signals(range(8, 16)))) for own in (plain, aligned))
     variances = np.linalg.eigvalsh(np.cov(after))
     np.testing.assert_allclose(variances, [0] + [1] * 63, atol=0.01)

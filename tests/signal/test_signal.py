@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import mne
 import numpy as np
 import scipy.signal
@@ -37,7 +39,7 @@ def test_the_erp_preparation_is_mnes_zero_phase_butterworth():
     expected = mne.filter.filter_data(
         x, preparation.sfreq, 1, 45, method="iir", iir_params=settings, verbose="error"
     )
-    ours = preparation.filter(x, preparation.sfreq)
+    ours = prepared(replace(preparation, average_reference=False, unit_uv=1), x, preparation.sfreq)
     np.testing.assert_allclose(ours[:, 1000:-1000], expected[:, 1000:-1000], atol=1e-5)
 
 

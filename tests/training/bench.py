@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxeeg.models.base import Network
 from jaxeeg.models.layers import BatchNorm, dense, dropout
+from jaxeeg.models.module import EEGModule
 from jaxeeg.ops.norm import moments
 from jaxeeg.signal.windows import cut
 from jaxeeg.training.checkpoints import FoldCheckpoints
@@ -18,16 +19,15 @@ from jaxeeg.training.recipe import Recipe
 from jaxeeg.training.trainer import Hardware, NetworkTrainer
 
 
-class Tiny(nn.Module):
+class Tiny(EEGModule, kw_only=True):
     dropout: float = 0
 
-    @nn.compact
-    def __call__(self, x, mask):
+    def forward(self, x, mode):
         kernel = self.param("kernel", nn.initializers.normal(0.5), (x.shape[1], 6))
         hidden = (x.swapaxes(1, 2) @ kernel)[None, None]
-        norm = BatchNorm(name="norm")(moments(hidden, mask))
+        norm = BatchNorm(mode.use_running_average, name="norm")(moments(hidden, mode.mask))
         features = norm.relu(hidden).mean((0, 1, 3))
-        return dense(dropout(self, features, self.dropout), 2, "classifier")
+        return dense(dropout(self, features, self.dropout, mode), 2, "classifier")
 
 
 @dataclass

@@ -75,7 +75,7 @@ def test_odd_electrodes_pair_with_the_next_even_ones(cap):
 )
 def test_sides_are_found_by_their_names(classes, images):
     dataset = replace(KUL, classes=classes, conditions=("-45", "0", "45"))
-    mirrored = dict(augmentation_of(["mirror"], dataset, False).mirrored)
+    mirrored = dict(augmentation_of(["mirror"], dataset.cap, dataset.names, False).mirrored)
     assert mirrored == ({"label": images, "condition": (2, 1, 0)} if images else {})
 
 
@@ -89,7 +89,8 @@ def test_sides_are_found_by_their_names(classes, images):
 )
 def test_what_has_no_mirror_image_is_named(change, saying):
     with pytest.raises(InputError, match=saying):
-        augmentation_of(["mirror"], replace(KUL, **change), False)
+        dataset = replace(KUL, **change)
+        augmentation_of(["mirror"], dataset.cap, dataset.names, False)
 
 
 @pytest.mark.slow

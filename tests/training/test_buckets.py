@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-import flax.linen as nn
 import jax
 import numpy as np
 import optax
@@ -16,6 +15,7 @@ from jaxeeg.models import trees
 from jaxeeg.models.base import Network
 from jaxeeg.models.heads import Reconstruction, Score
 from jaxeeg.models.layers import dense, dropout
+from jaxeeg.models.module import EEGModule
 from jaxeeg.signal.windows import WHOLE, centre
 from jaxeeg.training.buckets import choose_buckets, make_batches
 from jaxeeg.training.checkpoints import FoldCheckpoints
@@ -45,16 +45,16 @@ def test_every_segment_is_dealt_once_into_a_batch_that_holds_it(lengths, size):
         assert len(rows) == size and lengths[rows[rows >= 0]].max() <= bucket
 
 
-class OnMeans(nn.Module):
+class OnMeans(EEGModule):
     """With ``gives_code``, an error and then the means themselves, as an autoencoder would."""
 
     gives_code: bool = False
 
-    @nn.compact
-    def __call__(self, x, mask, length, row):
+    def forward(self, x, mode):
+        length = jnp.full(len(x), x.shape[2]) if mode.length is None else mode.length
         is_sample = np.arange(x.shape[-1]) < length[:, None, None]
         means = (x * is_sample).sum(-1) / (length[:, None] + 1e-9)
-        out = dense(dropout(self, dense(means, 16, "hidden"), 0.1, row), 1, "classifier")
+        out = dense(dropout(self, dense(means, 16, "hidden"), 0.1, mode), 1, "classifier")
         return jax.numpy.hstack([out**2, means]) if self.gives_code else out
 
 

@@ -14,6 +14,7 @@ from benchmarks.workloads import DISTINCT, Workload
 from jaxeeg.errors import OutOfMemory
 from jaxeeg.models.base import Network
 from jaxeeg.models.layers import BatchNorm, dense, dropout
+from jaxeeg.models.module import EEGModule
 from jaxeeg.models.user_module import UserModule
 from jaxeeg.ops.norm import moments
 from jaxeeg.training import devices, parts, programs
@@ -29,16 +30,16 @@ def test_parts_are_no_larger_than_allowed_and_not_needlessly_small(batch_size, m
     assert size is None if most >= batch_size else most / 2 < size <= max(most, 1)
 
 
-class Deep(nn.Module):
+class Deep(EEGModule):
     """Two wide layers, each with a batch norm and dropout."""
 
-    @nn.compact
-    def __call__(self, x, mask, row):
+    def forward(self, x, mode):
         x = x.swapaxes(1, 2)
         for i in range(2):
             x = dense(x, 48, f"dense{i}")
-            x = BatchNorm(name=f"norm{i}")(moments(x[None, None], mask)).relu(x)
-            x = dropout(self, x.reshape(len(x), -1), 0.2, row).reshape(x.shape)
+            norm = BatchNorm(mode.use_running_average, name=f"norm{i}")
+            x = norm(moments(x[None, None], mode.mask)).relu(x)
+            x = dropout(self, x.reshape(len(x), -1), 0.2, mode).reshape(x.shape)
         return dense(x.mean(1), 2, "classifier")
 
 
@@ -132,7 +133,7 @@ def test_a_fit_goes_on_in_parts_where_the_whole_batch_has_no_room(
 
 
 def test_a_compiler_that_refuses_the_whole_batch_gets_parts(bench, monkeypatch):
-    bench.network = Network(UserModule(Users("")))
+    bench.network = Network(UserModule(module=Users("")))
     expected, compile_one = bench.fit("a", n=1), programs.Programs._compile
 
     def as_a_tpu(self, stage, batch_statistics):
@@ -159,7 +160,7 @@ class Users(nn.Module):
 def test_a_users_module_is_never_divided_if_that_would_change_its_result(
     bench, needs, monkeypatch, layer, divides
 ):
-    bench.network = Network(UserModule(Users(layer)))
+    bench.network = Network(UserModule(module=Users(layer)))
     monkeypatch.setattr(devices.Placement, "room", lambda self: 10)
     with pytest.raises(OutOfMemory, match="lower --batch-size"):
         bench.fit("a", n=1)

@@ -95,7 +95,7 @@ class Convolves(nn.Module):
 
 
 def test_on_a_cpu_a_users_convolution_stays_out_of_any_loop(bench, dispatches, monkeypatch):
-    bench.network = Network(UserModule(Convolves()))
+    bench.network = Network(UserModule(module=Convolves()))
     one_by_one = bench.fit("a", n=1)
     assert set(dispatches) == {1}
     monkeypatch.setattr(programs, "convolves", lambda jaxpr: False)
@@ -110,7 +110,7 @@ class MixedPrecision(nn.Module):
 
 
 def test_parameters_of_mixed_precision_are_rounded_alike_wherever_the_host_wakes(bench):
-    bench.network = Network(UserModule(MixedPrecision()))
+    bench.network = Network(UserModule(module=MixedPrecision()))
     expected = bench.fit("a", n=1, loop=LoopContext(wake_every_s=0))
     assert_identical(bench.fit("b", n=1), expected)
 

@@ -12,10 +12,11 @@ from jaxeeg.analysis.erp.filter_ranking import Ranking, by_classification, by_el
 from jaxeeg.analysis.erp.patterns import Filtered, filter_epochs
 from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
+from jaxeeg.models.base import Network
+from jaxeeg.models.erp_nets import ERPModule
 from jaxeeg.report.plots.style import panels
 from jaxeeg.report.plots.topomap import can_map, heat_map, scalp_map
 
-_MODELS = ("erp_relative", "erp_attended", "erp_multitask")
 _N_COLUMNS = 5
 _HEADERS = {
     "filter_ranking": ["filter", "rank", "metric", "value"],
@@ -29,21 +30,23 @@ Rows = dict[str, list[list[Any]]]
 
 
 def spatial_filters(run: CompletedRun) -> Table | None:
-    """Filters differ from fit to fit, so this shows one for each model: its first fold's."""
+    """Interpret each ERP network's filters in its first fold, since they differ from fit to fit."""
     table = Table(title=run.title("The top-ranked spatial filter"), box=box.SIMPLE_HEAD)
     for name in ("model", "filter", "alone, in training", "strongest at", "slope peaks at"):
         table.add_column(name)
     tables: Rows = defaultdict(list)
-    for model in _MODELS:
+    for model, network in run.models.items():
+        if not isinstance(network, Network) or not isinstance(network.module, ERPModule):
+            continue
         fold = next((f for f, _ in run.results(f for f in run.folds if f.model == model)), None)
         if fold is None or (filtered := filter_epochs(run, fold)) is None:
             continue
         rows, summary = _interpret(run, fold, filtered)
         table.add_row(model, *summary)
-        for name, own in rows.items():
-            tables[name] += [[model, fold.split, fold.key, *row] for row in own]
-    for name, own in tables.items():
-        run.save_table(name, ["model", "split", "fold", *_HEADERS[name]], own)
+        for name, values in rows.items():
+            tables[name] += [[model, fold.split, fold.key, *row] for row in values]
+    for name, values in tables.items():
+        run.save_table(name, ["model", "split", "fold", *_HEADERS[name]], values)
     return table if tables else None
 
 
@@ -53,7 +56,7 @@ def _interpret(run: CompletedRun, fold: Fold, filtered: Filtered) -> tuple[Rows,
     classes, labels = corpus.names[task], corpus.metadata[task][fold.partition.test.trial]
     ranking = _rank(run, fold, filtered, task)
     erps = {name: filtered.of_test[labels == i] for i, name in enumerate(classes)}
-    erps = {name: own.mean(0) for name, own in erps.items() if len(own)}
+    erps = {name: values.mean(0) for name, values in erps.items() if len(values)}
     slopes = _slopes(erps, classes) if task == "relative" else None
 
     def over_time(values: np.ndarray | None, *key: str) -> list[list[Any]]:
@@ -84,7 +87,7 @@ def _interpret(run: CompletedRun, fold: Fold, filtered: Filtered) -> tuple[Rows,
         corpus.ch_names[filtered.patterns[order[0]].argmax()],
         "-" if slopes is None else f"{times[np.abs(slopes[order[0]]).argmax()]:.2f} s",
     ]
-    return {name: own for name, own in rows.items() if own}, summary
+    return {name: values for name, values in rows.items() if values}, summary
 
 
 def _rank(run: CompletedRun, fold: Fold, filtered: Filtered, task: str) -> Ranking:
@@ -123,11 +126,13 @@ def _title(run: CompletedRun, fold: Fold, what: str) -> str:
 def _draw_maps(run: CompletedRun, fold: Fold, filtered: Filtered, ranking: Ranking) -> None:
     if not can_map(run.corpus.cap):
         return
-    figure, axes = panels(2 * len(ranking.values) // _N_COLUMNS, _N_COLUMNS, 1.6)
-    for f, above, below in zip(ranking.order, axes[::2].flat, axes[1::2].flat, strict=True):
+    figure, axes = panels(2 * -(-len(ranking.values) // _N_COLUMNS), _N_COLUMNS, 1.6)
+    for f, above, below in zip(ranking.order, axes[::2].flat, axes[1::2].flat, strict=False):
         scalp_map(above, filtered.weights[f], run.corpus.cap)
         scalp_map(below, filtered.patterns[f], run.corpus.cap)
         above.set_title(f"filter {f + 1}: {ranking.metric} {ranking.values[f]:.2f}")
+    for ax in (ax for ax in axes.flat if not ax.images):
+        ax.set_axis_off()
     for ax, name in zip(axes[:, 0], ["weights", "pattern"] * len(axes), strict=False):
         ax.set_ylabel(name)
     run.save_figure(f"filter_maps-{fold.model}", _title(run, fold, "filters by rank"), figure)

@@ -147,7 +147,7 @@ def test_relative_locations_can_be_given_and_locations_can_be_words(manifest):
     assert dataset.relative_classes == ("9", "10")
     trials = [recording.trials[0] for recording in recordings(dataset, root)]
     assert [(t.condition, t.relative) for t in trials] == [(1, 1), (0, 0)]
-    assert manifest(text)[0].metadata.keys() == {"label"}
+    assert manifest(text)[0].names.keys() == {"label"}
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,66 @@
-"""How far a sweep has come."""
+"""What the user sees: messages, progress bars and tables."""
 
+import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from statistics import mean
 
-from rich.progress import Progress
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.records import Record
-from jaxeeg.launcher.screen import Screen
+
+
+class Screen(logging.Handler):
+    """Prints text as it is, with no markup. As a handler it also prints jaxeeg's log."""
+
+    def __init__(self, stderr: bool = False) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+        self.console = Console(markup=False, highlight=False, emoji=False, stderr=stderr)
+
+    def say(self, text: str, style: str | None = None) -> None:
+        self.console.print(text, style=style, soft_wrap=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Print each message once, since a file with something odd in it may be opened twice."""
+        if (text := self.format(record)) not in self._said:
+            self._said.add(text)
+            is_warning = record.levelno >= logging.WARNING
+            self.say("Warning: " * is_warning + text, "yellow" if is_warning else None)
+
+    @contextmanager
+    def showing_log(self, verbose: bool = False) -> Iterator[None]:
+        """Print the log meanwhile. With ``verbose``, that includes debug messages."""
+        log = logging.getLogger("jaxeeg")
+        level, propagate = log.level, log.propagate
+        log.addHandler(self)
+        log.setLevel(min(logging.DEBUG if verbose else logging.INFO, log.getEffectiveLevel()))
+        log.propagate = False
+        try:
+            yield
+        finally:
+            log.removeHandler(self)
+            log.setLevel(level)
+            log.propagate = propagate
+
+    def bars(self) -> Progress:
+        return Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(),
+            TextColumn("left"),
+            console=self.console,
+            transient=True,
+            refresh_per_second=2,
+            speed_estimate_period=7 * 24 * 3600,
+            disable=not self.console.is_terminal,
+        )
+
 
 _LOG_EVERY_S = 60
 """Where there is no terminal for bars, a line says this often how far a stage has come."""
@@ -52,7 +103,9 @@ class SweepProgress:
         metric, form = (
             ("mae", "MAE {:.3g}") if "score" in record["tasks"] else ("accuracy", "{:.1%}")
         )
-        figure = form.format(mean(own["metrics"][metric] for own in record["subjects"].values()))
+        figure = form.format(
+            mean(tested["metrics"][metric] for tested in record["subjects"].values())
+        )
         marks = [*self._marks, *["leaks"] * fold.leaks]
         left = duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
         note = f" ({', '.join(marks)})" if marks else ""

@@ -1,17 +1,21 @@
-"""Refusing a model that the data doesn't suit, before any long work."""
+"""Refusing flags and models that the data doesn't suit, before any long work."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.errors import InputError, OutOfMemory
+from jaxeeg.evaluation.plan import SPLITS
+from jaxeeg.launcher.experiment import Experiment
+from jaxeeg.launcher.options import Options
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.devices import Placement
 
 Models = Mapping[str, Network | Classical]
 
+MANIFEST_FLAGS = ("events", "task", "channels", "interpolate", "csv_rate", "csv_unit")
 _NEEDS = {
     "label": "predicts classes, but {} has scores",
     "score": "predicts scores, but {} has classes",
@@ -20,22 +24,20 @@ _NEEDS = {
 }
 
 
-def lacking(model: Network | Classical, dataset: Dataset) -> list[str]:
-    """The metadata that the model needs and the dataset doesn't have."""
+def missing_inputs(model: Network | Classical, dataset: Dataset) -> list[str]:
+    """The keys of the metadata that the model needs and the dataset doesn't have."""
     needed = {*(head.target for head in model.predicts), *model.extra_inputs}
     return [key for key in _NEEDS if key in needed and key not in dataset.names]
 
 
 def check_dataset(models: Models, dataset: Dataset) -> None:
     for name, model in models.items():
-        if metadata := lacking(model, dataset):
+        if missing := missing_inputs(model, dataset):
             advice = "Use another model"
-            if dataset.name == "manifest" and metadata[0] in ("condition", "relative"):
-                column = "location" if metadata[0] == "condition" else "relative"
+            if dataset.name == "manifest" and missing[0] in ("condition", "relative"):
+                column = "location" if missing[0] == "condition" else "relative"
                 advice += f", or run erp_multitask on a manifest with a {column} column"
-            raise InputError(
-                f"--model {name} {_NEEDS[metadata[0]].format(dataset.name)}. {advice}."
-            )
+            raise InputError(f"--model {name} {_NEEDS[missing[0]].format(dataset.name)}. {advice}.")
         if isinstance(model, Classical) and len(dataset.cap.names) < model.min_channels:
             raise InputError(
                 f"--model {name} needs at least {model.min_channels} electrodes; the data has "
@@ -64,10 +66,8 @@ def check_window(models: Models, dataset: Dataset, window_s: float, sfreq: float
             )
 
 
-def check_lengths(
-    models: Models, corpus: Corpus, window_s: float, downsample: int, placement: Placement
-) -> None:
-    """An image grows with the square of its series, so one long segment can outgrow any memory."""
+def check_lengths(models: Models, corpus: Corpus, window_s: float, placement: Placement) -> None:
+    """Refuse a segment that is too short for a model, or whose images would outgrow the memory."""
 
     def named(index: int) -> str:
         trial = corpus.trials[index]
@@ -77,6 +77,7 @@ def check_lengths(
     n_times = n_samples(window_s, corpus.sfreq) or int(corpus.lengths[longest])
     limit = placement.memory_per_device() // placement.folds_per_device
     for name, model in models.items():
+        downsample = getattr(getattr(model, "module", None), "downsample", 1)
         if window_s == WHOLE and corpus.lengths[shortest] < model.min_times:
             raise InputError(
                 f"{named(shortest)} is too short for {name} at --downsample {downsample}: it needs "
@@ -92,3 +93,35 @@ def check_lengths(
                 f"images, of {limit / 1e9:.0f} GB for each fold. Average its samples with "
                 f"--downsample {factor} or more, or cut it with a shorter --window."
             )
+
+
+def check_flags(experiment: Experiment, options: Options) -> None:
+    """Refuse flags that don't suit the experiment, whatever its data."""
+    splits = options.split or experiment.splits_of(options.dataset)
+    options.check(takes_whole_trials=experiment.window_s == WHOLE)
+    check_choice("--dataset", [options.dataset], experiment.datasets)
+    check_choice("--split", splits, SPLITS)
+    if options.data is None and options.dataset != experiment.paper_dataset:
+        raise InputError(
+            f"--dataset {options.dataset} needs --data DIR (with --download to fetch it). "
+            f"Only {experiment.paper_dataset} is simulated."
+        )
+    if options.data is not None and options.simulation != experiment.simulation:
+        raise InputError("--simulation.* has no effect with --data. Give one or the other.")
+    if options.download and not isinstance(experiment.datasets[options.dataset], Dataset):
+        raise InputError(
+            f"--download has nothing to fetch for --dataset {options.dataset}: it takes the "
+            "files that you have in --data. Leave it out, or name another dataset."
+        )
+    given = [name for name in MANIFEST_FLAGS if getattr(options, name)]
+    if given and options.dataset not in ("manifest", "arrays"):
+        flag = given[0].replace("_", "-")
+        raise InputError(f"--{flag} is for a manifest, not for {options.dataset}. Leave it out.")
+    if options.folds is not None and set(splits) == {"chronological"}:
+        raise InputError("--split chronological has one fold. Leave --folds out.")
+
+
+def check_choice(flag: str, values: Sequence[str], allowed: Collection[str]) -> None:
+    for value in values:
+        if value not in allowed:
+            raise InputError(f"{flag} must be one of {', '.join(allowed)}; got {value!r}.")

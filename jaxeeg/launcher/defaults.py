@@ -8,16 +8,19 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-import flax.linen as nn
-
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.manifest.load import NAME, open_manifest
 from jaxeeg.data.recording import EPOCH_S
+from jaxeeg.launcher.config import (
+    RunConfig,
+    chosen_models,
+    manifest_options,
+    preparation_of,
+    resolve,
+)
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.options import FitFlags, Options
-from jaxeeg.launcher.preparing import preparation_of, request_of
-from jaxeeg.launcher.setup import Setup
-from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.models.choice import ModelChoice
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import ERP, Preparation
 from jaxeeg.signal.windows import WHOLE
@@ -28,48 +31,52 @@ _WINDOW_S = 2.0
 _MIN_FOR_AVERAGE = 8
 """The mean of fewer electrodes takes away too much of what each has."""
 _MIN_TRIALS = 3
-"""Of each class, to train, validate and test within a subject."""
+"""The trials of each class that it takes to train, validate and test within a subject."""
 _ANY_CAP = Cap.standard(["C3", "Cz", "C4"])
 
 
 def options_of(flags: FitFlags, **more: Any) -> Options:
+    """A command's flags as an experiment's options, with ``more`` in place of any of them."""
     names = {field.name for field in fields(Options)} & vars(flags).keys()
     return Options(**{"dataset": NAME, **{n: getattr(flags, n) for n in names}, **more})
 
 
-def manifest_setup(options: Options, modules: Mapping[str, nn.Module] | None = None) -> Setup:
-    """With an ERP network, the preparation and epochs are those of Liu et al."""
+def config_for_manifest(
+    options: Options, user_models: Mapping[str, ModelChoice] | None = None
+) -> RunConfig:
+    """The run on the manifest in ``options.data``.
+
+    With a model that takes epochs, the preparation and the epochs are those of Liu et al.
+    """
     assert options.data is not None
     options.check(takes_whole_trials=True)
-    is_erp = any(name.startswith("erp_") or name == "location" for name in options.model)
+    choices = chosen_models(options, user_models or {}, vars(options))
+    is_erp = any(choice.spec.epoched for choice in choices.values())
     usual = ERP if is_erp else _PREPARATION
-    context = Context(_ANY_CAP, preparation_of(replace(options, reference=()), usual, _ANY_CAP))
-    n_least = max(
-        MODELS[name](replace(context, downsample=options.downsample or 1)).min_times
-        if name in MODELS.keys() - (modules or {}).keys()
-        else 1
-        for name in options.model
-    )
-    least_s = math.ceil(10 * n_least / context.preparation.sfreq) / 10
+    sfreq = preparation_of(replace(options, reference=()), usual, _ANY_CAP).sfreq
+    least_s = math.ceil(10 * max(choice.min_times for choice in choices.values()) / sfreq) / 10
     window_s = max(EPOCH_S if is_erp else _WINDOW_S, least_s)
-    dataset, root = open_manifest(options.data, request_of(options, window_s), is_erp)
+    dataset, root = open_manifest(
+        options.data, manifest_options(options, choices, window_s), is_erp
+    )
 
     if len(dataset.cap.names) < _MIN_FOR_AVERAGE:
         usual = replace(usual, average_reference=False)
     usual_s = median(trial.duration_s for trial in dataset.trials)
     window_s = max(min(window_s, math.floor(10 * usual_s + 1e-6) / 10), least_s)
-    return own_setup(options, dataset, root, usual, window_s, is_erp, modules)
+    return config_for_user_data(options, dataset, root, usual, window_s, is_erp, user_models or {})
 
 
-def own_setup(
+def config_for_user_data(
     options: Options,
     dataset: Dataset,
     root: Path,
     preparation: Preparation,
     window_s: float,
     centred: bool,
-    modules: Mapping[str, nn.Module] | None,
-) -> Setup:
+    user_models: Mapping[str, ModelChoice],
+) -> RunConfig:
+    """The run on a user's ``dataset``, with this preparation and window unless flags differ."""
     splits = options.split or (_usual_split(dataset),)
     # With one subject held out and one to train on, none is left to validate on.
     is_pair = len(options.subjects or dataset.files) == 2 and "subject" in splits
@@ -78,7 +85,7 @@ def own_setup(
         datasets={dataset.name: lambda *_: (dataset, root)},
         preparation=preparation,
         model=options.model[0],
-        modules=modules or {},
+        user_models=user_models,
         baselines=("constant", "location"),
         splits=splits,
         validate=not is_pair,
@@ -87,7 +94,7 @@ def own_setup(
         recipe=USUAL,
         metrics=("accuracy", "balanced_accuracy"),
     )
-    return Setup(experiment, options)
+    return resolve(experiment, options)
 
 
 def _usual_split(dataset: Dataset) -> str:

@@ -8,20 +8,20 @@ from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.summary import METRIC_TITLES, Summary, leaky_splits
-from jaxeeg.launcher.screen import Screen
-from jaxeeg.launcher.setup import Setup
+from jaxeeg.launcher.config import RunConfig
+from jaxeeg.launcher.console import Screen
 from jaxeeg.models.heads import prefix
 from jaxeeg.report.results import ALIGNED
 from jaxeeg.training.trainer import Hardware
 
 
-def describe(setup: Setup, corpus: Corpus, screen: Screen) -> None:
-    """What the models will see. For a user's own data, that includes every default."""
+def print_data(config: RunConfig, corpus: Corpus, screen: Screen) -> None:
+    """Print what the models will see. For a user's own data, that includes every default."""
     if corpus.simulated:
-        screen.say(_simulated_notice(setup), "bold yellow")
-    if setup.dataset.trials:
-        screen.say(_settings(setup, corpus))
-    for model, grid in setup.grids.items():
+        screen.say(_simulated_notice(config), "bold yellow")
+    if config.dataset.trials:
+        screen.say(_settings(config, corpus))
+    for model, grid in config.grids.items():
         if grid.by_position:
             is_all = len(grid.by_position) == len(corpus.ch_names)
             which = "every electrode" if is_all else ", ".join(grid.by_position)
@@ -31,30 +31,30 @@ def describe(setup: Setup, corpus: Corpus, screen: Screen) -> None:
                 screen.say("  " + " ".join(name.ljust(width) for name in row).rstrip())
 
 
-def _settings(setup: Setup, corpus: Corpus) -> str:
-    preparation, counts = setup.preparation, Counter(trial.label for trial in corpus.trials)
+def _settings(config: RunConfig, corpus: Corpus) -> str:
+    preparation, counts = config.preparation, Counter(trial.label for trial in corpus.trials)
     targets = ", ".join(f"{name} ({counts[i]} trials)" for i, name in enumerate(corpus.classes))
     if corpus.score_range:
         targets = "scores from {:g} to {:g}".format(*corpus.score_range)
     reference = "+".join(corpus.ch_names[row] for row in preparation.reference_rows)
     reference = reference or ("average" if preparation.average_reference else "as recorded")
     band = "{:g} to {:g} Hz".format(*preparation.band) if preparation.band else "as given"
-    windows = ", ".join(f"{s:g} s" if s else "whole" for s in setup.design.windows_s)
+    windows = ", ".join(f"{s:g} s" if s else "whole" for s in config.sweep.windows_s)
     return (
         f"Labels: {targets}.\nElectrodes: {' '.join(corpus.ch_names)}.\nBand: {band}. Rate: "
         f"{preparation.sfreq:g} Hz. Reference: {reference}. Window: {windows}."
     )
 
 
-def introduce(
-    setup: Setup,
+def print_plan(
+    config: RunConfig,
     corpus: Corpus,
     folds: list[Fold],
     mine: list[Fold],
     hardware: Hardware,
     screen: Screen,
 ) -> None:
-    describe(setup, corpus, screen)
+    print_data(config, corpus, screen)
     share = f", {len(mine)} of them here" if len(mine) < len(folds) else ""
     text = (
         f"Subjects: {len(corpus.folders)}. Trials: {len(corpus.trials)}. "
@@ -67,38 +67,38 @@ def introduce(
     screen.say(text)
 
 
-def conclude(
-    setup: Setup, corpus: Corpus, folds: list[Fold], summary: Summary, screen: Screen
+def print_summary(
+    config: RunConfig, corpus: Corpus, folds: list[Fold], summary: Summary, screen: Screen
 ) -> None:
-    n_subjects, paper = len(corpus.folders), setup.experiment.paper
-    published = None if corpus.simulated else partial(setup.published, n_subjects)
-    data = "SIMULATED " * corpus.simulated + setup.dataset.name + ", pooled" * setup.design.pooled
+    n_subjects, paper = len(corpus.folders), config.experiment.paper
+    published = None if corpus.simulated else partial(config.published, n_subjects)
+    data = "SIMULATED " * corpus.simulated + config.dataset.name + ", pooled" * config.sweep.pooled
     data += ", aligned" * corpus.aligns
     by_task: dict[str, dict[str, str]] = {}
-    for name, model in setup.models.items():
+    for name, model in config.models.items():
         for head in model.predicts:
             by_task.setdefault(head.target, {})[name] = prefix(model.predicts, head)
     for task, prefixes in by_task.items():
-        metrics = ("mae",) if task == "score" else setup.experiment.metrics
+        metrics = ("mae",) if task == "score" else config.experiment.metrics
         for metric in metrics:
             of = " of relative location" * (task == "relative")
-            names = {model: own + metric for model, own in prefixes.items()}
-            beside = published if metric == setup.experiment.metrics[0] else None
+            names = {model: start + metric for model, start in prefixes.items()}
+            beside = published if metric == config.experiment.metrics[0] else None
             table = summary.table(f"{METRIC_TITLES[metric]}{of} on {data}", names, beside)
             screen.console.print(table)
-        screen.say(_key_to_tables(setup, corpus, task))
+        screen.say(_key_to_tables(config, corpus, task))
     if corpus.aligns:
         screen.say(ALIGNED)
     for split in leaky_splits(folds):
         screen.say(
             f"The {split} split leaks: it tests on parts of the trials or runs that it trains on, "
             "so a model can recognise those instead of the label. Report a split that holds "
-            "them out." + " --audit measures the leak." * (not setup.options.audit)
+            "them out." + " --audit measures the leak." * (not config.options.audit)
         )
     if paper and published and any(published(f.model, f.window_s, f.split) for f in folds):
-        screen.say(f"Paper: {paper.citation}, over all {len(setup.dataset.files)} subjects.")
+        screen.say(f"Paper: {paper.citation}, over all {len(config.dataset.files)} subjects.")
     if corpus.simulated:
-        screen.say(_simulated_notice(setup), "bold yellow")
+        screen.say(_simulated_notice(config), "bold yellow")
     if summary.n_unfinished:
         screen.say(
             f"{summary.n_unfinished} folds are left to other shards or processes. The last to "
@@ -110,7 +110,7 @@ def conclude(
             screen.say(f"  {key}: {message}", "red")
 
 
-def _key_to_tables(setup: Setup, corpus: Corpus, task: str) -> str:
+def _key_to_tables(config: RunConfig, corpus: Corpus, task: str) -> str:
     if task == "score":
         low, high = corpus.score_range or (0, 0)
         return (
@@ -118,16 +118,16 @@ def _key_to_tables(setup: Setup, corpus: Corpus, task: str) -> str:
             "Mean +/- deviation over folds."
         )
     text = f"Chance is {100 / len(corpus.names[task]):.0f}%"
-    if "auc" in setup.experiment.metrics and len(corpus.names[task]) > 2:
+    if "auc" in config.experiment.metrics and len(corpus.names[task]) > 2:
         text += ", and 50% for AUC"
-    if task == "label" and "location" in setup.models:
+    if task == "label" and "location" in config.models:
         text += "; location uses the stimulus's location and no EEG"
     n_subjects = len(corpus.folders)
     return f"{text}." + f" Mean +/- deviation over {n_subjects} subjects." * (n_subjects > 1)
 
 
-def _simulated_notice(setup: Setup) -> str:
-    experiment, name = setup.experiment, setup.experiment.own_dataset
+def _simulated_notice(config: RunConfig) -> str:
+    experiment, name = config.experiment, config.experiment.paper_dataset
     if experiment.simulator is None:
         return "The data is SIMULATED, so these figures say nothing about real EEG."
     real, flags = "your own recordings", "--data manifest.csv"

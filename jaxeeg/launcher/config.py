@@ -1,0 +1,325 @@
+"""What a run will do: an experiment's defaults, with the flags applied and checked."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import chain
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from jaxeeg.data.corpus import Corpus
+from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.io.events import parse_events
+from jaxeeg.data.manifest.load import ManifestOptions
+from jaxeeg.data.simulated.settings import simulated_folder
+from jaxeeg.decoder.spec import DecoderSpec, layers_of
+from jaxeeg.errors import InputError
+from jaxeeg.evaluation.plan import SweepSpec
+from jaxeeg.launcher import checks
+from jaxeeg.launcher.experiment import Experiment
+from jaxeeg.launcher.options import Options, parse_grid
+from jaxeeg.models.base import Classical, Network
+from jaxeeg.models.choice import ModelChoice, with_settings
+from jaxeeg.models.registry import MODELS, SHORTHANDS, Context
+from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.channel_names import match_channels
+from jaxeeg.signal.grid import Grid
+from jaxeeg.signal.preparation import Preparation
+from jaxeeg.training import runtime
+from jaxeeg.training.mirror import augmentation_of
+from jaxeeg.training.recipe import Recipe
+
+log = logging.getLogger(__name__)
+
+BATCH_SIZES = "batch_size_by_window"
+"""The entry of a run's stored configuration that holds `RunConfig.batch_sizes`."""
+_MAX_RATE = 20_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunConfig:
+    """Everything about a run that is known before any signal is read. `resolve` makes it.
+
+    Attributes:
+        root: The folder of the dataset's files; None while they are still to be simulated.
+        subjects: The ids that ``--subjects`` names, if any.
+        choices: The models as they were asked for, and then the baselines, by their names.
+        models: The same models, built for ``context``.
+        recipes: How each network is trained.
+        batch_sizes: The batch sizes that replace the recipes' own, by window in seconds as text.
+    """
+
+    experiment: Experiment
+    options: Options
+    dataset: Dataset
+    root: Path | None
+    subjects: tuple[str, ...]
+    context: Context
+    choices: Mapping[str, ModelChoice]
+    models: Mapping[str, Network | Classical]
+    recipes: Mapping[str, Recipe]
+    sweep: SweepSpec
+    batch_sizes: Mapping[str, int]
+
+    @property
+    def cache(self) -> Path:
+        return runtime.cache_folder(self.options.cache)
+
+    @property
+    def preparation(self) -> Preparation:
+        return self.context.preparation
+
+    @property
+    def grids(self) -> dict[str, Grid]:
+        """The grid of each model that reads one."""
+        return {n: m.grid for n, m in self.models.items() if isinstance(m, Network) and m.grid}
+
+    def recipe_for(self, model: str, window_s: float) -> Recipe | None:
+        """How the model is trained at this window; None for a classical model."""
+        if (recipe := self.recipes.get(model)) is None:
+            return None
+        return replace(recipe, batch_size=self.batch_sizes.get(f"{window_s:g}", recipe.batch_size))
+
+    def stored(self, files: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
+        """Every setting that a result depends on, under its flag's name where it has one."""
+        options, sweep = self.options, self.sweep
+        # A run's default folder is named after this, so an entry that is empty must stay out.
+        optional = {BATCH_SIZES: self.batch_sizes, "fields": self._fields_by_model()}
+        downsample = _shorthands(self.experiment, options)["downsample"]
+        return {
+            "experiment": self.experiment.name,
+            "dataset": self.dataset.name,
+            "simulation": None if options.data else asdict(options.simulation),
+            "subjects": list(files),
+            "model": list(self.models),
+            "split": sweep.splits,
+            "window": [float(window_s) for window_s in sweep.windows_s],
+            "overlap": sweep.overlap,
+            "seed": sweep.seeds,
+            "pooled": sweep.pooled,
+            "folds": sweep.n_folds,
+            "validate": sweep.validate,
+            "recipe": {name: asdict(recipe) for name, recipe in self.recipes.items()},
+            **{name: value for name, value in optional.items() if value},
+            "grid": {
+                name: [" ".join(row) for row in grid.names(self.dataset.cap)]
+                for name, grid in self.grids.items()
+            },
+            "bottleneck": options.bottleneck,
+            "cnn3d_kernel": options.cnn3d_kernel,
+            "downsample": downsample if downsample > 1 else None,
+            "filter_norm": options.filter_norm,
+            "precision": options.precision,
+            "preparation": asdict(self.preparation),
+            "align": options.align,
+            "manifest": {
+                name: value for name in checks.MANIFEST_FLAGS if (value := getattr(options, name))
+            },
+            "modules": {n: c.fingerprint() for n, c in self.choices.items() if n != c.source},
+            "arrays": self.dataset.variant if self.dataset.name == "arrays" else None,
+        }
+
+    def _fields_by_model(self) -> dict[str, str]:
+        """The fields of each model that has any besides those that the shorthand flags record."""
+        flags = _shorthands(self.experiment, self.options)
+        return {
+            name: " ".join(f"{k}={v}" for k, v in sorted(fields.items())) or "defaults"
+            for name, choice in self.choices.items()
+            if (fields := choice.stored_fields)
+            != ModelChoice(choice.source).with_shorthands(flags).stored_fields
+        }
+
+    def decoder_spec(self, corpus: Corpus, model: str, window_s: float) -> DecoderSpec:
+        """What a fitted model is saved with. One of whole segments takes their usual length."""
+        grid, choice = self.grids.get(model), self.choices[model]
+        return DecoderSpec(
+            model=model if choice.is_users else choice.source,
+            context=replace(self.context, cells=grid.cells if grid else None),
+            window_s=window_s or round(median(corpus.lengths.tolist())) / corpus.sfreq,
+            names=corpus.names,
+            layers=layers_of(choice),
+            centred=self.sweep.centred,
+            simulated=corpus.simulated,
+            is_users=choice.is_users,
+            aligned=corpus.aligns,
+        )
+
+    def published(self, n_subjects: int, model: str, window_s: float, split: str) -> float | None:
+        """The paper's figure, if its dataset was run under its own protocol."""
+        experiment, options, paper = self.experiment, self.options, self.experiment.paper
+        spans_subjects = options.pooled or split in ("subject", "adaptive")
+        recipe = experiment.published_recipe_at(model, window_s, options.pooled)
+        if (
+            paper is not None
+            and options.dataset == experiment.paper_dataset
+            and self.preparation == experiment.preparation
+            and not options.align
+            and (options.folds in (None, paper.n_folds) or split == "chronological")
+            and self.recipe_for(model, window_s) in (None, recipe)
+            and not self.choices[model].stored_fields
+            and not (model in self.grids and self.grids[model].by_position)
+            and (not spans_subjects or n_subjects == len(self.dataset.files))
+        ):
+            return paper.figures.get((model, window_s, split, options.pooled))
+        return None
+
+
+def resolve(experiment: Experiment, options: Options) -> RunConfig:
+    """Apply the flags to the experiment, and refuse whatever can't work."""
+    checks.check_flags(experiment, options)
+    choices = chosen_models(options, experiment.user_models, _shorthands(experiment, options))
+    dataset, root = experiment.datasets[options.dataset], options.data
+    if not isinstance(dataset, Dataset):
+        request = manifest_options(options, choices, experiment.window_s)
+        dataset, root = dataset(root or simulate(experiment, options), request)
+    subjects = dataset.subject_ids(options.subjects)
+    context = Context(
+        cap=dataset.cap,
+        preparation=preparation_of(options, experiment.preparation, dataset.cap),
+        n_classes=1 if dataset.score_range else len(dataset.classes),
+        precision=options.precision,
+        backend=options.ops,
+        grid_shape=parse_grid(options.grid),
+        n_relative=len(dataset.relative_classes),
+        n_conditions=len(dataset.conditions),
+        score_range=dataset.score_range,
+    )
+    models = {name: choice.build(context) for name, choice in choices.items()}
+    checks.check_dataset(models, dataset)
+    tasks = {head.target for model in models.values() for head in model.predicts}
+    for name in (name for name in experiment.baselines if name not in models):
+        baseline = ModelChoice(name).build(context)
+        if baseline.predicts[0].target in tasks and not checks.missing_inputs(baseline, dataset):
+            choices[name], models[name] = ModelChoice(name), baseline
+
+    networks = [name for name, model in models.items() if isinstance(model, Network)]
+    sweep = _sweep(experiment, options, models)
+    for window_s in sweep.windows_s:
+        checks.check_window(models, dataset, window_s, context.preparation.sfreq)
+    return RunConfig(
+        experiment=experiment,
+        options=options,
+        dataset=dataset,
+        root=root,
+        subjects=subjects,
+        context=context,
+        choices=choices,
+        models=models,
+        recipes=_recipes(experiment, options, dataset, networks),
+        sweep=sweep,
+        batch_sizes=_batch_sizes(experiment, options, sweep.windows_s) if networks else {},
+    )
+
+
+def simulate(experiment: Experiment, options: Options) -> Path:
+    """The folder of the experiment's simulated files, which are written if they are not there."""
+    assert experiment.simulator is not None
+    cache = runtime.cache_folder(options.cache)
+    return simulated_folder(cache, experiment.simulator, options.simulation)
+
+
+def chosen_models(
+    options: Options, user_models: Mapping[str, ModelChoice], shorthands: Mapping[str, Any]
+) -> dict[str, ModelChoice]:
+    """The models that ``--model`` names, with the fields that the flags set."""
+    checks.check_choice("--model", options.model, [*MODELS, *user_models])
+    choices = {
+        name: user_models.get(name, ModelChoice(name)).with_shorthands(shorthands)
+        for name in options.model
+    }
+    return with_settings(choices, list(chain(*options.set)))
+
+
+def _shorthands(experiment: Experiment, options: Options) -> dict[str, Any]:
+    downsample = options.downsample or (1 if options.data else experiment.simulated_downsample)
+    return {flag: getattr(options, flag) for flag in SHORTHANDS} | {"downsample": downsample}
+
+
+def _sweep(experiment: Experiment, options: Options, models: checks.Models) -> SweepSpec:
+    repeats = tuple(range(experiment.n_repeats if options.data else 1))
+    # A classical model has no random start, so repeats of it would be copies.
+    seeds = {name: repeats if isinstance(m, Network) else (0,) for name, m in models.items()}
+    if options.seed is not None:
+        seeds = dict.fromkeys(seeds, tuple(dict.fromkeys(options.seed)))
+    given = options.split or experiment.splits_of(options.dataset)
+    splits = [split for split in given if split != "adaptive"]
+    if "adaptive" in given:
+        if "subject" not in splits:
+            log.info("--split adaptive starts from the models of --split subject: both will run.")
+        splits += ["subject", "adaptive"]
+    return SweepSpec(
+        seeds=seeds,
+        windows_s=tuple(dict.fromkeys(options.window or [experiment.window_s])),
+        splits=tuple(dict.fromkeys(splits)),
+        pooled=options.pooled,
+        n_folds=options.folds,
+        overlap=experiment.overlap,
+        validate=experiment.validate,
+        usual_folds=experiment.n_folds,
+        centred=experiment.centred,
+    )
+
+
+def _recipes(
+    experiment: Experiment, options: Options, dataset: Dataset, networks: Sequence[str]
+) -> dict[str, Recipe]:
+    names = ("epochs", "pretrain_epochs", "adapt_epochs", "batch_size", "learning_rate")
+    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    if options.batch_norm is not None:
+        given["freeze_statistics"] = options.batch_norm == "freeze"
+    if options.augment and not networks:
+        raise InputError("--augment is for networks, and --model names none. Leave it out.")
+    if options.augment:
+        given["augmentation"] = augmentation_of(
+            options.augment, dataset.cap, dataset.names, experiment.centred
+        )
+    return {n: replace(experiment.recipe_of(n, options.data is None), **given) for n in networks}
+
+
+def _batch_sizes(
+    experiment: Experiment, options: Options, windows_s: Sequence[float]
+) -> dict[str, int]:
+    if not options.data or options.batch_size is not None or experiment.batch_size_at is None:
+        return {}
+    sizes = {f"{s:g}": experiment.batch_size_at(s, options.pooled) for s in windows_s}
+    return {s: size for s, size in sizes.items() if size != experiment.recipe.batch_size}
+
+
+def manifest_options(
+    options: Options, choices: Mapping[str, ModelChoice], usual_window_s: float
+) -> ManifestOptions:
+    """What the flags and the models say of how a manifest is read."""
+    wants_scores = any(choice.spec.scores_only for choice in choices.values())
+    return ManifestOptions(
+        reading=options.reading(options.interpolate),
+        events=parse_events(options.events),
+        trigger_s=max(options.window or [0]) or usual_window_s,
+        channels=options.channels,
+        task=options.task or ("scores" if wants_scores else None),
+    )
+
+
+def preparation_of(options: Options, usual: Preparation, cap: Cap) -> Preparation:
+    """The ``usual`` preparation, with the band, rate and reference that the flags give."""
+    sfreq, band = options.rate or usual.sfreq, options.band or usual.band
+    if options.rate is not None and not 0 < options.rate <= _MAX_RATE:
+        raise InputError(
+            f"--rate must be above 0 and at most {_MAX_RATE} Hz; got {options.rate:g}."
+        )
+    if band and not 0 < band[0] < band[1] < sfreq / 2:
+        raise InputError(
+            f"--band must rise from above 0 to below {sfreq / 2:g} Hz, which is half of --rate; "
+            f"got {band[0]:g} to {band[1]:g}."
+        )
+    preparation = replace(usual, sfreq=sfreq, band=band)
+    if names := options.reference:
+        rows = []
+        if names not in (("average",), ("none",)):
+            remedy = "Give average, none or some of those."
+            rows = match_channels(cap.names, names, "For --reference, the data", remedy)
+        is_average = names == ("average",)
+        preparation = replace(preparation, average_reference=is_average, reference_rows=tuple(rows))
+    if len(cap.names) == 1 and (preparation.average_reference or preparation.reference_rows):
+        raise InputError("One electrode can't be its own reference. Give --reference none.")
+    return preparation

@@ -1,0 +1,72 @@
+"""A user's scikit-learn pipeline as a classical model. It takes (windows, channels, times)."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sklearn.base
+
+from jaxeeg.files import digest
+from jaxeeg.models.base import Classical, Variables
+from jaxeeg.models.heads import Head, Score
+from jaxeeg.models.registry import Context
+from jaxeeg.models.user_module import describe
+from jaxeeg.signal.scores import from_scale, to_scale
+
+_LEAST_PROBABILITY = 1e-30
+
+
+def is_pipeline(model: Any) -> bool:
+    """Whether ``model`` is an instance of an estimator that predicts, in a pipeline or alone."""
+    return not isinstance(model, type) and all(
+        hasattr(model, method) for method in ("fit", "predict", "get_params")
+    )
+
+
+def is_regressor(model: Any) -> bool:
+    return is_pipeline(model) and sklearn.base.is_regressor(model)
+
+
+def with_params(model: Any, values: Mapping[str, Any]) -> Any:
+    return sklearn.base.clone(model).set_params(**values)
+
+
+def fingerprint(model: Any) -> str:
+    """A digest that changes with any step's class or parameters."""
+    params = model.get_params().items()
+    leaves = {k: type(v).__name__ if hasattr(v, "get_params") else describe(v) for k, v in params}
+    return digest(type(model).__name__, leaves)
+
+
+def as_classical(model: Any, context: Context) -> Classical:
+    """Each fold fits a clone. A step with no seed gets 0, so that a resumed run is the same run."""
+    params = model.get_params().items()
+    seeds = {k: 0 for k, v in params if k.rpartition("__")[2] == "random_state" and v is None}
+    is_scored = is_regressor(model)
+
+    def fit(x: np.ndarray, y: np.ndarray) -> Variables:
+        targets = from_scale(y.astype(np.float64), context.score_range) if is_scored else y
+        return {"estimator": with_params(model, seeds).fit(x, targets)}
+
+    def outputs(fitted: Variables, x: np.ndarray) -> np.ndarray:
+        if is_scored:
+            return to_scale(fitted["estimator"].predict(x), context.score_range).reshape(-1, 1)
+        return _logits(fitted["estimator"], x, context.n_classes)
+
+    features = partial(np.ascontiguousarray, dtype=np.float64)
+    heads = (Score() if is_scored else Head(),)
+    return Classical(features, fit, outputs, min_times=1, heads=heads, is_storable=False)
+
+
+def _logits(estimator: Any, x: np.ndarray, n_classes: int) -> np.ndarray:
+    """Log probabilities if the estimator has any, else its decision values or its bare votes."""
+    if hasattr(estimator, "predict_proba"):
+        return np.log(np.maximum(estimator.predict_proba(x), _LEAST_PROBABILITY))
+    if hasattr(estimator, "decision_function"):
+        values = estimator.decision_function(x)
+        if values.ndim == 1:
+            return np.column_stack([np.zeros(len(x)), values])
+        if (values.argmax(1) == estimator.predict(x)).all() and values.shape[1] == n_classes:
+            return values
+    return np.log(np.maximum(np.eye(n_classes)[estimator.predict(x)], _LEAST_PROBABILITY))
