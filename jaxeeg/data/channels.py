@@ -1,4 +1,8 @@
-"""Which channels are scalp electrodes, and how a recording's channels give a cap's."""
+"""Channels of a recording: which are scalp electrodes, and how they map onto a cap.
+
+That includes interpolating the electrodes that a recording lacks. BioSemi's 64-channel layout,
+which several datasets share, is here too.
+"""
 
 import re
 from collections.abc import Sequence
@@ -20,7 +24,10 @@ _NOT_EEG = re.compile(
 
 
 def cap_of(names: Sequence[str], xyz: np.ndarray | None = None) -> Cap:
-    """The electrodes among channels: by their 10-05 names, or else by their (names, 3) positions.
+    """The cap of those channels that are scalp electrodes.
+
+    They are recognised by their 10-05 names, or else by their positions ``xyz``, shape (channels,
+    3) in metres.
 
     EDF and CSV call every channel EEG, so the names must decide.
     """
@@ -35,6 +42,7 @@ def cap_of(names: Sequence[str], xyz: np.ndarray | None = None) -> Cap:
 
 
 def cap_in(info: mne.Info, source: str) -> Cap:
+    """The cap of an MNE recording's EEG channels. ``source`` names the file in errors."""
     eeg = [info["chs"][i] for i in mne.pick_types(info, eeg=True, exclude=())]
     cap = eeg and cap_of([c["ch_name"] for c in eeg], np.array([c["loc"][:3] for c in eeg]))
     if not cap or not cap.names:
@@ -45,16 +53,17 @@ def cap_in(info: mne.Info, source: str) -> Cap:
 
 
 def subset(cap: Cap, names: Sequence[str], source: str) -> Cap:
+    """The cap with only the electrodes ``names``, in that order."""
     rows = list(dict.fromkeys(match_channels(cap.names, names, source)))
     points = cap.points and tuple(cap.points[row] for row in rows)
     return Cap(tuple(cap.names[row] for row in rows), points, cap.is_standard)
 
 
 class Picker(NamedTuple):
-    """From a recording's ``rows`` to a cap's electrodes.
+    """How to get a cap's electrodes from a recording: which ``rows`` to read, and what to add.
 
     Attributes:
-        weights: (electrodes, rows), if any electrode is ``missing``.
+        weights: The interpolation matrix, shape (electrodes, rows); None if none is ``missing``.
     """
 
     rows: list[int]
@@ -62,6 +71,7 @@ class Picker(NamedTuple):
     weights: np.ndarray | None = None
 
     def complete(self, picked: np.ndarray) -> np.ndarray:
+        """The whole cap's signal, (electrodes, time), from the picked one, (rows, time)."""
         return picked if self.weights is None else self.weights @ picked
 
     @property
@@ -70,7 +80,10 @@ class Picker(NamedTuple):
 
 
 def picker(found: Sequence[str], cap: Cap, source: str, fill: bool) -> Picker:
-    """With ``fill``, electrodes that are not ``found`` are interpolated, up to half of them."""
+    """The `Picker` from the channels ``found`` in a recording to the electrodes of ``cap``.
+
+    With ``fill``, missing electrodes are interpolated, up to half of them.
+    """
     keys = set(map(channel_key, found))
     is_missing = np.array([channel_key(name) not in keys for name in cap.names])
     can_fill = can_interpolate(cap, is_missing) and is_missing.mean() <= 0.5
@@ -79,7 +92,7 @@ def picker(found: Sequence[str], cap: Cap, source: str, fill: bool) -> Picker:
         if can_fill:
             remedy = "To estimate them from the others, give --interpolate (interpolate=True)."
         return Picker(match_channels(found, cap.names, source, remedy))
-    present, missing = (np.array(cap.names)[own].tolist() for own in (~is_missing, is_missing))
+    present, missing = (np.array(cap.names)[mask].tolist() for mask in (~is_missing, is_missing))
     weights = interpolate(np.eye(len(cap.names)), cap, is_missing)[:, ~is_missing]
     return Picker(match_channels(found, present, source), tuple(missing), weights)
 

@@ -23,7 +23,7 @@ class FileListSource(NamedTuple):
 
     Attributes:
         listing: The address below ``host`` of the document that lists the checksums.
-        parse: That document's text to each file's `Remote`.
+        parse: Turns that document's text into each file's `Remote`.
     """
 
     host: str
@@ -55,12 +55,12 @@ class Dataset:
         sniff: Refuses a wrong or truncated file from its header, before any long work.
         read: One subject's recordings in the order of time, given their id and files.
         origin: Where the files are published. None for a user's own.
-        conditions: Those of the stimulus, if it has any: its locations from left to right, or its
+        conditions: The stimulus's conditions, if any: its locations from left to right, or its
             levels of noise, rooms or visuals.
         relative_classes: Where the stimulus can be relative to attention, from near to far.
-        score_range: The least and greatest, if its trials' scores are what is decoded. Classes
-            then only balance the folds.
-        trials: Where they are known before any signal is read.
+        score_range: The least and greatest score, if the trials' scores are what is decoded.
+            Classes then only balance the folds.
+        trials: All trials, if they are known before any signal is read.
         variant: A digest of whatever decides the recordings, besides the files.
         lookalikes: A pattern for files that users may bring instead, and why those won't do.
         sidecar: The suffix of a file that `read` may also use, if it lies beside one of ``files``.
@@ -84,13 +84,13 @@ class Dataset:
 
     @property
     def names(self) -> dict[str, tuple[str, ...]]:
-        """What is known of each trial, and the names of its values. A score has none."""
+        """The names of the values of each key that the trials have. A score's values have none."""
         optional = {"condition": self.conditions, "relative": self.relative_classes}
-        own = {"score": ()} if self.score_range else {"label": self.classes}
-        return own | {key: names for key, names in optional.items() if names}
+        target = {"score": ()} if self.score_range else {"label": self.classes}
+        return target | {key: names for key, names in optional.items() if names}
 
     def subject_ids(self, given: Sequence[str]) -> tuple[str, ...]:
-        """The dataset's ids, in its order, for ids or plain numbers."""
+        """The ids of the subjects ``given`` as ids or plain numbers, in the dataset's order."""
         chosen = set()
         for text in given:
             matches = [text] if text in self.files else [s for s in self.files if _means(text, s)]
@@ -106,7 +106,7 @@ class Dataset:
 
 def _means(text: str, subject: str) -> bool:
     """Whether ``text`` is the id in another case, or its number: ``7``, ``S7`` or ``vp7``."""
-    given, own = (re.fullmatch(r"(\D*)(\d{1,9})", s.strip().lower()) for s in (text, subject))
-    if given and own:
-        return int(given[2]) == int(own[2]) and given[1] in ("", "s", own[1])
+    given, actual = (re.fullmatch(r"(\D*)(\d{1,9})", s.strip().lower()) for s in (text, subject))
+    if given and actual:
+        return int(given[2]) == int(actual[2]) and given[1] in ("", "s", actual[1])
     return text.lower() == subject.lower()

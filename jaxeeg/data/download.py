@@ -33,7 +33,7 @@ def download(dataset: Dataset, root: Path, subjects: Sequence[str], mirror: str 
             _fetch_listed(origin, root, names)
         elif names and isinstance(origin, ZipSource):
             # The archive is large, so every subject is unpacked while it is here.
-            lacking = [n for own in dataset.files.values() for n in own if n not in found]
+            lacking = [n for files in dataset.files.values() for n in files if n not in found]
             _fetch_zipped(origin, root, names, lacking)
         elif isinstance(origin, ArchivesSource):
             # No checksum is published. Reading an archive checks the CRC-32 that it holds.
@@ -60,7 +60,10 @@ def _fetch_listed(origin: FileListSource, root: Path, names: Sequence[str]) -> N
 def _fetch_zipped(
     origin: ZipSource, root: Path, needed: Sequence[str], wanted: Sequence[str]
 ) -> None:
-    """No checksum is published, but the archive holds a CRC-32 of each file, which is checked."""
+    """Download the archive and unpack the ``wanted`` files, of which ``needed`` must be there.
+
+    No checksum is published, but the archive holds a CRC-32 of each file, which is checked.
+    """
     path = _fetch(f"{origin.host}/{origin.archive}", root, Path(origin.archive).name, None, True)
     if not zipfile.is_zipfile(path):
         raise wrong_file(path, "a whole ZIP archive")
@@ -84,7 +87,10 @@ def _fetch_zipped(
 
 
 def _fetch(url: str, folder: Path, name: str, checksum: str | None, with_bar: bool) -> Path:
-    """Pooch writes to a temporary name, and renames the file once its checksum matches."""
+    """Download ``url`` as ``folder / name``, and return that path.
+
+    Pooch writes to a temporary name, and renames the file once its checksum matches.
+    """
     source = pooch.create(
         folder, "", registry={name: checksum}, urls={name: url}, retry_if_failed=_RETRIES
     )

@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 def find_files(dataset: Dataset, root: Path) -> dict[str, Path]:
-    """Those of the dataset's files that lie in ``root``, as published or in any folder below.
+    """The path of each of the dataset's files that lies in ``root`` or in any folder below.
 
     For a file that is there only within its archive, this gives the archive.
     """
@@ -47,7 +47,10 @@ def _find(names: Sequence[str], root: Path) -> dict[str, Path]:
 
 
 def locate(dataset: Dataset, root: Path, subjects: Sequence[str]) -> dict[str, list[Path]]:
-    """Each subject's files, sniffed. With no ``subjects``, those of every subject in ``root``."""
+    """The paths of each subject's files, after a check of their headers.
+
+    With no ``subjects``, every subject in ``root`` is taken.
+    """
     if dataset.origin is None:  # Its manifest has said where they are.
         return {s: [root / name for name in dataset.files[s]] for s in subjects or dataset.files}
     if not root.is_dir():

@@ -23,7 +23,7 @@ class Trial:
         label: An index into the dataset's classes.
         group: What the ``trial`` split holds out whole: the trial itself, or its run.
         story: The same for all trials that play the same audio; empty where there is none.
-        score: In a dataset that is scored.
+        score: The value to predict, in a dataset that is scored.
         condition: An index into the dataset's conditions of the stimulus.
         relative: An index into its classes of relative location.
     """
@@ -56,7 +56,7 @@ class Recording:
     notes: tuple[str, ...] = ()
 
     def whole_epochs(self) -> "Recording":
-        """Without the trials that reach beyond the signal."""
+        """The recording without the trials that reach beyond its signal, which it notes."""
         end_s = self.signal.shape[1] / self.sfreq + 1e-6
         kept = tuple(t for t in self.trials if -1e-6 <= t.start_s <= end_s - t.duration_s)
         n_cut, name = len(self.trials) - len(kept), Path(self.source).name
@@ -81,6 +81,7 @@ class Recording:
 
 
 def check_rate(source: str, sfreq: float, preparation: Preparation) -> None:
+    """Refuse a sampling rate, in Hz, that ``preparation`` can't work from."""
     if preparation.band is None and preparation.ratio(sfreq) != 1:
         raise InputError(
             f"{source} is sampled at {sfreq:g} Hz, but the model takes windows that are filtered "
@@ -97,7 +98,11 @@ def check_rate(source: str, sfreq: float, preparation: Preparation) -> None:
 def check_finite(
     signal: np.ndarray, ch_names: Sequence[str], sfreq: float, source: str, n_before: int = 0
 ) -> None:
-    """``signal`` follows ``n_before`` samples."""
+    """Refuse a (channels, time) signal with NaN or infinite samples.
+
+    ``n_before`` is the number of samples that precede it in the recording, for the time in the
+    message.
+    """
     if (bad := ~np.isfinite(signal)).any():
         channels = np.array(ch_names)[bad.any(1)]
         raise InputError(
@@ -108,7 +113,10 @@ def check_finite(
 
 
 def oddities(ch_names: Sequence[str], is_flat: np.ndarray, covariance: np.ndarray) -> list[str]:
-    """``covariance`` is that of the channels that are not flat."""
+    """Notes for the user on flat channels and on rank deficiency.
+
+    ``covariance`` is that of the channels that are not flat.
+    """
     notes = []
     if is_flat.any():
         flat = ", ".join(np.array(ch_names)[is_flat])

@@ -32,7 +32,10 @@ class Prepared(NamedTuple):
 
 
 class PreparedTrials(tfds.core.GeneratorBasedBuilder):
-    """Each record has one trial or a few, with their signals end to end."""
+    """The TFDS builder of one subject's prepared trials.
+
+    Each record has one trial or a few, with their signals end to end.
+    """
 
     VERSION = tfds.core.Version("1.0.0")
 
@@ -61,10 +64,10 @@ class PreparedTrials(tfds.core.GeneratorBasedBuilder):
         trials, signals, _ = self._content
         size = math.ceil(len(trials) / _MAX_RECORDS)
         for first in range(0, len(trials), size):
-            own = slice(first, first + size)
-            lengths = [signal.shape[1] for signal in signals[own]]
-            text = json.dumps([list(map(asdict, trials[own])), lengths]).encode()
-            signal = np.hstack(signals[own])
+            part = slice(first, first + size)
+            lengths = [signal.shape[1] for signal in signals[part]]
+            text = json.dumps([list(map(asdict, trials[part])), lengths]).encode()
+            signal = np.hstack(signals[part])
             yield first, {"trials": text, "signal": signal, "crc32": _checksum(text, signal)}
 
 
@@ -80,7 +83,7 @@ def write(folder: Path, content: Prepared) -> None:
 
 
 def read(folder: Path) -> Prepared:
-    """What `write` stored. Raises if it has been damaged since."""
+    """Load what `write` stored. Raises if it has been damaged since."""
     builder = PreparedTrials(folder)
     source = builder.as_data_source(split="trials")
     trials: list[Trial] = []
@@ -90,7 +93,7 @@ def read(folder: Path) -> Prepared:
         if _checksum(record["trials"], record["signal"]) != record["crc32"]:
             raise ValueError(f"record {i} does not match its checksum")
         fields, lengths = json.loads(record["trials"])
-        trials += [Trial(**own) for own in fields]
+        trials += [Trial(**entry) for entry in fields]
         signals += np.split(record["signal"], np.cumsum(lengths)[:-1], axis=1)
     return Prepared(trials, signals, builder.info.metadata["notes"])
 

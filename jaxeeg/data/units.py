@@ -14,11 +14,12 @@ _NAMES |= dict.fromkeys(("uv", "\N{GREEK SMALL LETTER MU}v", "microvolt"), "uV")
 
 
 def unit_named(text: str) -> Unit | None:
+    """The unit that ``text`` spells, such as ``(uV)`` or ``volts``; None if it is no unit."""
     return _NAMES.get(text.strip("()[] ").casefold().removesuffix("s"))
 
 
 def amplitude(windows: np.ndarray) -> float:
-    """Of (..., time): the median deviation of the series that are not flat; 0 if all are."""
+    """The median standard deviation of the series in (..., time) that are not flat; else 0."""
     with np.errstate(invalid="ignore"):
         deviations = (windows - windows[..., :1]).std(-1, dtype=np.float64)
     live = deviations[deviations > 0]
@@ -26,7 +27,7 @@ def amplitude(windows: np.ndarray) -> float:
 
 
 def guess_unit(size: float, source: str, remedy: str) -> Unit:
-    """That of numbers whose `amplitude` over a second or so is ``size``."""
+    """The unit of EEG whose `amplitude` over a second or so is ``size``."""
     low, high = _PLAUSIBLE_UV
     if size == 0 or low <= size <= high:
         return "uV"
@@ -39,7 +40,10 @@ def guess_unit(size: float, source: str, remedy: str) -> Unit:
 
 
 def correction(size_uv: float) -> tuple[float, str]:
-    """For a signal that says what unit it has: a factor that mends a mix-up, and any warning."""
+    """A factor that mends a mix-up of volts and microvolts, and a warning or an empty string.
+
+    It is for a signal that states its unit, by which its amplitude is ``size_uv``.
+    """
     low, high = _PLAUSIBLE_UV
     if size_uv == 0 or low <= size_uv <= high:
         return 1, ""

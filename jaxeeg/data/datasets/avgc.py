@@ -35,7 +35,10 @@ def _sniff(path: Path) -> None:
 
 
 def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
-    """The variable ``randomization`` is not used: for most subjects it is in another order."""
+    """Yield one subject's recordings, one for each condition in the file.
+
+    The variable ``randomization`` is not used: for most subjects it is in another order.
+    """
     (path,) = paths
     signals, sfreq, *others = (matfile.read_variable(path, name) for name in _VARIABLES)
     with matfile.expecting_layout(path, "AV-GC-AAD's layout", _ADVICE):
@@ -65,8 +68,8 @@ def _recording(
     for half, label in enumerate((first, 1 - first)):
         if (duration_s := min(end_s - half * _SWITCH_S, _SWITCH_S)) > 0:
             span, condition = (half * _SWITCH_S, duration_s), _CONDITIONS.index(kind)
-            own = f"{name}-{KUL.classes[label]}"
-            trials.append(Trial(subject, own, label, name, "", *span, condition=condition))
+            title = f"{name}-{KUL.classes[label]}"
+            trials.append(Trial(subject, title, label, name, "", *span, condition=condition))
     picker = channels.picker(ch_names, KUL.cap, source, fill=True)  # sub16 has no P9.
     whole = picker.complete(signal[picker.rows])
     return Recording(source, whole, sfreq, KUL.cap.names, tuple(trials), tuple(picker.notes))

@@ -71,12 +71,15 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
             n_lead, name = min(round(_LEAD_S * sfreq), start), str(number)
             label, span = KUL.classes.index(_SIDES[side]), (n_lead / sfreq, _TRIAL_S)
             trial = Trial(subject, name, label, name, "", *span, condition=int(room) - 1)
-            own = np.array(signal[:, start - n_lead : start + n_times], np.float64)
-            yield Recording(f"{path}, trial {number},", own, sfreq, ch_names, (trial,))
+            eeg = np.array(signal[:, start - n_lead : start + n_times], np.float64)
+            yield Recording(f"{path}, trial {number},", eeg, sfreq, ch_names, (trial,))
 
 
 def _expinfo(path: Path) -> np.ndarray:
-    """(trials, `_COLUMNS`), from the file's table or struct, or else from an export beside it."""
+    """The `_COLUMNS` of DTU's table of trials, shape (trials, 4).
+
+    They are read from the file's table or struct, or else from an export beside it.
+    """
     exported = path.with_suffix(_EXPORT_SUFFIX)
     try:
         found: Any = matfile.read_table(path, "expinfo")

@@ -26,12 +26,16 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
         raw = read_edf(path)
         sfreq = raw.info["sfreq"]
         signal = raw.get_data(stop=min(round(_TRIAL_S * sfreq), raw.n_times)) * 1e6
-        trial = Trial(subject, name, label, name, "", 0, signal.shape[1] / sfreq)
+        duration_s = signal.shape[1] / sfreq
+        trial = Trial(subject, name, label, group=name, story="", start_s=0, duration_s=duration_s)
         yield Recording(str(path), signal, sfreq, tuple(raw.ch_names), (trial,))
 
 
 def _read_segments(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
-    """Both recordings are cut at the same times, so a segment's length says nothing."""
+    """Yield one subject's two recordings, cut into scored segments of random lengths.
+
+    Both are cut at the same times, so a segment's length says nothing.
+    """
     lengths = np.random.default_rng(seed_of(subject)).uniform(*_SEGMENT_S, round(_TRIAL_S))
     # On sixteenths of a second, so that no two segments share a sample once they are resampled.
     lengths = np.round(16 * lengths) / 16

@@ -19,7 +19,7 @@ _BOTH = {"T1": "fists", "T2": "feet"}
 
 
 class _Run(NamedTuple):
-    """The class of each cue, and what the run is held out with."""
+    """One run of the experiment: the class of each cue, and the group it is held out with."""
 
     cues: Mapping[str, str]
     group: str

@@ -8,6 +8,8 @@ ZENODO = "https://zenodo.org"
 
 
 def zenodo(record: int) -> FileListSource:
+    """The source of a Zenodo record's files, with the checksums that its API lists."""
+
     def parse(text: str) -> dict[str, Remote]:
         return {
             file["key"]: Remote(
@@ -20,6 +22,7 @@ def zenodo(record: int) -> FileListSource:
 
 
 def physionet(project: str) -> FileListSource:
+    """The source of a PhysioNet project's files, with the checksums in its SHA256SUMS.txt."""
     folder = f"files/{project}/1.0.0"
 
     def parse(text: str) -> dict[str, Remote]:

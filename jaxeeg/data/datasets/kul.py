@@ -70,7 +70,14 @@ def _recording(subject: str, number: int, fields: dict[str, Any], source: str) -
     name = f"simulated-{number}" if simulated else str(number)
     duration_s = min(signal.shape[1] / sfreq, TRIAL_S)
     trial = Trial(
-        subject, name, _LABELS[ear], name, part[0] if part else "", 0, duration_s, simulated
+        subject,
+        name,
+        label=_LABELS[ear],
+        group=name,
+        story=part[0] if part else "",
+        start_s=0,
+        duration_s=duration_s,
+        simulated=simulated,
     )
     return Recording(source, signal[:, : round(duration_s * sfreq)], sfreq, ch_names, (trial,))
 

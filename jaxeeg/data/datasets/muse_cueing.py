@@ -19,13 +19,13 @@ _ELECTRODES = ("TP9", "AF7", "AF8", "TP10")
 _SFREQ = 256
 _SIDES = ("left", "right")
 _TARGETS = {21: (0, 0), 22: (1, 1), 11: (1, 0), 12: (0, 1)}
-"""Each target's marker, as the cued side and its own."""
+"""Each target's marker, with the cued side and the side that the target was on."""
 _NAME = re.compile(r"(subject\d+)_session\d+_recording.*\.csv(\.gz)?")
 _ADVICE = "Give --data the recordings as muse-lsl saved them."
 
 
 def open_muse_cueing(root: Path, _: object = None) -> tuple[Dataset, Path]:
-    """The subjects are those whose recordings lie in ``root``, at any depth."""
+    """The dataset of the subjects whose recordings lie in ``root``, at any depth, and ``root``."""
     files: dict[str, dict[str, Path]] = {}
     for path in sorted(root.rglob("subject*")):
         if match := _NAME.fullmatch(path.name):
@@ -64,6 +64,9 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
         trials = []
         for number, at in enumerate(np.flatnonzero(np.isin(numbers[0], list(_TARGETS))), 1):
             (cued, side), name = _TARGETS[numbers[0, at]], f"recording {count}, target {number}"
-            epoch = Trial(subject, name, cued, name, "", at / _SFREQ - EPOCH_S / 2, EPOCH_S)
+            start_s = at / _SFREQ - EPOCH_S / 2
+            epoch = Trial(
+                subject, name, label=cued, group=name, story="", start_s=start_s, duration_s=EPOCH_S
+            )
             trials.append(replace(epoch, condition=side, relative=int(cued != side)))
         yield Recording(str(path), numbers[1:], _SFREQ, _ELECTRODES, tuple(trials)).whole_epochs()

@@ -3,6 +3,7 @@
 import io
 import tarfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -69,8 +70,8 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
                 f"one of {SNRS_DB}. {_ADVICE}"
             )
         name, span = f"{'simulated-' * simulated}{number}", (start / SFREQ, (stop - start) / SFREQ)
-        known = float(score), SNRS_DB.index(level)
-        trials.append(Trial(subject, name, 0, name, "", *span, simulated, *known))
+        trial = Trial(subject, name, 0, name, "", *span, simulated=simulated)
+        trials.append(replace(trial, score=float(score), condition=SNRS_DB.index(level)))
     n_dropped = len(edges) - len(trials)
     note = (
         f"dropped {n_dropped} of {len(edges)} listening segments, with their scores, for having "

@@ -75,13 +75,16 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
 def _spans(
     times_s: np.ndarray, codes: np.ndarray, end_s: float
 ) -> Iterator[tuple[int, int, float, float]]:
-    """Each trial's block, label, start and stop. Rest holds no symbol and no instruction."""
+    """Yield each trial's block number, label, start and stop, in seconds.
+
+    A rest trial holds no symbol and no instruction.
+    """
     onsets = np.sort(times_s[codes == BLOCK])
     symbols = times_s[np.isin(codes, (GO, NO_GO))]
     limits = [*(onsets[1:] - INSTRUCTION_S), end_s]
     for number, (onset, limit) in enumerate(zip(onsets, limits, strict=True), 1):
-        own = symbols[(symbols >= onset) & (symbols < limit)]
-        task_end = (own + SYMBOL_S).max(initial=onset + TASK_S)
+        shown = symbols[(symbols >= onset) & (symbols < limit)]
+        task_end = (shown + SYMBOL_S).max(initial=onset + TASK_S)
         for label, start in ((1, onset), (0, task_end)):
             if start < limit:
                 yield number, label, float(start), float(min(start + TRIAL_S, limit))

@@ -28,7 +28,10 @@ _RATES = 20, 50_000
 
 
 class SignalTable(NamedTuple):
-    """``raw`` is in volts if the table ``names_unit``, and otherwise holds its plain numbers."""
+    """A CSV recording as it was read, with its ``ignored`` columns and ``notes`` for the user.
+
+    ``raw`` is in volts if the table ``names_unit``, and otherwise holds its plain numbers.
+    """
 
     raw: mne.io.RawArray
     names_unit: bool
@@ -37,7 +40,7 @@ class SignalTable(NamedTuple):
 
 
 def read_signal(source: str, content: bytes, sfreq: float | None) -> SignalTable:
-    """``sfreq`` is for a table whose times don't give it."""
+    """Parse a CSV recording. ``sfreq``, in Hz, is for a table whose times don't give the rate."""
     table = Table(source, content, (), _ADVICE, _likeness_to_a_header)
     if not table.names or sum(map(is_number, table.names)) * 2 > len(table.names):
         raise InputError(f"{source} has no header. {_ADVICE}")
@@ -88,14 +91,14 @@ def _likeness_to_a_header(cells: list[str]) -> tuple[int, int]:
 
 
 def _bare(name: str) -> tuple[str, str]:
-    """``Cz (uV)`` as its name and its unit."""
+    """Split a column's name from its unit: ``Cz (uV)`` gives ``Cz`` and ``uV``."""
     name = name.lstrip("#% ")
     match = _WITH_UNIT.fullmatch(name)
     return (match[1], match[2].strip("()[] _")) if match else (name, "")
 
 
 def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
-    """Units stand in the names, or in a row below them."""
+    """Each column's name and unit. Units stand in the names, or in a row below them."""
     names, units = map(list, zip(*map(_bare, table.names), strict=True))
     line, cells = next(table.rows(), (0, []))
     if any(map(unit_named, cells)) and not any(map(is_number, cells)):
@@ -114,7 +117,10 @@ def _volts(source: str, names: Sequence[str], units: Sequence[Unit | None]) -> n
 
 
 def _rate(source: str, times: np.ndarray, per_second: int | None, notes: list[str]) -> float | None:
-    """None where the column only counts the rows, or is too coarse to tell."""
+    """The sampling rate in Hz that a column of times gives.
+
+    It is None if the column only counts the rows, or is too coarse to tell.
+    """
     steps = np.diff(times)
     if not steps.any() or (per_second is None and (steps == 1).all()):
         return None
@@ -143,7 +149,10 @@ def _rate(source: str, times: np.ndarray, per_second: int | None, notes: list[st
 
 
 def _annotations(table: Table, markers: Sequence[int], sfreq: float) -> mne.Annotations:
-    """Each run of one value in a marker column. A single sample has no duration."""
+    """An annotation for each run of one value in a marker column.
+
+    A run of one sample has no duration.
+    """
     found = []
     for column in markers:
         cells = (row[column].strip() for _, row in table.rows())

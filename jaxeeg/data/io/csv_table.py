@@ -24,7 +24,7 @@ class Table:
 
     Args:
         source: Names the table in messages.
-        advice: Says what the table should be, in those about its form.
+        advice: Says what the table should be, in messages about its form.
         rank: In place of that rule, the header is the first line whose cells this ranks highest.
     """
 
@@ -90,32 +90,35 @@ class Table:
             raise InputError(f"{where} is not CSV: {error}. Check its quotes.") from error
 
     def find_decimal_mark(self, columns: Sequence[int]) -> None:
-        """For `number`: that of these columns. Refuses a mark that might group thousands."""
+        """Set the decimal mark that `number` uses to the one in these columns.
+
+        A mark that might group thousands is refused.
+        """
         cells = [
             (line, cell)
             for line, row in islice(self.rows(), _ROWS_FOR_MARK)
             for cell in (row[column].strip() for column in columns)
             if is_number(cell)
         ]
-        marked = {m: own for m in ".," if (own := [pair for pair in cells if m in pair[1]])}
+        marked = {m: hits for m in ".," if (hits := [pair for pair in cells if m in pair[1]])}
         if len(marked) == 2:
             (a, point), (b, comma) = marked["."][0], marked[","][0]
             raise InputError(
                 f"{self.source} has {point!r} in line {a} and {comma!r} in line {b}, so one of "
                 "them may group thousands. Use one decimal mark, and no grouping."
             )
-        for mark, own in marked.items():
-            is_doubtful = mark != self._mark and len(own) < len(cells)
-            if is_doubtful and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in own):
+        for mark, hits in marked.items():
+            is_doubtful = mark != self._mark and len(hits) < len(cells)
+            if is_doubtful and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in hits):
                 raise InputError(
-                    f"{self.source}, line {own[0][0]}, has {own[0][1]!r}, whose {mark!r} may be a "
-                    "decimal mark or may group thousands. Save the table with no grouping, and "
+                    f"{self.source}, line {hits[0][0]}, has {hits[0][1]!r}, whose {mark!r} may be "
+                    "a decimal mark or may group thousands. Save the table with no grouping, and "
                     f"with {self._mark!r} as the decimal mark."
                 )
             self._mark = mark
 
     def number(self, text: str) -> float:
-        """NaN for what is not one."""
+        """The number in a cell, or NaN if it holds none."""
         if self._mark == ",":
             text = text.replace(".", " . ").replace(",", ".")
         try:
@@ -124,7 +127,7 @@ class Table:
             return math.nan
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """(columns, rows). Every cell must hold a finite number."""
+        """The values of ``columns``, shape (columns, rows). Every cell must be a finite number."""
         self.find_decimal_mark(columns)
 
         def values(line: int, cells: list[str]) -> list[float]:
@@ -146,7 +149,7 @@ class Table:
 
 
 def is_number(text: str) -> bool:
-    """With either decimal mark."""
+    """Whether ``text`` is a number, with either a point or a comma as its decimal mark."""
     return bool(
         re.fullmatch(r"\s*[-+\N{MINUS SIGN}]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*", text)
     )

@@ -15,7 +15,7 @@ _TRIGGER_BITS = 0xFFFF
 
 
 class Event(NamedTuple):
-    """In seconds from the recording's first sample. A trigger has a duration of 0."""
+    """An annotation or trigger, in seconds from the first sample. A trigger's duration is 0."""
 
     onset_s: float
     duration_s: float
@@ -23,10 +23,11 @@ class Event(NamedTuple):
 
 
 def events_of(file: RecordingFile) -> list[Event]:
+    """A recording's annotations and triggers, in the order of time."""
     raw = file.raw
     events = [
-        Event(float(own["onset"] - raw.first_time), float(own["duration"]), own["description"])
-        for own in raw.annotations
+        Event(float(mark["onset"] - raw.first_time), float(mark["duration"]), mark["description"])
+        for mark in raw.annotations
     ]
     # BrainVision gives every marker one sample, and EEGLAB may give none a duration.
     events = [e if e.duration_s > 1.5 / file.sfreq else e._replace(duration_s=0) for e in events]
@@ -49,7 +50,10 @@ def _triggers(file: RecordingFile, row: int) -> list[Event]:
 
 
 def parse_events(pairs: Sequence[str]) -> dict[str, str]:
-    """``T1=left`` gives the event T1 the label left. ``T1`` alone is its own label."""
+    """The label of each event, by its name, from the values of ``--events``.
+
+    ``T1=left`` gives the event T1 the label left. ``T1`` alone is its own label.
+    """
     labels: dict[str, str] = {}
     for pair in pairs:
         name, has_label, label = (part.strip() for part in pair.partition("="))
@@ -75,6 +79,7 @@ def select(events: Iterable[Event], labels: Mapping[str, str]) -> list[tuple[Eve
 
 
 def counted(events: Iterable[Event], most: int = 30) -> str:
+    """The ``most`` first kinds of event with their counts, as text: ``T1 (7), T2 (8)``."""
     counts = sorted(Counter(event.name for event in events).items())
     listed = ", ".join(f"{name} ({count})" for name, count in counts[:most]) or "none"
     return listed + f", and {len(counts) - most} more kinds" * (len(counts) > most)

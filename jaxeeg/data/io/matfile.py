@@ -63,7 +63,10 @@ def read_table(path: Path, name: str) -> dict[str, Any]:
 
 
 def as_list(structs: Any) -> list[Any]:
-    """A cell array as it is; a struct array, which is read field by field, by row."""
+    """A MATLAB cell array or struct array as a list of its elements.
+
+    A struct array is read field by field, so it is turned into one dict for each row.
+    """
     if not isinstance(structs, dict):
         return list(structs) if np.iterable(structs) and not isinstance(structs, str) else [structs]
     if not all(isinstance(column, list | np.ndarray) for column in structs.values()):
@@ -75,7 +78,7 @@ def as_list(structs: Any) -> list[Any]:
 
 @contextmanager
 def expecting_layout(source: Path | str, layout: str, advice: str) -> Iterator[None]:
-    """Turns a missing or misshapen field into a message."""
+    """A context that turns a missing or misshapen field into an `InputError`."""
     try:
         yield
     except InputError:
@@ -86,7 +89,7 @@ def expecting_layout(source: Path | str, layout: str, advice: str) -> Iterator[N
 
 
 def write_simulated(path: Path, variables: dict[str, Any]) -> None:
-    """A version 5 file whose bytes depend on ``variables`` alone."""
+    """Write a version 5 file whose bytes depend on ``variables`` alone."""
     with path.open("wb") as file:
         scipy.io.savemat(file, variables)
         # SciPy puts the time in the header's text, which would change the checksum.
@@ -95,7 +98,7 @@ def write_simulated(path: Path, variables: dict[str, Any]) -> None:
 
 
 def _check_length(path: Path, byte_order: Literal["big", "little"]) -> None:
-    """Each variable of a version 5 file follows an 8-byte tag that gives its length."""
+    """Refuse a truncated version 5 file, by the 8-byte tags that give its variables' lengths."""
     size, end = path.stat().st_size, _HEADER_BYTES
     with path.open("rb") as file:
         while end < size:

@@ -31,7 +31,11 @@ _N_PROBES = 9
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a CSV file may leave unsaid, and whether to interpolate missing electrodes."""
+    """How to read a recording.
+
+    ``sfreq`` (in Hz) and ``unit`` are for a CSV file or an array, which may not give its own.
+    ``interpolate`` fills in missing electrodes.
+    """
 
     sfreq: float | None = None
     unit: Unit | None = None
@@ -49,8 +53,9 @@ class RecordingFile:
     """A recording whose samples are read on demand. Epochs lie end to end.
 
     Attributes:
-        n_per_epoch: None for a continuous recording.
+        n_per_epoch: The samples in each epoch; None for a continuous recording.
         ignored: Columns of a table that were not read.
+        microvolts: The factor that takes the values of ``raw`` to microvolts.
     """
 
     source: str
@@ -74,22 +79,23 @@ class RecordingFile:
 
     @property
     def stretches(self) -> list[range]:
-        """The samples of each unbroken part."""
+        """The sample range of each unbroken part: each epoch, or the whole recording."""
         size = self.n_per_epoch or self.raw.n_times
         return [range(start, start + size) for start in range(0, self.raw.n_times, size)]
 
     def read(self, rows: Sequence[int], samples: range) -> np.ndarray:
-        """(rows, samples) in microvolts."""
+        """The signal of the channels ``rows``, shape (rows, samples), in microvolts."""
         with _naming(self.source):
             signal = self.raw.get_data(list(rows), samples.start, samples.stop, verbose="error")
         return signal * self.microvolts
 
     def chunks(self, rows: Sequence[int], samples: range) -> Iterator[np.ndarray]:
+        """What `read` gives, in consecutive pieces of a bounded size."""
         size = _CHUNK_VALUES // len(self.raw.ch_names)
         return (self.read(rows, samples[i : i + size]) for i in range(0, len(samples), size))
 
     def amplitude(self) -> float:
-        """Of the EEG in microvolts, from a few seconds that are spread over the recording."""
+        """The EEG's amplitude in microvolts, from a few seconds spread over the recording."""
         rows = mne.pick_types(self.raw.info, eeg=True, exclude=())
         size = min(math.ceil(self.sfreq), self.n_per_epoch or self.raw.n_times)
         starts = np.linspace(0, self.raw.n_times // size - 1, _N_PROBES).astype(int) * size
@@ -98,6 +104,7 @@ class RecordingFile:
 
 
 def open_file(path: Path, reading: ReadOptions) -> RecordingFile:
+    """Open a recording in any supported format, which the file's suffix decides."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if not path.exists():
         raise InputError(f"{path} does not exist.")
@@ -122,7 +129,11 @@ def open_file(path: Path, reading: ReadOptions) -> RecordingFile:
 def open_any(
     recording: Any, reading: ReadOptions, sfreq: float, ch_names: Sequence[str]
 ) -> RecordingFile:
-    """A path, an MNE object, or an array of ``ch_names``. ``sfreq`` is the array's default."""
+    """Open a path, an MNE object, or an array whose channels are ``ch_names``.
+
+    An array is (channels, time) or (epochs, channels, time), and ``sfreq`` is its default rate in
+    Hz.
+    """
     if isinstance(recording, str | os.PathLike):
         return open_file(Path(recording), reading)
     if isinstance(recording, mne.io.BaseRaw | mne.BaseEpochs):
@@ -154,7 +165,7 @@ def _from_mne(found: mne.io.BaseRaw | mne.BaseEpochs, source: str) -> RecordingF
 
 
 def _with_unit(file: RecordingFile, unit: Unit | None, flag: str) -> RecordingFile:
-    """For plain numbers. Without a ``unit``, their size must tell it."""
+    """Set the unit of a file of plain numbers. Without a ``unit``, their size must tell it."""
     file.microvolts = 1
     remedy = f"Give {flag}: V, mV or uV."
     file.microvolts = MICROVOLTS[unit or guess_unit(file.amplitude(), file.source, remedy)]
@@ -162,6 +173,7 @@ def _with_unit(file: RecordingFile, unit: Unit | None, flag: str) -> RecordingFi
 
 
 def _checked(file: RecordingFile) -> RecordingFile:
+    """Refuse an empty file, mend a mixed-up unit, and note whatever is marked as bad."""
     if not file.raw.n_times:
         raise InputError(f"{file.source} has no samples. Copy or export it again.")
     factor, note = correction(file.amplitude())
@@ -211,6 +223,7 @@ def _check_size(path: Path, size: int, limit: int, kind: str) -> None:
 
 @contextmanager
 def _naming(source: str) -> Iterator[None]:
+    """A context that turns a parser's error into an `InputError` that names ``source``."""
     try:
         yield
     except DamagedFile as error:

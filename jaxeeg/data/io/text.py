@@ -23,7 +23,10 @@ _ANOTHER_SCRIPT = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xdf
 
 
 def decode(source: str, raw: bytes, advice: str) -> str:
-    """UTF-8, UTF-16, or with a warning Windows-1252. Other code pages can't be told apart."""
+    """Decode text as UTF-8, UTF-16, or with a warning Windows-1252.
+
+    Other code pages can't be told apart.
+    """
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > 0.4 * len(raw[:200]):
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -50,6 +53,7 @@ _GZIP = b"\x1f\x8b"
 
 
 def sniff_text(path: Path) -> None:
+    """Refuse an empty file, a web page, a Git LFS pointer, or a ``.gz`` that is not gzip."""
     with path.open("rb") as file:
         head = file.read(512).lstrip()
     if path.suffix == ".gz" and not head.startswith(_GZIP):
@@ -59,7 +63,7 @@ def sniff_text(path: Path) -> None:
 
 
 def read_unzipped(path: Path) -> bytes:
-    """A gzip file's CRC-32 is checked."""
+    """A text file's bytes, decompressed and checked by their CRC-32 if it is gzipped."""
     sniff_text(path)
     raw = path.read_bytes()
     try:

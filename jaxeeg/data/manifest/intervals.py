@@ -15,7 +15,10 @@ _SLACK_S = 0.01
 
 
 def in_order(manifest: Path, rows: Sequence[Row], end_s: float) -> list[Row]:
-    """One file's rows by time, each with its stop. Shared samples would leak between folds."""
+    """One file's rows sorted by time, each with its stop filled in.
+
+    Rows that overlap are refused, since shared samples would leak between folds.
+    """
     ordered = []
     for row in sorted(rows, key=lambda row: row.start_s):
         last_s = (row.stop_s or row.start_s) if row.onset_s is None else row.onset_s
@@ -47,7 +50,10 @@ def _is_within(row: Row, start_s: float, stop_s: float) -> bool:
 
 
 def by_epoch(row: Row, file: RecordingFile) -> list[Row]:
-    """The epochs that lie within the row. One label for them all makes them one trial."""
+    """A row for each of the file's epochs that lies within ``row``.
+
+    They share one label, which makes them one trial.
+    """
     spans = [(part.start / file.sfreq, part.stop / file.sfreq) for part in file.stretches]
     return [
         row._replace(start_s=a, stop_s=b, trial=row.trial or row.place, part=f"epoch {number}")
@@ -75,8 +81,8 @@ def by_event(
         stop_s = min(start_s + (event.duration_s or trigger_s), end_s)
         if centred:
             start_s, stop_s = event.onset_s - EPOCH_S / 2, event.onset_s + EPOCH_S / 2
-        own = row._replace(start_s=start_s, stop_s=stop_s, part=f"event {number}")
-        shares = next((other for other in rows[::-1][:8] if _overlap(other, own)), None)
-        trial = row.trial or (shares.trial if shares else own.place)
-        rows.append(own._replace(label=labels[name], trial=trial))
+        new = row._replace(start_s=start_s, stop_s=stop_s, part=f"event {number}")
+        shares = next((other for other in rows[::-1][:8] if _overlap(other, new)), None)
+        trial = row.trial or (shares.trial if shares else new.place)
+        rows.append(new._replace(label=labels[name], trial=trial))
     return rows

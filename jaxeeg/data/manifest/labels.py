@@ -16,14 +16,20 @@ _MAX_NUMBERED_CLASSES = 10
 
 
 class Labels(NamedTuple):
-    """For scores, there is one class, and each label has a value."""
+    """A manifest's classes.
+
+    For scores there is one class, and ``scores`` has each label's value.
+    """
 
     classes: tuple[str, ...]
     scores: dict[str, float]
 
 
 def labels_of(path: Path, rows: Sequence[Row], task: Task | None) -> Labels:
-    """With no ``task``, numbers are scores if there are many, or if some are not whole."""
+    """Read the rows' labels as classes or as scores.
+
+    With no ``task``, numbers are scores if there are many, or if some are not whole.
+    """
     names = sorted({row.label for row in rows})
     values = {n: float(_plain(n)) for n in names if is_number(n)}
     if len(names) < 2:

@@ -48,12 +48,12 @@ class ManifestOptions:
 
 
 def open_manifest(
-    path: Path, request: ManifestOptions, with_events: bool = False
+    path: Path, options: ManifestOptions, with_events: bool = False
 ) -> tuple[Dataset, Path]:
     """The dataset and its folder, given the manifest or a folder that holds ``manifest.csv``.
 
     Every row is checked against its file. The electrodes are those of the first file.
-    ``with_events``, rows may be epochs around an onset, and may give the stimulus's location.
+    If ``with_events``, rows may be epochs around an onset, and may give the stimulus's location.
     """
     path = path / FILE_NAME if path.is_dir() else path
     if not path.is_file():
@@ -61,30 +61,30 @@ def open_manifest(
             f"The manifest {path} does not exist. Give a CSV file with the columns file, subject "
             "and label, or name a published dataset with an experiment's --dataset."
         )
-    given = read_rows(path, with_events, with_labels=not request.events)
+    given = read_rows(path, with_events, with_labels=not options.events)
     cap, rows, parts, seen = None, [], {}, list[events.Event]()
     for name, of_file in _grouped(given, lambda row: row.file).items():
-        file = _open(path, of_file[0], request.reading)
-        cap = cap or _cap(file, request.channels)
-        channels.picker(file.raw.ch_names, cap, file.source, request.reading.interpolate)
+        file = _open(path, of_file[0], options.reading)
+        cap = cap or _cap(file, options.channels)
+        channels.picker(file.raw.ch_names, cap, file.source, options.reading.interpolate)
         _check_memory(file, cap)
-        own = in_order(path, of_file, file.duration_s)
-        if request.events:
+        kept = in_order(path, of_file, file.duration_s)
+        if options.events:
             found = events.events_of(file)
-            own, seen = _of_events(file, own, found, request, with_events), seen + found
+            kept, seen = _of_events(file, kept, found, options, with_events), seen + found
         elif file.n_per_epoch:
-            own = [epoch for row in own for epoch in by_epoch(row, file)]
-        if not own:
+            kept = [epoch for row in kept for epoch in by_epoch(row, file)]
+        if not kept:
             log.warning("%s gives no trial: its rows hold no chosen event or whole epoch.", name)
-        rows += own
+        rows += kept
         parts[name] = _parts(path.parent, name, file)
     assert cap is not None
-    _check_events(path, request.events, seen, rows)
+    _check_events(path, options.events, seen, rows)
 
-    labels, locations = labels_of(path, rows, request.task), locations_of(path, rows)
+    labels, locations = labels_of(path, rows, options.task), locations_of(path, rows)
     by_subject = {
-        subject: _trials(own, labels, locations)
-        for subject, own in _grouped(rows, lambda row: row.subject).items()
+        subject: _trials(its_rows, labels, locations)
+        for subject, its_rows in _grouped(rows, lambda row: row.subject).items()
     }
     scores = labels.scores.values()
     return Dataset(
@@ -92,18 +92,18 @@ def open_manifest(
         classes=labels.classes,
         cap=cap,
         files={
-            subject: (path.name, *dict.fromkeys(part for row in own for part in parts[row.file]))
-            for subject, own in by_subject.items()
+            subject: (path.name, *dict.fromkeys(part for row in trials for part in parts[row.file]))
+            for subject, trials in by_subject.items()
         },
         max_trial_s=round(max(row.duration_s for row in rows), 6),
         sniff=lambda path: None,
-        read=partial(_read, by_subject, cap, request.reading),
+        read=partial(_read, by_subject, cap, options.reading),
         origin=None,
         conditions=locations.conditions,
         relative_classes=locations.relative_classes,
         score_range=(min(scores), max(scores)) if scores else None,
-        trials=tuple(trial for own in by_subject.values() for trial in own.values()),
-        variant=digest(asdict(request.reading), rows),
+        trials=tuple(trial for trials in by_subject.values() for trial in trials.values()),
+        variant=digest(asdict(options.reading), rows),
     ), path.parent
 
 
@@ -138,7 +138,10 @@ def _check_memory(file: RecordingFile, cap: Cap) -> None:
 
 
 def _parts(folder: Path, name: str, file: RecordingFile) -> list[str]:
-    """A BrainVision or EEGLAB recording keeps its samples in a second file."""
+    """The paths of a recording's files, relative to ``folder``.
+
+    A BrainVision or EEGLAB recording keeps its samples in a second file.
+    """
     paths = [Path(file.source), *filter(None, file.raw.filenames)]
     paths += [Path(file.source).with_suffix(".fdt")] * bool(file.n_per_epoch)
     others = (
@@ -151,14 +154,14 @@ def _of_events(
     file: RecordingFile,
     rows: list[Row],
     found: list[events.Event],
-    request: ManifestOptions,
+    options: ManifestOptions,
     centred: bool,
 ) -> list[Row]:
-    chosen, centred = events.select(found, request.events), centred and not file.n_per_epoch
+    chosen, centred = events.select(found, options.events), centred and not file.n_per_epoch
     return [
-        own
+        event_row
         for row in rows
-        for own in by_event(row, chosen, request.events, request.trigger_s, centred)
+        for event_row in by_event(row, chosen, options.events, options.trigger_s, centred)
     ]
 
 
@@ -176,7 +179,7 @@ def _check_events(
 
 
 def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, Trial]:
-    """One subject's."""
+    """The `Trial` of each of one subject's rows."""
     n_rows = Counter(row.trial for row in rows)
 
     def trial(row: Row) -> Trial:
@@ -192,7 +195,17 @@ def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, 
         label = 0 if labels.scores else labels.classes.index(row.label)
         span, score = (row.start_s, row.duration_s), labels.scores.get(row.label, 0)
         known = locations.of_row[row]
-        return Trial(row.subject, name, label, group, "", *span, row.simulated, score, **known)
+        return Trial(
+            row.subject,
+            name,
+            label,
+            group,
+            "",
+            *span,
+            simulated=row.simulated,
+            score=score,
+            **known,
+        )
 
     return {row: trial(row) for row in rows}
 
@@ -213,13 +226,13 @@ def _read(
         notes += [f"dropped channels that are not the cap's EEG: {', '.join(unused)}"] * bool(
             unused
         )
-        own = [trials[row] for row in rows]
-        parts = [(file.stretches[0], own)]
+        in_file = [trials[row] for row in rows]
+        parts = [(file.stretches[0], in_file)]
         if size := file.n_per_epoch:  # No filter may run from one epoch into the next.
-            starts = (round(trial.start_s * file.sfreq / size) * size for trial in own)
+            starts = (round(trial.start_s * file.sfreq / size) * size for trial in in_file)
             parts = [
                 (range(start, start + size), [replace(t, start_s=0, duration_s=size / file.sfreq)])
-                for start, t in zip(starts, own, strict=True)
+                for start, t in zip(starts, in_file, strict=True)
             ]
         for samples, within in parts:
             signal = picker.complete(file.read(picker.rows, samples))

@@ -1,4 +1,8 @@
-"""A manifest's text: a CSV table with one row per labelled stretch of a recording."""
+"""Parsing a manifest, a CSV table with one row per labelled stretch of a recording.
+
+Cells are also cleaned here, so that a stray character or a second spelling doesn't make a second
+class or subject.
+"""
 
 import logging
 import math
@@ -30,12 +34,14 @@ _ADVICE = (
 
 
 class Row(NamedTuple):
-    """``line`` counts from 1. ``stop_s`` is None for the end of the file.
+    """One labelled stretch of a recording, as a line of the manifest gives it.
+
+    ``line`` counts from 1. Times are in seconds, and ``stop_s`` is None for the end of the file.
 
     Attributes:
         onset_s: The event that the row is an epoch around, if it was given as one.
-        location: The stimulus's, as a number if it is one.
-        sfreq: For a CSV recording that doesn't give its own.
+        location: Where the stimulus was, as a number if it is one.
+        sfreq: The sampling rate in Hz, for a CSV recording that doesn't give its own.
         part: Which of the line's events or epochs this is, if it has several.
     """
 
@@ -55,6 +61,7 @@ class Row(NamedTuple):
 
     @property
     def place(self) -> str:
+        """Where the row is in the manifest, such as ``line 3, event 2``."""
         return f"line {self.line}{self.part and ', '}{self.part}"
 
     @property
@@ -64,7 +71,11 @@ class Row(NamedTuple):
 
 
 def read_rows(path: Path, with_events: bool, with_labels: bool = True) -> list[Row]:
-    """Without ``with_events``, their columns are ignored like any others."""
+    """Read and check a manifest's rows.
+
+    Without ``with_events``, the columns onset, location and relative are ignored like any unknown
+    ones.
+    """
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over a manifest's limit of {MAX_BYTES // 10**6} MB. {_ADVICE}")
     required = _REQUIRED if with_labels else _REQUIRED[:2]
@@ -127,24 +138,44 @@ def _row(table: Table, folder: Path, line: int, cells: dict[str, str]) -> Row:
     )
     simulated = cells.get("simulated", "").lower() in ("1", "true", "yes")
     place = value if math.isfinite(value := table.number(location)) else location.lower()
-    stretch = line, _path(folder, cells["file"]), subject, label, trial, start_s, stop_s
-    return Row(*stretch, simulated, onset_s, place, relative, number("sfreq", "hertz") or None)
+    return Row(
+        line=line,
+        file=_path(folder, cells["file"]),
+        subject=subject,
+        label=label,
+        trial=trial,
+        start_s=start_s,
+        stop_s=stop_s,
+        simulated=simulated,
+        onset_s=onset_s,
+        location=place,
+        relative=relative,
+        sfreq=number("sfreq", "hertz") or None,
+    )
 
 
 def _path(folder: Path, text: str) -> str:
-    """Windows writes backslashes, and copies a path with quotes around it."""
+    """A ``file`` cell as a normalised path.
+
+    Windows writes backslashes, and copies a path with quotes around it.
+    """
     portable = text.strip('"').replace("\\", "/")
     return os.path.normpath(text if os.path.lexists(folder / text) else portable)
 
 
 def tidy(text: str) -> str:
-    """A no-break space or a stray control character must not make a second class or subject."""
+    """``text`` without invisible characters, and with single plain spaces.
+
+    A no-break space or a stray control character must not make a second class or subject.
+    """
     visible = re.sub(r"[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFC", text))
     return re.sub(r"[\s\x00-\x1f]+", " ", visible).strip()
 
 
 def unify(source: str, column: str, cells: Sequence[str]) -> list[str]:
-    """Cells that differ only in case, width or a final full stop get the commonest spelling.
+    """A column's ``cells``, with one spelling for each value.
+
+    Cells that differ only in case, width or a final full stop get the commonest spelling.
 
     A warning says so. ``007`` beside ``7`` is refused: a spreadsheet may have dropped the zeros,
     or may not.
@@ -154,7 +185,7 @@ def unify(source: str, column: str, cells: Sequence[str]) -> list[str]:
         by_word[unicodedata.normalize("NFKC", text).casefold().removesuffix(".")].append(text)
         if match := re.fullmatch(r"0*(\d+)([.,]0+)?", text):
             by_value[match[1]].append(text)
-    if twins := next((own for own in by_value.values() if len(own) > 1), None):
+    if twins := next((texts for texts in by_value.values() if len(texts) > 1), None):
         raise InputError(
             f"{source} has both {twins[0]!r} and {twins[1]!r} as a {column}. If they are the same, "
             "spell them alike; if not, rename one."

@@ -12,7 +12,11 @@ _WORDS = {"left": -1, "centre": 0, "center": 0, "right": 1}
 
 
 class Locations(NamedTuple):
-    """The names of both kinds, which may be none, and each row's index into each."""
+    """The stimulus locations in a manifest.
+
+    ``conditions`` names those in space and ``relative_classes`` those relative to attention; either
+    may be empty. ``of_row`` has each row's index into each.
+    """
 
     conditions: tuple[str, ...]
     relative_classes: tuple[str, ...]
@@ -20,7 +24,7 @@ class Locations(NamedTuple):
 
 
 def locations_of(path: Path, rows: Sequence[Row]) -> Locations:
-    """Locations run from left to right.
+    """The locations of the rows' stimuli, ordered from left to right.
 
     With no ``relative`` column and the labels left and right, the relative location is the number
     of steps from the attended end, as in Liu et al.
@@ -46,7 +50,7 @@ def locations_of(path: Path, rows: Sequence[Row]) -> Locations:
 
 
 def place_name(location: float | str | None) -> str:
-    """As the conditions spell it."""
+    """A location as `Locations.conditions` spells it: ``left`` gives ``-1``."""
     text = str(location).strip().lower()
     number = float(text.replace(",", ".")) if is_number(text) else _WORDS.get(text)
     return text if number is None else f"{number:g}"

@@ -25,7 +25,9 @@ _N_SUBJECTS = 44
 
 
 def simulate_erp(folder: Path, simulation: Simulation) -> None:
-    """Blocks of 60 s that attend left and right in turn, as many as give each side its ``seconds``.
+    """Write an EDF file for each subject, and their manifest, into ``folder``.
+
+    Blocks of 60 s attend left and right in turn, as many as give each side its ``seconds``.
 
     The frontal response is largest for a sound at the attended end, and nil for one at the other.
     """

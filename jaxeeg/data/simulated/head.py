@@ -21,14 +21,15 @@ _N_FINGERPRINT = 3
 
 
 class Head:
-    """One subject.
+    """One simulated subject, who gives the EEG of one trial after another.
 
     Args:
-        places: (rhythms, 3), in metres to the right of, ahead of and above the head's centre.
+        places: Where the rhythms arise, shape (rhythms, 3), in metres to the right of, ahead of and
+            above the head's centre.
         fingerprint: The strength of each trial's own rhythms.
 
     Attributes:
-        maps: (channels, sources), with those at ``places`` first.
+        maps: The scalp maps, shape (channels, sources), with those at ``places`` first.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Head:
         self._fingerprints = iter(np.split(fingerprints, n_trials, axis=1))
 
     def next_trial(self, gains: np.ndarray, n_times: int) -> np.ndarray:
-        """(channels, time) in microvolts, with each rhythm scaled by its gain."""
+        """The next trial's EEG, (channels, time) in microvolts, each rhythm scaled by its gain."""
         eeg = np.hstack([self.maps, next(self._fingerprints)]) @ self._sources(gains, n_times)
         return eeg + 0.5 * self._rng.standard_normal(eeg.shape, np.float32)
 
@@ -65,9 +66,9 @@ class Head:
 
         rhythms = np.tile(peak(10, 1.5) + 0.7 * peak(21, 4), (len(gains), 1))
         pink = np.tile(np.maximum(freqs, 0.5) ** -0.5, (_N_BACKGROUND, 1))
-        own = peak(self._rng.uniform(15, 30, (_N_FINGERPRINT, 1)), 2)
-        strengths = 5 * gains.astype(np.float32)[:, None]
-        return np.vstack([strengths * noise(rhythms), noise(pink), self._fingerprint * noise(own)])
+        peaks = peak(self._rng.uniform(15, 30, (_N_FINGERPRINT, 1)), 2)
+        scales = 5 * gains.astype(np.float32)[:, None]
+        return np.vstack([scales * noise(rhythms), noise(pink), self._fingerprint * noise(peaks)])
 
 
 def write_edf(path: Path, eeg: np.ndarray, sfreq: int, ch_names: tuple[str, ...]) -> None:
@@ -98,7 +99,7 @@ def _conductor(ch_names: tuple[str, ...]) -> tuple[mne.Info, mne.bem.ConductorMo
 def _scalp_maps(
     ch_names: tuple[str, ...], positions: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(channels, dipoles), each with an RMS of 1, for roughly radial dipoles."""
+    """The scalp maps of roughly radial dipoles, shape (channels, dipoles), each with RMS 1."""
     info, sphere = _conductor(ch_names)
     directions = positions + rng.normal(0, 0.015, positions.shape)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

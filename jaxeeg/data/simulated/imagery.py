@@ -24,7 +24,10 @@ _N_SUBJECTS = 20
 
 
 def simulate_imagery(folder: Path, simulation: Simulation) -> None:
-    """Trials of 4 s in a random order, as many as give each class its ``seconds``."""
+    """Write an EDF file for each subject, and their manifest, into ``folder``.
+
+    Trials of 4 s come in a random order, as many as give each class its ``seconds``.
+    """
     check(simulation, _N_SUBJECTS)
     ch_names, classes = tuple(ADS_GRID.split()), list(PLACES)
     places, period_s = np.array(list(PLACES.values())), _PAUSE_S + _TRIAL_S

@@ -23,7 +23,25 @@ _PARIETAL = np.array([[-0.040, -0.035, 0.045], [0.040, -0.035, 0.045]])
 def simulate_kul(folder: str | PathLike[str], simulation: Simulation | None = None) -> None:
     """Write simulated ``S1.mat``, ``S2.mat``... into ``folder``. Existing files are never replaced.
 
-    Each file is marked as simulated, and every run on it says so.
+    Each file is marked as simulated, and every run on it says so. It has 20 trials of 64 channels
+    at 128 Hz, each of shape (time, channels) in microvolts; jaxeeg reads the first 8.
+
+    Args:
+        folder: Where to write one file for each subject. It is created if need be.
+        simulation: What to simulate. By default, one subject with main trials of 6 seconds.
+
+    Returns:
+        None. Give ``folder`` wherever KUL's own folder would go.
+
+    Raises:
+        InputError: If a setting is out of range, or one of the files exists.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxeeg
+        >>> jaxeeg.simulate_kul("simulated_kul", jaxeeg.Simulation(seconds=1))
+        >>> sorted(path.name for path in Path("simulated_kul").glob("*.mat"))
+        ['S1.mat']
     """
     simulation = simulation or Simulation()
     check(simulation, len(kul.KUL.files))

@@ -21,7 +21,10 @@ _SCORES = "TimeStamp CaseID SNRdB Semanticity TotalW CorrectWords simulated Corr
 
 
 def simulate_phyaat(folder: Path, simulation: Simulation) -> None:
-    """Sentences that add up to about ``seconds``. Neither noise nor length bears on the score."""
+    """Write each subject's tables of signals and scores into ``folder``.
+
+    The sentences add up to about ``seconds``. Neither noise nor length bears on the score.
+    """
     check(simulation, len(phyaat.PHYAAT.files))
     n_trials = max(round(simulation.seconds * phyaat.SFREQ / np.mean(_SAMPLES)), 1)
     for number, names in enumerate(list(phyaat.PHYAAT.files.values())[: simulation.subjects], 1):

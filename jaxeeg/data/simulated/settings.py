@@ -13,7 +13,22 @@ _REVISION = 1
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
-    """What to simulate."""
+    """What to simulate.
+
+    Attributes:
+        subjects: How many subjects, at most as many as the paper has.
+        seconds: For KUL, the length of each of the 8 main trials. Otherwise, a subject's time per
+            class, or for PhyAAt in all.
+        attention: From 0 (the label leaves no trace) to 1 (a class's rhythms are silent in the
+            others).
+        fingerprint: The strength of each trial's own rhythms; 0 for none.
+        seed: The same seed gives the same files.
+
+    Example:
+        >>> import jaxeeg
+        >>> jaxeeg.Simulation(subjects=2, attention=0)
+        Simulation(subjects=2, seconds=6.0, attention=0, fingerprint=1.0, seed=0)
+    """
 
     subjects: int = 1
     """How many subjects, at most as many as the paper has."""
@@ -29,6 +44,7 @@ class Simulation:
 
 
 def check(simulation: Simulation, max_subjects: int) -> None:
+    """Refuse a setting that is out of its range."""
     limits = {
         "subjects": (1, max_subjects),
         "seconds": (1, 3600),

@@ -19,7 +19,10 @@ _CODES = (shin.GO, shin.NO_GO, shin.BLOCK)
 
 
 def simulate_shin(folder: Path, simulation: Simulation) -> None:
-    """Blocks of the real length, as many as give each class its ``seconds``."""
+    """Write each subject's MATLAB files of signals and markers into ``folder``.
+
+    Blocks have the real length, and there are as many as give each class its ``seconds``.
+    """
     check(simulation, len(shin.SHIN.files))
     n_blocks = math.ceil(simulation.seconds / shin.TRIAL_S)
     for number, names in enumerate(list(shin.SHIN.files.values())[: simulation.subjects], 1):
