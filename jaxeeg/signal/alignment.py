@@ -13,7 +13,10 @@ _MOST_COVARIANCES = 4000
 
 
 def shrunk_covariances(windows: np.ndarray) -> np.ndarray:
-    """Ledoit-Wolf estimates. The small ridge keeps that of a silent window positive definite."""
+    """The Ledoit-Wolf covariances, (windows, channels, channels), of (windows, channels, time).
+
+    A small ridge keeps that of a silent window positive definite.
+    """
     from pyriemann.estimation import Covariances  # It takes seconds to import.
 
     ridge = 1e-10 * np.eye(windows.shape[1])
@@ -21,7 +24,10 @@ def shrunk_covariances(windows: np.ndarray) -> np.ndarray:
 
 
 def whitening(windows: Iterable[np.ndarray], riemannian: bool) -> np.ndarray:
-    """The symmetric matrix that takes the mean covariance of (channels, time) windows to one."""
+    """The symmetric (channels, channels) matrix that whitens (channels, time) ``windows``.
+
+    It takes their mean covariance, Euclidean or ``riemannian``, to the identity.
+    """
     variances, axes = np.linalg.eigh((_riemannian_mean if riemannian else _mean)(windows))
     floor = _FLOOR * variances.mean() or 1
     return (axes / np.sqrt(np.maximum(variances, floor))) @ axes.T
@@ -36,7 +42,7 @@ def _mean(windows: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _riemannian_mean(windows: Iterable[np.ndarray]) -> np.ndarray:
-    """Of evenly spaced windows, if there are very many."""
+    """The Riemannian mean of the windows' covariances; of an even sample if there are many."""
     from pyriemann.geometry.mean import mean_riemann
 
     kept, stride = [], 1

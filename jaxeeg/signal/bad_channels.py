@@ -9,7 +9,11 @@ _MIN_GOOD = 3
 
 
 def find_bad(deviations: np.ndarray, limit: float) -> np.ndarray:
-    """Channels that are flat, or whose deviation is over ``limit`` deviations from the mean one."""
+    """Whether each channel is bad, given each one's standard deviation; shape (channels,).
+
+    A channel is bad if it is flat, or if the z-score of its deviation among the channels is beyond
+    ``limit``.
+    """
     is_flat = deviations <= 1e-6 * np.median(deviations)
     return is_flat | (np.abs(deviations - deviations.mean()) > limit * deviations.std())
 
@@ -19,7 +23,10 @@ def can_interpolate(cap: Cap, is_bad: np.ndarray) -> bool:
 
 
 def interpolate(signal: np.ndarray, cap: Cap, is_bad: np.ndarray) -> np.ndarray:
-    """By spherical splines (Perrin et al. 1989), from the good channels."""
+    """A copy of the (channels, time) signal, with the bad channels estimated from the good.
+
+    It uses spherical splines (Perrin et al. 1989).
+    """
     info = mne.create_info(list(cap.names), 1, "eeg")
     xyz = dict(zip(cap.names, cap.xyz(), strict=True))
     info.set_montage(mne.channels.make_dig_montage(xyz, coord_frame="head"))
@@ -32,7 +39,10 @@ def interpolate(signal: np.ndarray, cap: Cap, is_bad: np.ndarray) -> np.ndarray:
 
 
 def repair(deviations: np.ndarray, cap: Cap, limit: float) -> tuple[np.ndarray | None, list[str]]:
-    """The matrix that replaces any bad channels, given all of their deviations; and notes."""
+    """The (channels, channels) matrix that replaces bad channels, and notes for the user.
+
+    ``deviations`` has each channel's standard deviation. The matrix is None if nothing is replaced.
+    """
     if not (is_bad := find_bad(deviations, limit)).any():
         return None, []
     names = ", ".join(np.array(cap.names)[is_bad])

@@ -15,7 +15,8 @@ class Cap(NamedTuple):
     """Electrodes, in the order of the data's channels.
 
     Attributes:
-        points: None where the files give no positions and the names are not of the 10-05 system.
+        points: The position of each electrode. None where the files give no positions and the names
+            are not of the 10-05 system.
         is_standard: The names are of the 10-05 system, so that they can be matched with a grid's.
     """
 
@@ -25,11 +26,15 @@ class Cap(NamedTuple):
 
     @classmethod
     def standard(cls, names: Sequence[str]) -> "Cap":
+        """The cap of electrodes with these 10-05 names, at their standard positions."""
         return cls(tuple(names), tuple(standard_points()[name] for name in names), True)
 
     @classmethod
     def measured(cls, names: Sequence[str], xyz: np.ndarray) -> "Cap":
-        """From (electrodes, 3) head coordinates in metres, around the sphere that fits them."""
+        """The cap of electrodes at ``xyz``, shape (electrodes, 3), in head coordinates in metres.
+
+        They are projected around the sphere that fits them.
+        """
         offset = xyz - _TYPICAL_CENTRE
         design = np.column_stack([2 * offset, np.ones(len(xyz))])
         # Where few electrodes leave the centre open, the least-norm solution is the typical one.
@@ -38,7 +43,7 @@ class Cap(NamedTuple):
         return cls(tuple(names), _project(offset - centre), False)
 
     def xyz(self) -> np.ndarray:
-        """(electrodes, 3) in metres, on a sphere around the origin."""
+        """The positions, shape (electrodes, 3), in metres on a sphere around the origin."""
         right, front = np.array(self.points).T
         from_vertex = np.hypot(right, front)
         outwards = np.sinc(from_vertex / np.pi)
@@ -59,6 +64,7 @@ def standard_xyz() -> Mapping[str, np.ndarray]:
 
 @cache
 def standard_points() -> Mapping[str, Point]:
+    """The `Point` of each electrode of the 10-05 system, by its name."""
     xyz = standard_xyz()
     return dict(zip(xyz, _project(np.array(list(xyz.values()))), strict=True))
 

@@ -12,6 +12,23 @@ def gadf(x: jax.typing.ArrayLike) -> jax.Array:
 
     Each series is scaled to [-1, 1] and read as the cosines of angles; element (i, j) is the sine
     of angle i less angle j. A flat series gives zeros, and gradients are finite everywhere.
+
+    Args:
+        x: Real series of shape (..., time), in any unit: the field ignores offset and scale.
+
+    Returns:
+        The antisymmetric fields, shape (..., time, time), with unitless values in [-1, 1].
+
+    Raises:
+        InputError: If ``x`` is complex, is a scalar or has no samples.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxeeg
+        >>> jaxeeg.gadf(np.zeros((14, 32))).shape
+        (14, 32, 32)
+        >>> jaxeeg.gadf(np.array([0.0, 1.0, 2.0]))[1].tolist()
+        [-1.0, 0.0, 1.0]
     """
     x = jnp.asarray(x)
     if not x.ndim or not x.shape[-1] or jnp.iscomplexobj(x):
@@ -23,7 +40,10 @@ def gadf(x: jax.typing.ArrayLike) -> jax.Array:
 
 
 def angles(x: jax.Array, is_sample: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The field's two factors, cosines and sines, with zeros where ``is_sample`` is False."""
+    """The field's two factors, cosines and sines, each of the shape of ``x``, (..., time).
+
+    Both are zero where ``is_sample`` is False.
+    """
     x = jnp.where(is_sample, x, x[..., :1])
     above, below = x - x.min(-1, keepdims=True), x.max(-1, keepdims=True) - x
     span = jax.lax.stop_gradient(above + below)

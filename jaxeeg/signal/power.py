@@ -9,7 +9,10 @@ import scipy.signal
 def band_power(
     signal: np.ndarray, sfreq: float, bands: Iterable[tuple[float, float]]
 ) -> np.ndarray:
-    """(bands, channels) from (channels, time): the mean of Welch's density in 1 Hz bins, in dB."""
+    """The power of a (channels, time) signal in each band, shape (bands, channels), in dB.
+
+    It is the mean of Welch's density over the band's 1 Hz bins. ``sfreq`` and ``bands`` are in Hz.
+    """
     n_fft = round(sfreq)
     freqs, density = scipy.signal.welch(
         signal, sfreq, nperseg=min(n_fft, signal.shape[1]), nfft=n_fft

@@ -10,7 +10,10 @@ WHOLE = 0
 
 
 class Windows(NamedTuple):
-    """For each window: its trial's index, its first sample in that trial, and its label."""
+    """A set of windows, as three arrays of shape (windows,).
+
+    They hold each window's trial index, its first sample in that trial, and its label.
+    """
 
     trial: np.ndarray
     start: np.ndarray
@@ -27,7 +30,7 @@ class Windows(NamedTuple):
         return (self.take(slice(first, first + size)) for first in range(0, self.size, size))
 
     def split(self, n_times: int, n_part: int) -> "Windows":
-        """Each window of ``n_times`` samples as consecutive windows of ``n_part``."""
+        """Cut each window of ``n_times`` samples into consecutive windows of ``n_part``."""
         offsets = np.arange(0, n_times - n_part + 1, n_part, dtype=self.start.dtype)
         starts = (self.start[:, None] + offsets).ravel()
         return Windows(self.trial.repeat(len(offsets)), starts, self.target.repeat(len(offsets)))
