@@ -23,7 +23,11 @@ _EFFECTS = ("class", "channel", "class x channel")
 
 
 class _Sample(NamedTuple):
-    """``power`` is (units, classes, bands, channels). With no ``subject``, the units are those."""
+    """The band power of the units that one test runs over.
+
+    ``power`` has shape (units, classes, bands, channels), in dB. The units are the trials of
+    ``subject``, or the subjects if that is empty.
+    """
 
     subject: str
     power: np.ndarray
@@ -34,10 +38,11 @@ class _Sample(NamedTuple):
 
 
 def spectral_analysis(run: CompletedRun) -> Table | str:
+    """Save the band powers and their tests; return the ANOVA's table, or why there is none."""
     corpus, by_subject = run.corpus, _trial_powers(run)
-    if not all(len(trials) for own in by_subject.values() for trials in own):
+    if not all(len(trials) for by_class in by_subject.values() for trials in by_class):
         return "The spectral tests are left out: they need every class in every subject."
-    means = {s: np.array([trials.mean(0) for trials in own]) for s, own in by_subject.items()}
+    means = {s: np.array([x.mean(0) for x in by_class]) for s, by_class in by_subject.items()}
     cells = list(product(corpus.classes, BANDS, corpus.ch_names))
     rows = (
         [subject, *cell, f"{value:.3f}"]
@@ -49,7 +54,7 @@ def spectral_analysis(run: CompletedRun) -> Table | str:
     samples = [_Sample("", np.array(list(means.values())))]
     if len(means) < _MIN_SUBJECTS:  # Then the k-th trials of the classes are paired.
         samples = [
-            _Sample(s, np.array(list(zip(*own, strict=False)))) for s, own in by_subject.items()
+            _Sample(s, np.array(list(zip(*dbs, strict=False)))) for s, dbs in by_subject.items()
         ]
     samples = [sample for sample in samples if len(sample.power) > 1]
     header = "units", "band", "class", "against", "channel", "t", "p_bonferroni"
@@ -58,7 +63,10 @@ def spectral_analysis(run: CompletedRun) -> Table | str:
 
 
 def _trial_powers(run: CompletedRun) -> dict[str, list[np.ndarray]]:
-    """For each subject and class, (trials, bands, channels) in dB of 1 uV^2/Hz."""
+    """The band power of each subject's trials, as one array for each class.
+
+    Each has shape (trials, bands, channels), in dB of 1 uV^2/Hz.
+    """
     corpus, unit_uv = run.corpus, run.preparation.unit_uv or 1
     powers: dict[str, list[list[np.ndarray]]] = {
         subject: [[] for _ in corpus.classes] for subject in corpus.folders
@@ -69,7 +77,7 @@ def _trial_powers(run: CompletedRun) -> dict[str, list[np.ndarray]]:
         trial = corpus.trials[index]
         power = band_power(unit_uv * signal, corpus.sfreq, BANDS.values())
         powers[trial.subject][trial.label].append(power)
-    return {subject: list(map(np.array, own)) for subject, own in powers.items()}
+    return {subject: list(map(np.array, by_class)) for subject, by_class in powers.items()}
 
 
 def _anova(run: CompletedRun, samples: Sequence[_Sample]) -> Table:
@@ -87,7 +95,7 @@ def _anova(run: CompletedRun, samples: Sequence[_Sample]) -> Table:
 
 
 def _t_tests(run: CompletedRun, sample: _Sample) -> Iterator[list[Any]]:
-    """The table's rows, for every pair of classes. The first pairs are drawn too."""
+    """Yield the rows of the t-test table for every pair of classes, and draw the first pairs."""
     classes, cap = run.corpus.classes, run.corpus.cap
     maps = {}
     for (i, band), (b, a) in product(enumerate(BANDS), combinations(range(len(classes)), 2)):

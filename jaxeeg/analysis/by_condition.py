@@ -11,7 +11,10 @@ from jaxeeg.analysis.run import CompletedRun
 
 
 def by_condition(run: CompletedRun) -> Table | None:
-    """The mean over subjects, each with all of their test windows."""
+    """Save and return the table of accuracy by condition; None if the data has no conditions.
+
+    Each accuracy is the mean over subjects, each with all of their test windows.
+    """
     if not (names := run.corpus.names.get("condition")):
         return None
     of_trial = {(trial.subject, trial.name): trial.condition for trial in run.corpus.trials}
@@ -25,8 +28,8 @@ def by_condition(run: CompletedRun) -> Table | None:
             is_right = np.argmax(tested["scores"], 1) == tested["target"]
             for trial, hit in zip(tested["trial"], is_right.tolist(), strict=True):
                 hits[of_trial[subject, trial]][subject].append(hit)
-        for condition, own in sorted(hits.items()):
-            cells = names[condition], str(len(own)), f"{100 * mean(map(mean, own.values())):.1f}"
+        for condition, each in sorted(hits.items()):
+            cells = names[condition], str(len(each)), f"{100 * mean(map(mean, each.values())):.1f}"
             rows.append([*setting.cells(), *cells])
             table.add_row(setting.model, setting.window, run.split_title(setting.split), *cells)
     header = "model", "split", "window_s", "condition", "n_subjects", "accuracy"

@@ -1,4 +1,4 @@
-"""Which electrodes a network relies on: how far its scores move when one is another window's."""
+"""Channel importance: how far a network's scores move when one channel is another window's."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -26,33 +26,39 @@ _PASSES = 8
 
 
 def channel_importance(run: CompletedRun) -> str | None:
-    """For each network's first window and seed, under the first split that doesn't leak."""
+    """Save each network's channel importance, and return any warning that it may use gaze.
+
+    It is measured for the first window length and seed, under the first split that doesn't leak.
+    """
     cap, shares = run.corpus.cap, {}
     for name, model in run.models.items():
         folds = [fold for fold, _ in run.results(f for f in run.folds if f.model == name)]
         if isinstance(model, Network) and folds:
             first = min(folds, key=lambda fold: run.leaks(fold.split))
             wanted = first.window_s, first.split, first.seed
-            own = [fold for fold in folds if (fold.window_s, fold.split, fold.seed) == wanted]
-            if np.any(moves := sum(_moves(run, own, Predictor(model)))):
+            chosen = [fold for fold in folds if (fold.window_s, fold.split, fold.seed) == wanted]
+            if np.any(moves := sum(_moves(run, chosen, Predictor(model)))):
                 setting = Setting(name, model.predicts[0].target, first.window_s, first.split)
                 shares[setting] = 100 * moves / np.sum(moves)
     if not shares:
         return None
     rows = (
         [*setting.cells(), channel, f"{share:.3f}", is_near]
-        for setting, own in shares.items()
-        for channel, share, is_near in zip(cap.names, own, near_eyes(cap).tolist(), strict=True)
+        for setting, percent in shares.items()
+        for channel, share, is_near in zip(cap.names, percent, near_eyes(cap).tolist(), strict=True)
     )
     header = "model", "split", "window_s", "channel", "percent", "frontal_or_temporal"
     run.save_table("reliance", header, rows)
     _draw(run, shares)
-    notes = (gaze_note(setting.model, own, near_eyes(cap)) for setting, own in shares.items())
+    notes = (gaze_note(setting.model, pct, near_eyes(cap)) for setting, pct in shares.items())
     return "\n".join(filter(None, notes)) or None
 
 
 def _moves(run: CompletedRun, folds: Sequence[Fold], predictor: Predictor) -> Iterator[np.ndarray]:
-    """For some of the folds, each electrode's mean effect on the scores of some test windows."""
+    """Yield each electrode's mean effect on the scores, shape (channels,), for a few folds.
+
+    The effect is measured on a sample of each fold's test windows.
+    """
     corpus, n_channels = run.seen_in(folds[0]), len(run.corpus.ch_names)
     n_tested = sum(fold.partition.test.size for fold in folds)
     n_windows = int(np.clip(_PASSES * n_tested // n_channels, _FEWEST_WINDOWS, _MOST_WINDOWS))
@@ -77,11 +83,11 @@ def _moves(run: CompletedRun, folds: Sequence[Fold], predictor: Predictor) -> It
         rows, channels = np.divmod(np.arange(len(x) * (n_channels + 1)), n_channels + 1)
         parts = []
         for first in range(0, len(rows), 4 * BATCH):
-            own, swapped = rows[first : first + 4 * BATCH], channels[first : first + 4 * BATCH]
+            batch, swapped = rows[first : first + 4 * BATCH], channels[first : first + 4 * BATCH]
             is_swapped = np.equal.outer(swapped - 1, np.arange(n_channels))[..., None]
-            told = {name: values[own] for name, values in metadata.items()}
+            inputs = {name: values[batch] for name, values in metadata.items()}
             parts.append(
-                predictor.scores(variables, np.where(is_swapped, x[own - 1], x[own]), told)
+                predictor.scores(variables, np.where(is_swapped, x[batch - 1], x[batch]), inputs)
             )
         scores = np.concatenate(parts).reshape(len(x), n_channels + 1, -1)
         moves = np.abs(scores[:, 1:] - scores[:, :1]).mean((0, 2))
@@ -89,23 +95,24 @@ def _moves(run: CompletedRun, folds: Sequence[Fold], predictor: Predictor) -> It
 
 
 def _spread(n_all: int, n_most: int) -> np.ndarray:
+    """Up to ``n_most`` evenly spaced indices below ``n_all``."""
     return np.unique(np.linspace(0, n_all - 1, n_most).round().astype(int))
 
 
 def _draw(run: CompletedRun, shares: dict[Setting, np.ndarray]) -> None:
     cap, unit = run.corpus.cap, "share of reliance (%)"
     figure, axes = run.setting_panels(shares, 3.2, 3)
-    for setting, own in shares.items():
-        ax, top = axes[setting], np.argsort(-own)
+    for setting, pct in shares.items():
+        ax, top = axes[setting], np.argsort(-pct)
         names = [shortened(cap.names[i], 10) for i in top]
         if can_map(cap):
             # Between few electrodes, a cubic would show peaks where there are none.
-            between = "cubic" if len(own) > 20 else "linear"
-            image = scalp_map(ax, own, cap, vlim=(0, own.max()), cmap="Reds", image_interp=between)
+            between = "cubic" if len(pct) > 20 else "linear"
+            image = scalp_map(ax, pct, cap, vlim=(0, pct.max()), cmap="Reds", image_interp=between)
             figure.colorbar(image, ax=ax, label=unit, shrink=0.7)
             ax.set_xlabel(f"most: {', '.join(names[:4])}")
         else:
-            ax.barh(range(len(top[:15])), own[top[:15]], color=SOUND, tick_label=names[:15])
+            ax.barh(range(len(top[:15])), pct[top[:15]], color=SOUND, tick_label=names[:15])
             ax.set_xlabel(unit)
             ax.invert_yaxis()
     run.save_figure("reliance", "Reliance by electrode", figure)

@@ -13,11 +13,12 @@ from jaxeeg.signal.windows import n_samples
 
 
 def n_parameters(network: Network, n_channels: int, n_times: int) -> int:
-    """The trainable ones."""
+    """The number of trainable parameters, for windows of shape (n_channels, n_times)."""
     return sum(leaf.size for leaf in jax.tree.leaves(network.shapes(n_channels, n_times)["params"]))
 
 
 def costs(run: CompletedRun) -> Table:
+    """Save and return the table of each model's size, training time and test time."""
     times = defaultdict(list)
     for fold, record in run.results():
         test_ms = 1000 * record["test_s"] / fold.partition.test.size

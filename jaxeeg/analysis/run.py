@@ -14,6 +14,8 @@ from jaxeeg.signal.preparation import Preparation
 
 
 class CompletedRun(Results):
+    """A run's `Results`, together with the data, models and folds that gave them."""
+
     def __init__(
         self,
         folder: RunFolder,
@@ -26,12 +28,13 @@ class CompletedRun(Results):
         self.corpus, self.preparation, self.models, self.folds = corpus, preparation, models, folds
 
     def results(self, folds: Iterable[Fold] | None = None) -> Iterator[tuple[Fold, Record]]:
-        """Of the ``folds``, or of all, those that have not failed."""
+        """Yield each of ``folds`` (by default, all) that has not failed, with its record."""
         for fold in self.folds if folds is None else folds:
             if "subjects" in (record := self.settled.get(fold.key, {})):
                 yield fold, record
 
     def seen_in(self, fold: Fold) -> Corpus:
+        """The corpus as the fold's model saw it: aligned, if the run aligns."""
         return self.corpus.aligned_for(self.models[fold.model].extra_inputs, fold.window_s)
 
 

@@ -24,7 +24,10 @@ _BATCH = 16
 
 
 def embeddings(run: CompletedRun) -> None:
-    """For the first subjects, seed and window length; with subjects held out, if that was run."""
+    """Save a t-SNE plot and table of each network's features, for the first few subjects.
+
+    It uses the first seed and window length, and the split that holds out subjects if that was run.
+    """
     folds = [fold for fold in run.folds if isinstance(run.models[fold.model], Network)]
     if not folds:
         return
@@ -39,8 +42,8 @@ def embeddings(run: CompletedRun) -> None:
     for model, column in zip(models, axes.T, strict=True):
         for subject, ax in zip(subjects, column, strict=True):
             ax.set(title=f"{model}, {subject}", xticks=[], yticks=[])
-        own = [fold for fold, _ in run.results(f for f in folds if f.model == model)]
-        for subject, windows, points in _embedded(run, own, subjects):
+        done = [fold for fold, _ in run.results(f for f in folds if f.model == model)]
+        for subject, windows, points in _embedded(run, done, subjects):
             for label, name in enumerate(classes):
                 x, y = points[windows.target == label].T
                 column[subjects.index(subject)].scatter(x, y, s=8, label=name)
@@ -58,7 +61,10 @@ def embeddings(run: CompletedRun) -> None:
 def _embedded(
     run: CompletedRun, folds: list[Fold], subjects: list[str]
 ) -> Iterator[tuple[str, Windows, np.ndarray]]:
-    """Each subject's test windows in the first of one model's ``folds`` that tests them."""
+    """Yield each subject, their test windows and those windows' t-SNE points, (windows, 2).
+
+    The windows are from the first of one model's ``folds`` that tests the subject.
+    """
     if not folds or not isinstance(network := run.models[folds[0].model], Network):
         return
     features = jax.jit(network.features)

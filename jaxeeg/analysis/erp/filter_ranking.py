@@ -14,7 +14,11 @@ _N_FOLDS = 3
 
 
 class Ranking(NamedTuple):
-    """Each filter's cross-validated figure, and the (filters, time) weights of an Elastic Net."""
+    """How well each spatial filter predicts alone.
+
+    ``values`` holds each filter's cross-validated ``metric``, shape (filters,). ``coefficients``
+    holds the weights of an Elastic Net, shape (filters, time).
+    """
 
     metric: str
     values: np.ndarray
@@ -22,11 +26,15 @@ class Ranking(NamedTuple):
 
     @property
     def order(self) -> np.ndarray:
+        """The filters' indices, from best to worst."""
         return np.argsort(-self.values, kind="stable")
 
 
 def by_classification(outputs: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> Ranking:
-    """The one-against-rest AUC of a ridge classifier on each filter's (windows, time)."""
+    """Rank filters by the one-against-rest AUC of a ridge classifier on each one's output.
+
+    ``outputs`` has shape (windows, filters, time).
+    """
     is_class = np.equal.outer(labels, np.unique(labels)).astype(float)
     values = []
     for x in outputs.swapaxes(0, 1):
@@ -36,7 +44,10 @@ def by_classification(outputs: np.ndarray, labels: np.ndarray, groups: np.ndarra
 
 
 def by_elastic_net(outputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> Ranking:
-    """The R squared of an Elastic Net on each filter's (windows, time), at its best penalty."""
+    """Rank filters by the R squared of an Elastic Net on each one's output, at its best penalty.
+
+    ``outputs`` has shape (windows, filters, time).
+    """
     values, coefficients = [], []
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for x in outputs.swapaxes(0, 1):
@@ -47,7 +58,7 @@ def by_elastic_net(outputs: np.ndarray, targets: np.ndarray, groups: np.ndarray)
 
 
 def _folds(groups: np.ndarray) -> Sequence[tuple[np.ndarray, np.ndarray]]:
-    """Whole groups are held out, unless there are too few."""
+    """The training and test indices of folds that hold out whole groups, unless too few exist."""
     if len(np.unique(groups)) < _N_FOLDS:
         groups = np.arange(len(groups))
     return list(GroupKFold(min(_N_FOLDS, len(groups))).split(groups, groups=groups))

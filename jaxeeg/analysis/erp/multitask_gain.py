@@ -12,7 +12,12 @@ _GROUPS = ("only erp_multitask is right", "erp_attended is right")
 
 
 def multitask_gain(run: CompletedRun) -> str | None:
-    """Over the folds of the first split, seed and window, as the mean of the spatial filters."""
+    """Save the mean ERP of the epochs that only ``erp_multitask`` gets right, and a reference.
+
+    The reference is that of the epochs that ``erp_attended`` gets right. Both are means over the
+    spatial filters, and over the folds of the first split, seed and window. If the run lacks either
+    model, a hint is returned.
+    """
     if not {"erp_attended", "erp_multitask"} <= run.models.keys():
         return (
             "For all of the paper's analyses, give --model erp_relative erp_attended erp_multitask."
@@ -29,7 +34,7 @@ def multitask_gain(run: CompletedRun) -> str | None:
             single, times = is_right[fold.scope, fold.index], filtered.times
             for group, rows in zip(_GROUPS, (_is_right(record) & ~single, single), strict=True):
                 epochs[group] += list(filtered.of_test[rows].mean(1))
-    if not (erps := {group: np.mean(own, 0) for group, own in epochs.items() if own}):
+    if not (erps := {group: np.mean(found, 0) for group, found in epochs.items() if found}):
         return None
     rows = (
         [first.split, group, len(epochs[group]), f"{time:.4f}", f"{value:.5f}"]
@@ -49,6 +54,6 @@ def _paired(folds: list[Fold], singles: dict[tuple[str | None, int], np.ndarray]
 
 
 def _is_right(record: Record) -> np.ndarray:
-    """In the order of the fold's test windows, which go by subject."""
+    """Whether each test window was classified rightly, in the fold's order (by subject)."""
     tested = record["subjects"].values()
-    return np.concatenate([np.argmax(own["scores"], 1) == own["target"] for own in tested])
+    return np.concatenate([np.argmax(entry["scores"], 1) == entry["target"] for entry in tested])

@@ -17,15 +17,18 @@ _AT_ONCE = 256
 
 
 class Filtered(NamedTuple):
-    """A filter's sign and size are arbitrary. Here each is scaled to a variance of 1 in training,
-    and signed so that the peak of its pattern is positive.
+    """One fold's spatial filters, and its epochs after them.
+
+    A filter's sign and size are arbitrary. Here each is scaled to a variance of 1 in training, and
+    signed so that the peak of its pattern is positive.
 
     Attributes:
-        weights: (filters, channels).
+        weights: The filters, shape (filters, channels).
         patterns: (filters, channels): each channel's covariance with the filter's output, which is
             where that output comes from (Haufe et al. 2014).
         known: The windows that were trained or validated on.
-        of_known: Their (windows, filters, time) outputs, as ``of_test`` has the test windows'.
+        of_known: The filters' outputs for those windows, shape (windows, filters, time).
+        of_test: The same for the test windows.
         times: Seconds from the event.
     """
 
@@ -38,7 +41,7 @@ class Filtered(NamedTuple):
 
 
 def filter_epochs(run: CompletedRun, fold: Fold) -> Filtered | None:
-    """None, with a warning, if the fold's model is damaged."""
+    """Pass a fold's epochs through its spatial filters; None, with a warning, if it is damaged."""
     try:
         kernel = run.folder.checkpoints(fold.key).load_best()["params"]["spatial"]["kernel"]
     except Damaged as error:
@@ -53,7 +56,7 @@ def filter_epochs(run: CompletedRun, fold: Fold) -> Filtered | None:
     joined = Joined(run.seen_in(fold), [*known.trial, *test.trial])
     signal = joined.load()
     outputs = weights @ signal
-    of_known, of_test = (joined.copy_out(outputs, own, n_times) for own in (known, test))
+    of_known, of_test = (joined.copy_out(outputs, windows, n_times) for windows in (known, test))
 
     centred = of_known - of_known.mean((1, 2), keepdims=True)
     patterns = np.zeros(weights.shape)
@@ -62,6 +65,6 @@ def filter_epochs(run: CompletedRun, fold: Fold) -> Filtered | None:
         patterns += np.tensordot(*pair, ((1, 2), (1, 2))) / centred[0].size
     peaks = np.take_along_axis(patterns, np.abs(patterns).argmax(1)[:, None], 1)
     gains = np.where(peaks < 0, -1, 1) / np.maximum(centred.std((1, 2)), 1e-20)[:, None]
-    of_known, of_test = (gains * own.swapaxes(0, 1) for own in (of_known, of_test))
+    of_known, of_test = (gains * x.swapaxes(0, 1) for x in (of_known, of_test))
     times = (np.arange(n_times) - n_times / 2) / sfreq
     return Filtered(gains * weights, gains * patterns, known, of_known, of_test, times)
