@@ -13,12 +13,14 @@ ALPHA = 0.01
 
 
 class Verdict(NamedTuple):
-    """Accuracies from 0 to 1, or mean absolute errors. Every trial counts once.
+    """A model's result on random labels, tested against chance.
+
+    The figures are accuracies from 0 to 1, or mean absolute errors. Every trial counts once.
 
     Attributes:
         chance: What guesses with the model's own leanings would give; or the best constant.
         bound: The best that the figure might truly be, with 95% confidence.
-        p: One-sided, that the figure is better than chance.
+        p: The one-sided p-value of the test that the figure is better than chance.
     """
 
     n_trials: int
@@ -35,12 +37,16 @@ class Verdict(NamedTuple):
 def verdict(
     records: Iterable[Record], task: str, together: Mapping[str, Mapping[str, str]]
 ) -> Verdict | None:
-    """From one setting's folds on random labels. None with under two trials to go by."""
+    """Test one setting's folds on random labels against chance; None with under two trials.
+
+    ``together`` has, by subject, the group of each trial that was relabelled with others. Such a
+    group counts as one trial.
+    """
     predictions, targets = defaultdict(list), {}
     for record in records:
-        own = tasks_of(record)[task]
+        pre = tasks_of(record)[task]
         for subject, tested in record["subjects"].items():
-            groups, columns = together.get(subject, {}), ("trial", f"{own}target", f"{own}scores")
+            groups, columns = together.get(subject, {}), ("trial", f"{pre}target", f"{pre}scores")
             for trial, target, scores in zip(*map(tested.get, columns), strict=True):
                 unit = subject, groups.get(trial, trial)
                 predictions[unit].append(scores)
@@ -49,9 +55,7 @@ def verdict(
         return None
     y, scores = np.array(list(targets.values())), list(map(np.array, predictions.values()))
     if task == "score":
-        figures = np.array(
-            [np.abs(own - target).mean() for own, target in zip(scores, y, strict=True)]
-        )
+        figures = np.array([np.abs(x - target).mean() for x, target in zip(scores, y, strict=True)])
         chances, sign = np.abs(y - np.median(y)), -1
     else:
         figures, chances = _accuracies(scores, y, np.array([subject for subject, _ in targets]))
@@ -67,10 +71,13 @@ def verdict(
 def _accuracies(
     scores: list[np.ndarray], y: np.ndarray, subjects: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each trial's, and its chance. Favouring a subject's commonest class is no leak."""
-    votes = np.array([np.eye(own.shape[1])[own.argmax(1)].mean(0) for own in scores])
+    """Each trial's accuracy and its chance level, both of shape (trials,).
+
+    Chance allows for favouring a subject's commonest class, which is no leak.
+    """
+    votes = np.array([np.eye(x.shape[1])[x.argmax(1)].mean(0) for x in scores])
     chances = np.full(len(y), votes.mean(0)[y].mean())
     for subject in np.unique(subjects):
-        if len(set(y[own := subjects == subject])) > 1:
-            chances[own] = votes[own].mean(0)[y[own]].mean()
+        if len(set(y[rows := subjects == subject])) > 1:
+            chances[rows] = votes[rows].mean(0)[y[rows]].mean()
     return votes[np.arange(len(y)), y], chances

@@ -5,7 +5,7 @@ from sklearn import metrics
 
 
 def regression_metrics(targets: np.ndarray, scores: np.ndarray) -> dict[str, float]:
-    """From scores and their (windows, 1) predictions."""
+    """The MAE and RMSE of predicted ``scores``, (windows, 1), against ``targets``, (windows,)."""
     return {
         "mae": float(metrics.mean_absolute_error(targets, scores[:, 0])),
         "rmse": float(metrics.root_mean_squared_error(targets, scores[:, 0])),
@@ -13,7 +13,11 @@ def regression_metrics(targets: np.ndarray, scores: np.ndarray) -> dict[str, flo
 
 
 def classification_metrics(targets: np.ndarray, scores: np.ndarray) -> dict[str, float]:
-    """From labels and (windows, classes) probabilities. If a class is absent, accuracy alone."""
+    """Accuracy, balanced accuracy, macro F1 and AUC; only accuracy if a class is absent.
+
+    ``targets`` are labels of shape (windows,), and ``scores`` probabilities of shape (windows,
+    classes).
+    """
     predictions = scores.argmax(1)
     result = {"accuracy": metrics.accuracy_score(targets, predictions)}
     classes = range(scores.shape[1])

@@ -21,11 +21,11 @@ SPLITS = (*GROUP_SPLITS, *TEMPORAL_SPLITS)
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """One fit.
+    """One fit in a sweep: a model and a seed, with the windows to train, validate and test on.
 
     Attributes:
         scope: Its subject, or None when it spans subjects.
-        leaks: A model could score well by recognising the trial.
+        leaks: Whether a model could score well by recognising the trial.
         parent: The fold whose model it adapts to its subject.
     """
 
@@ -41,7 +41,7 @@ class Fold:
 
     @property
     def key(self) -> str:
-        """Its name in the run folder, and the source of its randomness."""
+        """The fold's name in the run folder, which is also the source of its randomness."""
         scope = "pooled" if self.scope is None else safe_name(self.scope)
         return (
             f"{self.model}-{self.window_s:g}s-{self.split}-{scope}-seed{self.seed}-fold{self.index}"
@@ -53,9 +53,9 @@ class SweepSpec:
     """What to sweep.
 
     Attributes:
-        seeds: Each model's, by its name.
-        splits: ``adaptive`` must come after ``subject``.
-        n_folds: With None, ``usual_folds``, or one for each story or subject.
+        seeds: The seeds of each model, by the model's name.
+        splits: The splits' names. ``adaptive`` must come after ``subject``.
+        n_folds: The folds in a split. None gives ``usual_folds``, or one for each story or subject.
         centred: Take one window from each trial, around its middle.
         overlap: The share of a window that the next one starts with.
         validate: Set windows aside to select an epoch. Otherwise the last epoch is tested.
@@ -73,7 +73,10 @@ class SweepSpec:
 
 
 def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
-    """The folds, with those of one model and window together. Models share their partitions."""
+    """List a sweep's folds, with those of one model and window together.
+
+    Models share their partitions.
+    """
     subjects = np.array([trial.subject for trial in corpus.trials])
     found = {w: list(_partitions(design, corpus, subjects, w)) for w in design.windows_s}
     folds = []
@@ -90,7 +93,7 @@ def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
 
 
 def whole_partition(design: SweepSpec, corpus: Corpus, seed: int) -> Partition:
-    """For one model of all the data, at the design's one window."""
+    """The partition for training one model on all the data, at the design's one window length."""
     (window_s,), subjects = design.windows_s, np.array([t.subject for t in corpus.trials])
     windows = _cut(replace(design, pooled=True), corpus, subjects, window_s)
     return with_validation(("trial", "subject"), corpus.trials, windows, seed)
@@ -104,21 +107,21 @@ def _partitions(
     design: SweepSpec, corpus: Corpus, subjects: np.ndarray, window_s: float
 ) -> Iterator[tuple[str, int, str | None, int, Partition, bool]]:
     windows = _cut(design, corpus, subjects, window_s)
-    seeds = dict.fromkeys(seed for own in design.seeds.values() for seed in own)
+    seeds = dict.fromkeys(seed for listed in design.seeds.values() for seed in listed)
     _, groups = np.unique([(t.subject, t.group) for t in corpus.trials], False, True, axis=0)
     for split in design.splits:
         scopes: list[str | None] = [None] if _spans_subjects(design, split) else [*corpus.folders]
         for scope, seed in product(scopes, seeds):
-            own = windows if scope is None else windows.take(subjects[windows.trial] == scope)
+            scoped = windows if scope is None else windows.take(subjects[windows.trial] == scope)
             if split in TEMPORAL_SPLITS:
                 n_times = n_samples(window_s, corpus.sfreq)
-                parts = partitions_in_time(split, subjects, own, n_times, design.validate)
+                parts = partitions_in_time(split, subjects, scoped, n_times, design.validate)
             else:
                 dealing = seed_of(split, scope or "pooled", seed)
                 parts = partitions(
                     split,
                     corpus.trials,
-                    own,
+                    scoped,
                     design.n_folds,
                     dealing,
                     design.validate,

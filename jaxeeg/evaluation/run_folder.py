@@ -24,13 +24,15 @@ FORMAT_VERSION = 1
 
 
 class RunFolder:
+    """Reads and writes one run's ``run.json``, fold records, checkpoints and tables."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._header = path / "run.json"
 
     @property
     def audit(self) -> "RunFolder":
-        """That of the same sweep on random labels."""
+        """The folder of the same sweep on random labels."""
         return RunFolder(self.path / "audit")
 
     def exists(self) -> bool:
@@ -70,12 +72,12 @@ class RunFolder:
                 header = {"format_version": FORMAT_VERSION, **identity, **description}
                 write_json(self._header, {**header, "processes": []}, indent=2)
 
-    def log_process(self, facts: dict[str, Any]) -> None:
+    def log_process(self, process: dict[str, Any]) -> None:
         """Add one process's versions, devices and timings to ``run.json``, or update them."""
         with lock_for(self._header):
             header = self.header()
-            others = [entry for entry in header["processes"] if entry["id"] != facts["id"]]
-            write_json(self._header, {**header, "processes": [*others, facts]}, indent=2)
+            others = [entry for entry in header["processes"] if entry["id"] != process["id"]]
+            write_json(self._header, {**header, "processes": [*others, process]}, indent=2)
 
     def claim(self, key: str) -> BaseFileLock | None:
         """The fold's lock, now held; None if another process holds it."""
@@ -90,6 +92,7 @@ class RunFolder:
         return FoldCheckpoints(self.path / "checkpoints" / key)
 
     def read(self, key: str) -> Record | None:
+        """The record of the fold ``key``; None if it is missing or damaged."""
         path = self._record_path(key)
         try:
             return json.loads(path.read_text(encoding="utf-8"))
@@ -100,7 +103,7 @@ class RunFolder:
             return None
 
     def records(self) -> dict[str, Record]:
-        """Of every fold that is settled, by its key."""
+        """The record of every fold that has finished or failed, by its key."""
         keys = (path.stem for path in sorted(self.path.glob("folds/[!.]*.json")))
         return {key: record for key in keys if (record := self.read(key))}
 
@@ -127,6 +130,7 @@ class RunFolder:
         return self.path / "folds" / f"{key}.json"
 
     def header(self) -> dict[str, Any]:
+        """The contents of ``run.json``. Refuses a damaged one, or one of a newer format."""
         try:
             header = json.loads(self._header.read_text(encoding="utf-8"))
             is_newer = header["format_version"] > FORMAT_VERSION

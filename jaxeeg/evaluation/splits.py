@@ -39,11 +39,14 @@ GROUP_SPLITS = {
 
 
 class Partition(NamedTuple):
+    """The windows that one fold trains, validates and tests on."""
+
     train: Windows
     validation: Windows
     test: Windows
 
     def is_usable(self, whole: Windows, validate: bool) -> bool:
+        """Whether training has every class of ``whole``, and no part that is needed is empty."""
         has_every_class = len(np.unique(self.train.target)) == len(np.unique(whole.target))
         return has_every_class and self.test.size > 0 and (self.validation.size > 0 or not validate)
 
@@ -66,7 +69,9 @@ def partitions(
     usual_folds: int = 5,
     at_most: int | None = None,
 ) -> list[Partition]:
-    """Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule.
+    """The partition of each fold under the split ``name``.
+
+    Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule.
 
     With no ``n_folds``, there are as many of the ``usual_folds`` as the units allow; or one for
     each story or subject, up to ``at_most``.
@@ -112,7 +117,9 @@ def partitions(
 def with_validation(
     names: Sequence[str], trials: Sequence[Trial], windows: Windows, seed: int
 ) -> Partition:
-    """For a final model: about a fifth validates, by the first of the splits that the data allows.
+    """The partition for a final model, in which about a fifth of the windows validate.
+
+    They are chosen by the first of the splits ``names`` that the data allows.
 
     Nothing is left to test on, so a few training windows stand in, to show up a diverged model.
     """
@@ -148,7 +155,7 @@ def _most_folds(split: Split, strata: np.ndarray) -> int:
 
 
 def _roles(strata: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
-    """(folds, units): 0 to train on, 1 to validate on, 2 to test on.
+    """Each unit's role in each fold, shape (folds, units): 0 trains, 1 validates, 2 tests.
 
     ``story`` needs more folds than a class has units, which scikit-learn's splitters refuse.
     """

@@ -8,7 +8,11 @@ import scipy.stats
 
 
 class Effect(NamedTuple):
-    """``p`` has Greenhouse and Geisser's correction, which scales both degrees by ``epsilon``."""
+    """One effect in a repeated-measures ANOVA.
+
+    ``p`` has Greenhouse and Geisser's correction, which scales both degrees of freedom by
+    ``epsilon``.
+    """
 
     f: float
     df_effect: int
@@ -18,7 +22,7 @@ class Effect(NamedTuple):
 
 
 def two_way_anova(values: np.ndarray) -> tuple[Effect, Effect, Effect]:
-    """For (units, a, b): the effects of a and of b, and their interaction."""
+    """A repeated-measures ANOVA of (units, a, b): the effects of a, b and their interaction."""
     _, n_a, n_b = values.shape
 
     def centred(x: np.ndarray, axis: int) -> np.ndarray:
@@ -33,7 +37,11 @@ def two_way_anova(values: np.ndarray) -> tuple[Effect, Effect, Effect]:
 
 
 def _effect(contrasts: np.ndarray, df_effect: int) -> Effect:
-    """From (units, cells): how each unit departs from the model that lacks this effect."""
+    """The F test of one effect.
+
+    ``contrasts``, shape (units, cells), is how each unit departs from the model that lacks this
+    effect.
+    """
     n_units, df_error = len(contrasts), df_effect * (len(contrasts) - 1)
     residuals = contrasts - contrasts.mean(0)
     gram = residuals @ residuals.T
@@ -46,7 +54,9 @@ def _effect(contrasts: np.ndarray, df_effect: int) -> Effect:
 
 
 def paired_t_tests(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For two (units, tests): t, and the two-sided p with Bonferroni's correction over the tests.
+    """Paired t-tests of two (units, tests) arrays: t and p, each of shape (tests,).
+
+    The p-values are two-sided, with Bonferroni's correction over the tests.
 
     Where the difference never varies, as on a flat channel, t is 0 and p is 1.
     """
@@ -71,7 +81,10 @@ class Estimate(NamedTuple):
 
 
 def estimate(values: Iterable[float]) -> Estimate:
-    """For a paired test, give the differences. If they never vary, nothing is tested."""
+    """The mean of ``values``, with its 95% interval and a t-test against zero.
+
+    For a paired test, give the differences. If they never vary, nothing is tested.
+    """
     x = np.fromiter(values, float)
     n, mean = len(x), float(x.mean())
     if n < 2:
@@ -84,7 +97,7 @@ def estimate(values: Iterable[float]) -> Estimate:
 
 
 def holm(p: Sequence[float]) -> list[float]:
-    """Holm's correction over the values that are not NaN."""
+    """The p-values after Holm's correction over those that are not NaN."""
     values = np.array(p, float)
     order = np.argsort(values)[: np.isfinite(values).sum()]
     stepped = np.maximum.accumulate(values[order] * np.arange(len(order), 0, -1))

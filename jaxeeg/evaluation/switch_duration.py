@@ -17,7 +17,7 @@ _N_POINTS = 1000
 
 
 class Switch(NamedTuple):
-    """The duration, and the point of the accuracy curve that gives it."""
+    """An expected switch duration, and the point of the accuracy curve that gives it."""
 
     seconds: float
     window_s: float
@@ -25,7 +25,10 @@ class Switch(NamedTuple):
 
 
 def minimal_switch(windows_s: Sequence[float], accuracies: Sequence[float]) -> Switch | None:
-    """``accuracies`` run from 0 to 1. None if they never exceed a half."""
+    """The shortest expected switch along a curve of accuracy against window length.
+
+    ``accuracies`` run from 0 to 1. The result is None if they never exceed a half.
+    """
     order = np.argsort(windows_s)
     taus = np.linspace(min(windows_s), max(windows_s), _N_POINTS)
     curve = np.interp(taus, np.array(windows_s)[order], np.array(accuracies)[order])
@@ -35,7 +38,10 @@ def minimal_switch(windows_s: Sequence[float], accuracies: Sequence[float]) -> S
 
 
 def _n_steps(p: float) -> float:
-    """From the states below the comfortable one, weighted as just after attention has switched."""
+    """The expected number of decisions to reach the comfortable state, at accuracy ``p``.
+
+    It is the mean over the states below that one, weighted as just after attention has switched.
+    """
     p = min(p, 1 - 1e-12)
     log_r = math.log(p / (1 - p))
     k = math.ceil(_COMFORT * (_n_states(log_r) - 1) + 1)
@@ -47,7 +53,7 @@ def _n_steps(p: float) -> float:
 
 
 def _n_states(log_r: float) -> int:
-    """The fewest for which the gain is comfortable often enough."""
+    """The fewest states in a chain for which the gain is comfortable often enough."""
     sizes = np.arange(_MIN_STATES, _MIN_STATES + 64 + round(4 / log_r))
     tail = np.log(1 - _CONFIDENCE + _CONFIDENCE * np.exp(-log_r * sizes))
     lowest = np.floor(sizes + tail / log_r + 1)

@@ -17,7 +17,11 @@ _VALIDATION = (0.8, 1.0)
 def partitions_in_time(
     name: str, subjects: np.ndarray, windows: Windows, n_times: int, validate: bool
 ) -> list[Partition]:
-    """``subjects`` has each trial's. ``windows`` are in the order of time."""
+    """The partition of each fold under the temporal split ``name``.
+
+    ``subjects`` has the subject id of each trial. ``windows`` are in the order of time, and
+    ``n_times`` samples long.
+    """
     result = []
     for stretch in TEMPORAL_SPLITS[name]:
         train, test = _hold_out(subjects, windows, n_times, stretch)
@@ -26,8 +30,8 @@ def partitions_in_time(
             train, validation = _hold_out(subjects, train, n_times, _VALIDATION)
         result.append(Partition(train, validation, test))
         for subject in np.unique(subjects[windows.trial]):
-            whole, *own = (w.take(subjects[w.trial] == subject) for w in (windows, *result[-1]))
-            if not Partition(*own).is_usable(whole, validate):
+            whole, *parts = (w.take(subjects[w.trial] == subject) for w in (windows, *result[-1]))
+            if not Partition(*parts).is_usable(whole, validate):
                 raise InputError(
                     f"--split {name} finds too few windows in {subject} to train on every class "
                     "and hold some out. Use a shorter --window or another split."
