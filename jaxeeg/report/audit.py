@@ -9,7 +9,7 @@ from jaxeeg.report.results import Results, Setting
 
 
 class Finding(NamedTuple):
-    """``audit`` is the run on random labels."""
+    """The audit's verdict on one setting. ``audit`` is the run on random labels."""
 
     audit: Results
     setting: Setting
@@ -41,6 +41,7 @@ class Finding(NamedTuple):
         return text
 
     def cells(self) -> dict[str, Any]:
+        """The finding as a row of ``audit.csv``."""
         model, task, window_s, split = self.setting
         key = {"model": model, "split": split, "window_s": f"{window_s:g}", "task": task}
         marks = {"leaks": self.audit.leaks(split), "flagged": self.verdict.leaks}
@@ -49,11 +50,15 @@ class Finding(NamedTuple):
 
 
 def p_text(p: float) -> str:
+    """A p-value as it follows the letter p: ``= 0.012`` or ``< 0.001``."""
     return "< 0.001" if p < 0.001 else f"= {p:.3f}"
 
 
 def audit_of(folder: RunFolder) -> tuple[list[Finding], str | None]:
-    """The findings, and what they lack. An unfinished audit finds nothing."""
+    """The findings of a run's audit, and a sentence on what they lack, if anything.
+
+    An unfinished audit finds nothing.
+    """
     if not folder.audit.exists():
         return [], None
     audit = Results(folder.audit)

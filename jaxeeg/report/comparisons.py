@@ -17,7 +17,10 @@ from jaxeeg.report.subject_scores import Row, Task
 
 
 class Difference(NamedTuple):
-    """``row`` less ``other``, or less its baseline. ``p_holm`` is NaN if nothing was tested."""
+    """A paired test over subjects of ``row`` minus ``other``, or minus its baseline.
+
+    ``p_holm`` is NaN if nothing was tested.
+    """
 
     row: Row
     other: Row | None
@@ -26,7 +29,10 @@ class Difference(NamedTuple):
 
 
 class Duration(NamedTuple):
-    """``rows`` differ in their window alone. A subject who is at chance has no duration."""
+    """The minimal switch duration of the mean accuracy curve, and of each subject's, in seconds.
+
+    ``rows`` differ in their window alone. A subject who is at chance has an infinite duration.
+    """
 
     rows: list[Row]
     of_mean: Switch | None
@@ -38,11 +44,15 @@ class Duration(NamedTuple):
 
 
 def against_baselines(task: Task) -> list[Difference]:
+    """Test each row against its baseline, with Holm's correction."""
     return _corrected([(row, None, row.minus(row.baseline)) for row in task.rows])
 
 
 def against_others(task: Task) -> list[Difference]:
-    """Pairs that share two subjects or more, and differ in their model, split or run."""
+    """Test pairs of rows against each other, with Holm's correction.
+
+    A pair shares two subjects or more, and differs in its model, split or run.
+    """
     pairs = [(b, a, b.minus(a.values)) for a, b in combinations(task.rows, 2) if _pairs(a, b)]
     return _corrected([pair for pair in pairs if pair[2] and pair[2].n > 1])
 
@@ -55,7 +65,7 @@ def _pairs(a: Row, b: Row) -> bool:
 
 
 def _same_people(a: Results, b: Results) -> bool:
-    """Two datasets may both have an S1, so the files decide."""
+    """Whether two runs share data. Two datasets may both have an S1, so the files decide."""
     ours, theirs = ({*r.header["inputs"].values(), r.config.get("arrays")} - {None} for r in (a, b))
     return bool(ours & theirs)
 
@@ -66,7 +76,7 @@ def _corrected(tests: Sequence[tuple[Row, Row | None, Estimate | None]]) -> list
 
 
 def curves(task: Task) -> list[list[Row]]:
-    """The rows that differ in their window alone, from short to long."""
+    """Groups of rows that differ in their window alone, each from short to long."""
     found = defaultdict(list)
     for row in sorted(task.rows, key=lambda row: row.setting.window_s):
         if row.setting.window_s:
@@ -75,7 +85,7 @@ def curves(task: Task) -> list[list[Row]]:
 
 
 def durations(task: Task) -> list[Duration]:
-    """The measure is defined for two classes."""
+    """The switch durations of each of the task's `curves`. They are defined for two classes."""
 
     def of(rows: list[Row], subjects: Sequence[str]) -> Switch | None:
         curve = [mean(row.metrics["accuracy"][s] for s in subjects) / 100 for row in rows]
@@ -86,13 +96,15 @@ def durations(task: Task) -> list[Duration]:
         if task.name != "label" or len(rows[0].run.names["label"]) != 2:
             continue
         accuracies = [row.metrics["accuracy"] for row in rows]
-        if subjects := [s for s in accuracies[0] if all(s in own for own in accuracies)]:
+        if subjects := [s for s in accuracies[0] if all(s in acc for acc in accuracies)]:
             each = [switch.seconds if (switch := of(rows, [s])) else np.inf for s in subjects]
             found.append(Duration(rows, of(rows, subjects), each))
     return found
 
 
 class Statistics(NamedTuple):
+    """All of one task's tests: against baselines (``summary``), in pairs, and of switching."""
+
     task: Task
     summary: list[Difference]
     pairs: list[Difference]
@@ -113,7 +125,7 @@ class Statistics(NamedTuple):
 
 
 def save_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
-    """With no rows, there is no file. NaN is an empty cell."""
+    """Write dicts as a CSV table, with NaN as an empty cell. With no rows, there is no file."""
 
     def cell(value: Any) -> Any:
         if not isinstance(value, float):
@@ -125,14 +137,14 @@ def save_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
 
 
 def _summary_cells(test: Difference) -> dict[str, Any]:
-    row, own = test.row, test.row.estimate
+    row, overall = test.row, test.row.estimate
     return {
         **row.key(),
         "metric": row.metric,
-        "n_subjects": own.n,
-        "mean": own.mean,
-        "low": own.low,
-        "high": own.high,
+        "n_subjects": overall.n,
+        "mean": overall.mean,
+        "low": overall.low,
+        "high": overall.high,
         "baseline": float(mean(row.baseline.values())) if row.baseline else None,
         "t": test.estimate and test.estimate.t,
         "p_holm": test.p_holm,

@@ -6,7 +6,10 @@ from jaxeeg.signal.cap import Cap
 
 
 def near_eyes(cap: Cap) -> np.ndarray:
-    """The F row and all before it, and the sides of the head back to TP."""
+    """Whether each electrode is near the eyes, shape (channels,).
+
+    Those are the F row and all before it, and the sides of the head back to TP.
+    """
     if cap.points is None:
         return np.zeros(len(cap.names), bool)
     right, front = np.array(cap.points).T
@@ -14,7 +17,11 @@ def near_eyes(cap: Cap) -> np.ndarray:
 
 
 def gaze_note(model: str, percent: np.ndarray, is_near: np.ndarray) -> str | None:
-    """If those electrodes have most of the reliance, and well over their part of it."""
+    """A warning that the model may be decoding gaze, or None.
+
+    It is given if the electrodes near the eyes have most of the channel importance (``percent``),
+    and well over their part of it.
+    """
     share, n_near = percent[is_near].sum(), is_near.sum()
     if share <= 50 or not (
         is_near.all() or percent[is_near].mean() > 1.5 * percent[~is_near].mean()

@@ -47,7 +47,7 @@ _PAPERS_TABLES = {
 
 
 class _Image(NamedTuple):
-    """``width`` is in CSS pixels."""
+    """A figure as a data URI, with its ``width`` in CSS pixels."""
 
     name: str
     uri: str
@@ -55,14 +55,18 @@ class _Image(NamedTuple):
 
 
 def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
-    """``out`` takes the figures and tables that span the runs, and each run's ``out`` its own."""
+    """Write the HTML report of ``runs`` to ``page``.
+
+    Figures and tables that span the runs go into ``out``, and those of one run into that run's
+    ``out``.
+    """
     with drawing(out):
         for folder in {out, *(run.out for run in runs.values())}:
             _clear(folder)
         statistics = [Statistics.of(task) for task in tasks_in(runs)]
-        for own in statistics:
-            own.save(out)
-            draw_overview(own.task, out)
+        for of_task in statistics:
+            of_task.save(out)
+            draw_overview(of_task.task, out)
         details = [_details(name, run) for name, run in runs.items()]
         text = _template().render(
             version=jaxeeg.__version__,
@@ -75,7 +79,7 @@ def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
 
 
 def _clear(folder: Path) -> None:
-    """Of what an earlier report drew, which this one may have no reason to draw."""
+    """Delete what an earlier report drew, since this one may have no reason to draw it."""
     for stem, task, kind in product(_OWN, ("", "-score", "-relative"), ("png", "svg", "csv")):
         (folder / f"{stem}{task}.{kind}").unlink(missing_ok=True)
 
@@ -112,14 +116,14 @@ def _rows(path: Path) -> list[dict[str, str]]:
 
 def _gaze_notes(rows: Sequence[Mapping[str, str]]) -> Iterator[str]:
     for model in dict.fromkeys(row["model"] for row in rows):
-        own = [row for row in rows if row["model"] == model]
-        is_near = np.array([row["frontal_or_temporal"] == "True" for row in own])
-        if note := gaze_note(model, np.array([row["percent"] for row in own], float), is_near):
+        cells = [row for row in rows if row["model"] == model]
+        is_near = np.array([row["frontal_or_temporal"] == "True" for row in cells])
+        if note := gaze_note(model, np.array([row["percent"] for row in cells], float), is_near):
             yield note
 
 
 def _image(png: Path) -> _Image | None:
-    """As a vector drawing, unless that is large."""
+    """A saved figure for embedding: its SVG, unless that is large. None if it doesn't exist."""
     if not png.is_file():
         return None
     content, kind, svg = png.read_bytes(), "png", png.with_suffix(".svg")

@@ -23,6 +23,8 @@ ALIGNED = (
 
 
 class Setting(NamedTuple):
+    """What a group of folds has in common; they differ only in subject, seed and index."""
+
     model: str
     task: str
     window_s: float
@@ -37,7 +39,10 @@ class Setting(NamedTuple):
 
 
 class Results:
-    """The run may be unfinished. ``dataset`` is the tables' name, which says if it is simulated."""
+    """The results in a run folder, whose run may be unfinished.
+
+    ``dataset`` is the name that the tables give the data, which says if it is simulated.
+    """
 
     def __init__(self, folder: RunFolder, out: Path | None = None) -> None:
         self.folder, self.out = folder, out or folder.path / "analysis"
@@ -52,11 +57,12 @@ class Results:
 
     @cached_property
     def settled(self) -> dict[str, Record]:
+        """The record of every fold that has finished or failed, by its key."""
         return self.folder.records()
 
     @cached_property
     def records(self) -> dict[Setting, list[Record]]:
-        """Of the finished folds, in the order of the flags."""
+        """The records of each setting's finished folds, with settings in the order of the flags."""
 
         def place(record: Record) -> list[int]:
             flags = ("model", "model"), ("window", "window_s"), ("split", "split")
@@ -93,7 +99,7 @@ class Results:
         return max(n_planned - len(self.settled), 0)
 
     def planned(self, setting: Setting) -> dict[str, Any]:
-        """Its ``n_folds`` and ``published`` figure."""
+        """The setting's entry in the run's plan, with its ``n_folds`` and ``published`` figure."""
         wanted = {"model": setting.model, "window_s": setting.window_s, "split": setting.split}
         return next((e for e in self.header.get("plan", ()) if wanted.items() <= e.items()), {})
 
@@ -118,12 +124,13 @@ class Results:
     def setting_panels(
         self, settings: Iterable[Setting], width: float, height: float | None = None
     ) -> tuple[Figure, dict[Setting, Any]]:
+        """A figure, and titled axes for each setting. Sizes are those of one panel, in inches."""
         titles = {setting: self.setting_title(setting) for setting in settings}
         figure, axes = titled_panels(list(titles.values()), width, height)
         return figure, dict(zip(titles, axes, strict=True))
 
     def save_table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """A table that names splits also says which of them leak."""
+        """Write ``name.csv``, adding the dataset's name and, beside splits, which of them leak."""
         if "split" in header:
             at = header.index("split")
             header, rows = [*header, "leaks"], ([*row, self.leaks(row[at])] for row in rows)

@@ -16,11 +16,13 @@ BySubject = Mapping[str, float]
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """Shares are in per cent. A subject's figure is the mean over their folds and seeds.
+    """One row of the report: a setting's metrics for each subject.
+
+    Shares are in per cent. A subject's figure is the mean over their folds and seeds.
 
     Attributes:
         run_name: Empty unless several runs are compared.
-        metric: The one that is drawn and tested.
+        metric: The name of the metric that is drawn and tested.
         baseline: That metric for a model that ignores the EEG, if it is known.
     """
 
@@ -37,7 +39,7 @@ class Row:
 
     @property
     def estimate(self) -> Estimate:
-        """The interval stops where the metric does."""
+        """The mean over subjects, with its 95% interval clipped to the metric's range."""
         found = estimate(self.values.values())
         if found.n < 2:
             return found
@@ -50,18 +52,19 @@ class Row:
 
     @property
     def n_folds(self) -> tuple[int, int]:
-        """Those that are finished, and all."""
+        """The number of finished folds, and the number planned."""
         n_done = len(self.run.records[self.setting])
         return n_done, self.run.planned(self.setting).get("n_folds", n_done)
 
     @property
     def published(self) -> float | None:
+        """The paper's figure for this setting and metric, if there is one."""
         is_papers = self.metric == _first_metric(self.run) and self.setting.task != "relative"
         return self.run.planned(self.setting).get("published") if is_papers else None
 
     @property
     def source(self) -> str:
-        """Tells compared runs apart."""
+        """The run's name and data, to tell compared runs apart; empty for a single run."""
         return self.run_name and f"{self.run_name} ({self.run.data_title})"
 
     @property
@@ -70,12 +73,12 @@ class Row:
         return f"{setting.model}, {setting.window}, {self.run.split_title(setting.split)}"
 
     def minus(self, other: BySubject) -> Estimate | None:
-        """Over the subjects that both have."""
+        """The mean difference from ``other`` over the subjects that both have; None if none."""
         differences = [value - other[s] for s, value in self.values.items() if s in other]
         return estimate(differences) if differences else None
 
     def key(self) -> dict[str, Any]:
-        """What names it in a CSV file."""
+        """The cells that identify this row in a CSV file."""
         model, task, window_s, split = self.setting
         named = {"model": model, "split": split, "window_s": f"{window_s:g}", "task": task}
         marks = {"leaks": self.leaks, "aligned": self.run.aligned}
@@ -106,6 +109,7 @@ class Task(NamedTuple):
 
 
 def tasks_in(runs: Mapping[str, Results]) -> list[Task]:
+    """The rows of all ``runs``, grouped by what they predict."""
     firsts = {_first_metric(run) for run in runs.values()} - {"mae"}
     wanted = firsts.pop() if len(firsts) == 1 else "accuracy"
     tasks = []
@@ -117,9 +121,9 @@ def tasks_in(runs: Mapping[str, Results]) -> list[Task]:
             if setting.task == task
         ]
         # A test set that lacks a class has only an accuracy.
-        metric = wanted if all(wanted in own[-1] for own in found) else "accuracy"
+        metric = wanted if all(wanted in entry[-1] for entry in found) else "accuracy"
         metric = "mae" if task == "score" else metric
-        rows = [Row(r, n, s, metric, own, _baseline(r, s, metric)) for r, n, s, own in found]
+        rows = [Row(r, n, s, metric, m, _baseline(r, s, metric)) for r, n, s, m in found]
         tasks.append(Task(task, rows))
     return tasks
 
@@ -131,17 +135,20 @@ def _first_metric(run: Results) -> str:
 def _by_subject(run: Results, setting: Setting) -> dict[str, BySubject]:
     values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for record in run.records.get(setting, ()):
-        own = tasks_of(record)[setting.task]
+        prefix = tasks_of(record)[setting.task]
         for subject, tested in record["subjects"].items():
             for metric in METRIC_TITLES:
-                if (value := tested["metrics"].get(own + metric)) is not None:
+                if (value := tested["metrics"].get(prefix + metric)) is not None:
                     values[metric][subject].append(value * (1 if metric == "mae" else 100))
     order: Sequence[str] = run.config["subjects"]
-    return {m: {s: mean(own[s]) for s in order if s in own} for m, own in values.items()}
+    return {m: {s: mean(folds[s]) for s in order if s in folds} for m, folds in values.items()}
 
 
 def _baseline(run: Results, setting: Setting, metric: str) -> BySubject:
-    """For accuracy, that of always naming the subject's commonest class."""
+    """Each subject's ``metric`` for a model that ignores the EEG.
+
+    For accuracy, that model always names the subject's commonest class.
+    """
     if metric == "mae":
         return _by_subject(run, setting._replace(model="constant")).get(metric, {})
     counts: dict[str, Counter[int]] = defaultdict(Counter)
@@ -149,6 +156,6 @@ def _baseline(run: Results, setting: Setting, metric: str) -> BySubject:
         for subject, tested in record["subjects"].items():
             counts[subject].update(tested[tasks_of(record)[setting.task] + "target"])
     chance = 50 if metric == "auc" else 100 / len(run.names[setting.task])
-    if metric != "accuracy" or any(len(own) == 1 for own in counts.values()):
+    if metric != "accuracy" or any(len(tally) == 1 for tally in counts.values()):
         return dict.fromkeys(counts, chance)
-    return {subject: 100 * max(own.values()) / own.total() for subject, own in counts.items()}
+    return {subject: 100 * max(tally.values()) / tally.total() for subject, tally in counts.items()}

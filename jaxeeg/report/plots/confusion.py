@@ -11,7 +11,8 @@ from jaxeeg.report.results import Results
 
 
 def confusion_matrices(run: Results) -> None:
-    if not (predictions := {s: own for s, own in run.predictions.items() if s.task != "score"}):
+    """Save the confusion matrix of each setting that classifies, as a figure and a table."""
+    if not (predictions := {s: p for s, p in run.predictions.items() if s.task != "score"}):
         return
     names, rows = run.names, []
     most = max(len(names[setting.task]) for setting in predictions)

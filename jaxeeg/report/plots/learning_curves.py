@@ -14,12 +14,13 @@ _CURVES = {"train_loss": ("training", "darkgoldenrod"), "validation_loss": ("val
 
 
 def learning_curves(run: Results) -> None:
+    """Save a figure of each network's training and validation loss by epoch."""
     histories = {
         setting: [[e for e in record["history"] if "train_loss" in e] for record in records]
         for setting, records in run.records.items()
         if not tasks_of(records[0])[setting.task]  # Several tasks share one loss.
     }
-    if not (histories := {setting: own for setting, own in histories.items() if any(own)}):
+    if not (histories := {setting: logs for setting, logs in histories.items() if any(logs)}):
         return
     figure, axes = run.setting_panels(histories, 3.1, 2.6)
     for setting, folds in histories.items():
@@ -32,10 +33,10 @@ def _draw(ax: Any, folds: list[list[dict[str, Any]]]) -> None:
     for stage in dict.fromkeys(epoch["stage"] for epoch in folds[0]):
         # Folds that have stopped early drop out.
         staged = ([epoch for epoch in fold if epoch["stage"] == stage] for fold in folds)
-        epochs = [list(filter(None, own)) for own in zip_longest(*staged)]
+        epochs = [list(filter(None, entries)) for entries in zip_longest(*staged)]
         x = n_before + np.arange(1, len(epochs) + 1)
         for name, (label, colour) in _CURVES.items():
-            losses = [[fold[name] for fold in own if name in fold] for own in epochs]
+            losses = [[fold[name] for fold in entries if name in fold] for entries in epochs]
             if all(losses):
                 low, middle, high = np.transpose([np.percentile(v, (25, 50, 75)) for v in losses])
                 style = {"color": colour, "marker": "." if len(x) < 30 else ""}

@@ -18,6 +18,7 @@ _PAPER: dict[str, Any] = {"color": "black", "marker": "D", "fillstyle": "none", 
 
 
 def draw_overview(task: Task, out: Path) -> None:
+    """Save a task's figures into ``out``: its summary, by subject and by window length."""
     data = " and ".join(dict.fromkeys(row.run.data_title for row in task.rows))
     drawn = {"summary": _summary, "subjects": _subjects, "windows": _windows}
     endings = {"summary": "", "subjects": " of each subject", "windows": " by window length"}
@@ -92,8 +93,8 @@ def _windows(task: Task) -> Figure | None:
         panels.setdefault(title, []).append(rows)
     models = list(dict.fromkeys(rows[0].setting.model for rows in found))
     figure, axes = titled_panels(list(panels), 4.2, 3.2)
-    for ax, own in zip(axes, panels.values(), strict=True):
-        for rows in own:
+    for ax, lines in zip(axes, panels.values(), strict=True):
+        for rows in lines:
             x, model = [row.setting.window_s for row in rows], rows[0].setting.model
             _, means, lows, highs, *_ = zip(*(row.estimate for row in rows), strict=True)
             ax.plot(x, means, "o-", color=f"C{models.index(model)}", label=model)

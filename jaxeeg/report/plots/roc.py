@@ -10,7 +10,8 @@ _RATES = np.linspace(0, 1, 101)
 
 
 def roc_curves(run: Results) -> None:
-    if not (predictions := {s: own for s, own in run.predictions.items() if s.task != "score"}):
+    """Save the ROC curves of each setting that classifies, with tables of them and their AUC."""
+    if not (predictions := {s: p for s, p in run.predictions.items() if s.task != "score"}):
         return
     figure, axes = run.setting_panels(predictions, 3)
     areas, curves = [], []

@@ -9,7 +9,8 @@ _MOST_POINTS = 2000
 
 
 def score_scatter(run: Results) -> None:
-    if not (found := {s: own for s, own in run.predictions.items() if s.task == "score"}):
+    """Save a scatter plot of predicted against true scores for each setting that has scores."""
+    if not (found := {s: pair for s, pair in run.predictions.items() if s.task == "score"}):
         return
     figure, axes = run.setting_panels(found, 3)
     for setting, (targets, scores) in found.items():

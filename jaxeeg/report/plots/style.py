@@ -31,7 +31,7 @@ _WIDEST = 9.7
 
 @contextmanager
 def drawing(out: Path) -> Iterator[None]:
-    """As the one writer of the folder ``out``."""
+    """A context that sets the plotting style, and holds the lock on the folder ``out``."""
     with lock_for(out), mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         out.mkdir(exist_ok=True)
@@ -48,7 +48,10 @@ def panels(n_rows: int, n_columns: int, inches: float) -> tuple[Figure, Any]:
 def titled_panels(
     titles: Sequence[str], width: float, height: float | None = None
 ) -> tuple[Figure, list[Any]]:
-    """Axes for each title, in as few rows as fit a page."""
+    """A figure and its axes, one for each title, in as few rows as fit a page.
+
+    ``width`` and ``height`` are those of one panel, in inches.
+    """
     n_rows = math.ceil(len(titles) / max(int(_WIDEST / width), 1))
     n_columns = math.ceil(len(titles) / n_rows)
     size = max(width * n_columns + 0.4, 4.4), (height or width) * n_rows + 0.7
@@ -64,6 +67,7 @@ def shortened(text: str, most: int) -> str:
 
 
 def save_figure(out: Path, name: str, title: str, figure: Figure) -> None:
+    """Title the figure, and save it in ``out`` as PNG and SVG."""
     figure.suptitle(textwrap.fill(title, int(12 * figure.get_figwidth())), fontsize=10)
     for kind, metadata in (("png", None), ("svg", {"Date": None})):
         with atomic_path(out / f"{name}.{kind}") as partial:

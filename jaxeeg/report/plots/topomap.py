@@ -13,13 +13,17 @@ _COLOURS = "RdBu_r"
 
 
 def can_map(cap: Cap) -> bool:
+    """Whether the cap has enough known positions for a scalp map."""
     return cap.points is not None and len(cap.points) > 2
 
 
 def scalp_map(
     ax: Any, values: np.ndarray, cap: Cap, limit: float | None = None, **options: Any
 ) -> Any:
-    """The image, for a colour bar. Its colours run to ``limit``, or to the largest value."""
+    """Draw ``values``, shape (channels,), on the scalp, and return the image for a colour bar.
+
+    The colours run to ``limit``, or to the largest absolute value.
+    """
     limit = limit or np.abs(values).max() or 1
     style = {"vlim": (-limit, limit), "cmap": _COLOURS, "contours": 0, "sphere": np.pi / 2}
     points = np.array(cap.points)
@@ -29,7 +33,7 @@ def scalp_map(
 
 
 def heat_map(times: np.ndarray, values: np.ndarray, names: Sequence[str], unit: str) -> Figure:
-    """Of (names, times)."""
+    """A figure of ``values``, shape (names, times), against ``times`` in seconds from the event."""
     figure = Figure((8, 2 + 0.2 * len(names)), layout="constrained")
     ax, limit = figure.subplots(), np.abs(values).max() or 1
     extent = times[0], times[-1], len(names) - 0.5, -0.5
