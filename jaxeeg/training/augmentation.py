@@ -13,13 +13,14 @@ Kind = Literal["mirror", "time_shift", "noise", "channel_dropout"]
 
 @dataclass(frozen=True)
 class Augmentation:
-    """Each is off at its default.
+    """The random changes to make to training windows. Each is off at its default.
 
     Attributes:
-        partners: Each channel's on the other side of the head. Half of the windows are mirrored.
-        mirrored: For some metadata, what each value becomes in the mirror.
-        time_shift: The largest, as a share of the window. Samples wrap around, since those beyond
-            the window may belong to the test.
+        partners: The index of each channel's mirror image on the other side of the head. Half of
+            the windows are mirrored.
+        mirrored: For some metadata keys, what each value becomes in the mirror.
+        time_shift: The largest shift, as a share of the window. Samples wrap around, since those
+            beyond the window may belong to the test.
         noise: White noise's deviation, as a share of the window's.
         channel_dropout: The chance that a channel is silent for the whole window.
     """
@@ -33,7 +34,10 @@ class Augmentation:
     def apply(
         self, key: jax.Array, windows: jax.Array, metadata: Metadata
     ) -> tuple[jax.Array, Metadata]:
-        """For (batch, channels, time). A window's draws depend on ``key`` and its row alone."""
+        """The augmented ``windows``, shape (batch, channels, time), and their metadata.
+
+        A window's draws depend on ``key`` and its row alone.
+        """
         rows = metadata.get("row", jnp.arange(len(windows)))
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
         return jax.vmap(self._one)(keys, windows, dict(metadata))

@@ -32,8 +32,9 @@ class Table(struct.PyTreeNode):
     """One fold's batches for many steps, packed so that placing them is one transfer.
 
     Attributes:
-        values: The starts and then each key, as int32 bits; shape (1 + metadata, steps, batch).
-        metadata: The name and dtype of each key.
+        values: The starts and then each metadata key, as int32 bits; shape (1 + keys, steps,
+            batch).
+        metadata: The name and dtype of each metadata key.
         learning_rate: If the table begins an epoch, that epoch's rate, and otherwise negative.
             Tables for evaluation have none.
     """
@@ -43,6 +44,7 @@ class Table(struct.PyTreeNode):
     learning_rate: Any = None
 
     def batch(self, step: jax.Array) -> Batch:
+        """Unpack the batch of one step."""
         starts, *columns = fusion_barrier(jax.lax.dynamic_index_in_dim(self.values, step, 1, False))
         metadata = {
             name: c.view(dtype) for (name, dtype), c in zip(self.metadata, columns, strict=True)

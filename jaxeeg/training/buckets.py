@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
         return Schedule(self.rows[:, steps], self.n_times[steps])
 
     def in_order(self, fold: int, results: np.ndarray) -> np.ndarray:
-        """One fold's results, from (steps, batch, ...) to (examples, ...) in its own order."""
+        """Reorder one fold's results from (steps, batch, ...) to (examples, ...), as given."""
         rows = self.rows[fold]
         ordered = np.empty((rows.max() + 2, *results.shape[2:]), results.dtype)
         ordered[rows] = results
@@ -50,7 +50,10 @@ class Schedule(NamedTuple):
 
 
 def choose_buckets(lengths: np.ndarray, n_most: int) -> tuple[Bucket, ...]:
-    """Those that make the sum of the squared padded lengths least, from short to long."""
+    """Up to ``n_most`` buckets for trials of these ``lengths`` in samples, from short to long.
+
+    They minimise the sum of the squared padded lengths.
+    """
     sizes, counts = np.unique(-(-lengths // _STEP) * _STEP, return_counts=True)
     n_before = np.r_[0, counts.cumsum()]
     # costs[i, j]: that of one bucket for sizes i to j.
@@ -79,11 +82,11 @@ def make_batches(lengths: Sequence[np.ndarray], buckets: Sequence[Bucket], size:
     rows, n_times, places = [], [], []
     for index, bucket in enumerate(buckets):
         shorter = buckets[index - 1].n_times if index else 0
-        members = [np.flatnonzero((own > shorter) & (own <= bucket.n_times)) for own in lengths]
+        members = [np.flatnonzero((ns > shorter) & (ns <= bucket.n_times)) for ns in lengths]
         n_batches = -(-max(map(len, members)) // size)
         padded = np.full((len(members), n_batches * size), PADDING, np.int32)
-        for fold, own in enumerate(members):
-            padded[fold, : len(own)] = own
+        for fold, indices in enumerate(members):
+            padded[fold, : len(indices)] = indices
         rows.append(padded.reshape(len(members), n_batches, size))
         n_times.append(np.full(n_batches, bucket.n_times))
         places.append((np.arange(n_batches) + 0.5) / bucket.share)

@@ -28,7 +28,7 @@ class Damaged(Exception):
 
 
 def _checkpointer() -> ocp.Checkpointer:
-    """One that waits for no other host: each host saves its own folds, at its own pace."""
+    """A checkpointer that waits for no other host: each saves its own folds, at its own pace."""
     me = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
@@ -64,7 +64,7 @@ def save(folder: Path, arrays: dict[str, Any], metadata: dict[str, Any]) -> None
 
 
 def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What `save` wrote. Raises `Damaged` if it has changed since."""
+    """The arrays and metadata that `save` wrote. Raises `Damaged` if they have changed since."""
     try:
         metadata = _verified_metadata(folder)
     except InputError:
@@ -75,7 +75,10 @@ def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _verified_metadata(folder: Path) -> dict[str, Any]:
-    """Orbax must not see bad bytes: it abandons its other reads, each with a traceback."""
+    """A checkpoint's metadata, once its version and checksum have been checked.
+
+    Orbax must not see bad bytes: it abandons its other reads, each with a traceback.
+    """
     header = json.loads((folder / "checkpoint.json").read_text(encoding="utf-8"))
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
@@ -88,7 +91,7 @@ def _verified_metadata(folder: Path) -> dict[str, Any]:
 
 
 class FoldCheckpoints:
-    """One fold's folder. The caller must be its only writer."""
+    """The checkpoints in one fold's folder. The caller must be its only writer."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -97,7 +100,10 @@ class FoldCheckpoints:
         return sorted(self.folder.glob("resume-*"))
 
     def save_progress(self, name: str, arrays: dict[str, Any], metadata: dict[str, Any]) -> None:
-        """``name`` must sort after that of every earlier point in training."""
+        """Save a checkpoint to resume from, and delete all but the two newest.
+
+        ``name`` must sort after that of every earlier point in training.
+        """
         if not (folder := self.folder / f"resume-{name}").exists():
             save(folder, arrays, metadata)
         for old in self._resumable()[:-_N_KEPT]:
@@ -136,7 +142,7 @@ class BackgroundWriter:
         self._pending.append(self._pool.submit(write, *args))
 
     def wait(self) -> None:
-        """Until all that was submitted is on disk. Raises the first failure."""
+        """Block until all that was submitted is on disk. Raises the first failure."""
         pending, self._pending = self._pending, []
         for error in [future.exception() for future in pending]:
             if error is not None:

@@ -20,7 +20,7 @@ from jaxeeg.errors import OutOfMemory
 _AXIS = "device"
 _CPU_PART_BYTES = 40_000_000
 _USABLE_SHARE = 0.92
-"""Of an accelerator's memory. The rest is for programs' code and for results that are waiting."""
+"""The share of an accelerator's memory to use. The rest is for code and for waiting results."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,15 @@ class Placement:
         return jax.NamedSharding(jax.sharding.Mesh(np.array(self.devices), (_AXIS,)), jax.P(_AXIS))
 
     def memory_per_device(self) -> int:
-        """In bytes. Virtual CPU devices share the host's."""
+        """The memory of each device, in bytes. Virtual CPU devices share the host's."""
         limit = self.memory or (self.devices[0].memory_stats() or {}).get("bytes_limit")
         return limit or psutil.virtual_memory().total // len(self.devices)
 
     def part_bytes(self) -> int:
-        """For the activations of a batch's part. A CPU gains from parts that stay in its cache."""
+        """The bytes that the activations of one part of a batch may take.
+
+        A CPU gains from parts that stay in its cache.
+        """
         if self.on_cpu:
             return _CPU_PART_BYTES
         return self.memory_per_device() // (4 * self.folds_per_device)
@@ -71,14 +74,14 @@ class Placement:
         return int(_USABLE_SHARE * self.memory_per_device())
 
     def map(self, fn: Callable[..., Any]) -> Any:
-        """``fn(per_fold, per_fold, per_device, per_device)`` in every slot."""
+        """Map ``fn(per_fold, per_fold, per_device, per_device)`` over every slot."""
 
         def on_device(first: Any, second: Any, *shared: Any) -> Any:
             if self.folds_per_device > 1:
                 return jax.vmap(fn, (0, 0, None, None))(first, second, *shared)
             # A vmap over one fold would still turn convolutions into slower, grouped ones.
-            own = jax.tree.map(lambda x: x[0], (first, second))
-            return jax.tree.map(lambda x: x[None], fn(*own, *shared))
+            single = jax.tree.map(lambda x: x[0], (first, second))
+            return jax.tree.map(lambda x: x[None], fn(*single, *shared))
 
         return jax.pmap(on_device, _AXIS, devices=self.devices)
 
@@ -105,11 +108,11 @@ class Placement:
         return self.shapes_per_device(tree, self.folds_per_device)
 
     def put(self, trees: Sequence[Any]) -> Any:
-        """One pytree per slot, from the host."""
+        """Stack one host pytree per slot, and place the result on the devices."""
         return self.put_stacked(jax.tree.map(lambda *xs: np.stack(xs), *trees))
 
     def put_stacked(self, tree: Any) -> Any:
-        """A pytree of host arrays that lead with the slots."""
+        """Place a pytree of host arrays, each of shape (slots, ...), on the devices."""
 
         def put(x: np.ndarray) -> jax.Array:
             x = x.reshape(len(self.devices), self.folds_per_device, *x.shape[1:])
@@ -118,14 +121,17 @@ class Placement:
         return jax.tree.map(put, tree)
 
     def put_per_device(self, arrays: Iterator[np.ndarray]) -> jax.Array:
-        """One array per device. The host needs to hold only one of them at a time."""
+        """Place one array on each device. The host needs to hold only one of them at a time."""
         shards = [jax.device_put(next(arrays)[None], device) for device in self.devices]
         shape = (len(shards), *shards[0].shape[1:])
         return jax.make_array_from_single_device_arrays(shape, self.sharding, shards)
 
     @cached_property
     def put_span(self) -> Callable[[int, int], jax.Array]:
-        """Places two integers on every device. The same pairs come back in every epoch."""
+        """A function that places two integers on every device.
+
+        It is cached, as the same pairs come back in every epoch.
+        """
 
         def put(first: int, stop: int) -> jax.Array:
             return self.put_per_device(repeat(np.array([first, stop], np.int32)))
@@ -143,7 +149,7 @@ class Placement:
 
     @contextmanager
     def naming_the_setting(self) -> Iterator[None]:
-        """Turns a failed allocation into a message that says what to lower."""
+        """A context that turns a failed allocation into an error that says what to lower."""
         try:
             yield
         except (MemoryError, RuntimeError, ValueError) as error:
@@ -152,6 +158,7 @@ class Placement:
             raise self.out_of_memory(str(error).partition("\n")[0] or "on the host") from error
 
     def out_of_memory(self, detail: str) -> OutOfMemory:
+        """The error for a lack of memory, with the flags that would help on these devices."""
         remedies = []
         if self.folds_per_device > 1:
             remedies.append(f"lower --folds-per-device (now {self.folds_per_device})")
@@ -171,5 +178,5 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def _host_memory() -> int:
-    """What this process holds, plus what is free."""
+    """The bytes that this process holds, plus those that are free."""
     return psutil.virtual_memory().available + psutil.Process().memory_info().rss

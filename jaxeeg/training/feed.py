@@ -15,7 +15,7 @@ from jaxeeg.training.source import Joined, Source, metadata_of
 from jaxeeg.training.stage import Stage
 
 _DATA_SHARE = 0.25
-"""Of a device's memory. More data than this is streamed, to leave room for the step."""
+"""The share of a device's memory for data. More is streamed, to leave room for the step."""
 _PAGE_STEPS = 2048
 _STREAMED_PAGE_BYTES = 2**25
 
@@ -33,11 +33,11 @@ class Page(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """One fold's examples, ready to be dealt into tables.
+    """One fold's examples, ready to be batched into tables.
 
     Attributes:
         metadata: Their labels, lengths and so on, each of shape (examples,).
-        columns: Their entries in a `Table`, and last those of padding; shape (1 + metadata,
+        columns: Their entries in a `Table`, and last those of padding; shape (1 + metadata keys,
             examples + 1).
     """
 
@@ -77,7 +77,7 @@ class Feed:
         return self._capacity is None
 
     def page_length(self, stage: Stage, n_steps: int) -> int:
-        """The steps in each page, where the longest schedule has ``n_steps``."""
+        """The number of steps in each page, where the longest schedule has ``n_steps``."""
         most = _PAGE_STEPS
         if self.streams:
             most = _STREAMED_PAGE_BYTES // (4 * self._width * self._samples_in_step(stage))
@@ -97,7 +97,10 @@ class Feed:
         return self.placement.shapes_per_fold(table), self.placement.shapes_per_device(signal)
 
     def load(self, trials: Sequence[Iterable[int]]) -> None:
-        """Read a group's trials, given each slot's. Trailing slots may be left out."""
+        """Read a group's signals, given each slot's trial indices.
+
+        Trailing slots may be left out.
+        """
         self._signal, per_device = None, self.placement.folds_per_device
         if self._capacity is None:
             everything = Joined(self.source, (trial for slot in trials for trial in slot))
@@ -112,7 +115,7 @@ class Feed:
         self._signal = self._place(joined.load(self._capacity) for joined in on_devices)
 
     def examples(self, slot: int, windows: Windows, n_times: int) -> Examples:
-        """The ``windows`` of the fold in ``slot``, each of at most ``n_times`` samples."""
+        """The examples for ``windows`` of the fold in ``slot``, each at most ``n_times`` long."""
         metadata = metadata_of(self.source, windows, n_times)
         columns = np.zeros((1 + len(metadata), windows.size + 1), np.int32)
         columns[0, :-1] = self._joined[slot].starts(windows)
@@ -137,8 +140,8 @@ class Feed:
         for first in range(0, schedule.n_steps, length):
             steps = range(first, min(first + length, schedule.n_steps))
             values = np.zeros(shape, np.int32)
-            for (slot, own), rows in zip(examples.items(), schedule.rows, strict=True):
-                values[slot, :, : len(steps)] = own.columns.take(rows[first : steps.stop], 1)
+            for (slot, fold), rows in zip(examples.items(), schedule.rows, strict=True):
+                values[slot, :, : len(steps)] = fold.columns.take(rows[first : steps.stop], 1)
             signal = self._signal
             if self.streams:
                 signal, values[:, 0] = self._copy_out(values[:, 0], stage.n_times)
@@ -153,13 +156,13 @@ class Feed:
     def _copy_out(self, starts: np.ndarray, n_times: int) -> tuple[Signal, np.ndarray]:
         """Each device's windows end to end, and the places that take over from ``starts``."""
         by_device = starts.reshape(len(self.placement.devices), -1, 1)
-        samples = ((own + np.arange(n_times)).ravel() for own in by_device)
-        signal = self._place(self._signal.take(own, 1, mode="clip") for own in samples)
+        samples = ((firsts + np.arange(n_times)).ravel() for firsts in by_device)
+        signal = self._place(self._signal.take(indices, 1, mode="clip") for indices in samples)
         places = np.arange(starts.size) % by_device.shape[1] * n_times
         return signal, places.reshape(starts.shape)
 
     def _place(self, signals: Iterator[np.ndarray]) -> Signal:
-        """One signal of shape (channels, time) for each device."""
+        """Place one signal of shape (channels, time) on each device."""
         if not self.placement.on_tpu:
             return self.placement.put_per_device(signals)
         bits = self.placement.put_per_device(map(as_sample_rows, signals))

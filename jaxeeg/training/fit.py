@@ -73,7 +73,7 @@ class _HeldOut:
 
     def __init__(self, programs: Programs, feed: Feed, examples: dict[int, Examples]) -> None:
         self.examples, stage = examples, programs.stage
-        self.schedule = stage.make_batches([own.metadata["length"] for own in examples.values()])
+        self.schedule = stage.make_batches([e.metadata["length"] for e in examples.values()])
         self._make = partial(feed.pages, stage, programs.evaluate_page, examples, self.schedule)
         self._placed = None if feed.streams else list(self._make())
 
@@ -146,7 +146,10 @@ class _Group:
         return [slot for slot in slots if slot not in self.failures]
 
     def _put(self, trees: dict[int, Any]) -> Any:
-        """Idle slots borrow another's values, as any finite ones will do."""
+        """Place a pytree in each slot.
+
+        Idle slots borrow another's, as any finite values will do.
+        """
         spare = next(iter(trees.values()))
         return self.placement.put([trees.get(s, spare) for s in range(self.placement.n_slots)])
 
@@ -166,9 +169,9 @@ class _Group:
         """Each slot's ``windows``, cut to the length that this stage takes."""
         whole, n_times = self.stages[-1].stage.n_times, programs.stage.n_times
         return {
-            slot: self.feed.examples(slot, own.split(whole, n_times), n_times)
-            for slot, own in windows.items()
-            if own.size
+            slot: self.feed.examples(slot, of_slot.split(whole, n_times), n_times)
+            for slot, of_slot in windows.items()
+            if of_slot.size
         }
 
     def _held_out(self, programs: Programs, windows: dict[int, Windows]) -> _HeldOut | None:
@@ -196,16 +199,16 @@ class _Group:
     def _shuffle(self, epoch: int, train: dict[int, Examples]) -> Schedule:
         """The epoch's batches, with padding in place of those that a fold has taken already."""
         orders = [
-            np.random.default_rng([self.jobs[slot].seed, self.index, epoch]).permutation(own.size)
-            for slot, own in train.items()
+            np.random.default_rng([self.jobs[slot].seed, self.index, epoch]).permutation(fold.size)
+            for slot, fold in train.items()
         ]
-        lengths = [own.metadata["length"][o] for own, o in zip(train.values(), orders, strict=True)]
+        lengths = [e.metadata["length"][o] for e, o in zip(train.values(), orders, strict=True)]
         schedule = self.stages[self.index].stage.make_batches(lengths)
-        for slot, order, rows, own in zip(
+        for slot, order, rows, takes_part in zip(
             train, orders, schedule.rows, schedule.takes_part, strict=True
         ):
             rows[:] = np.append(order, PADDING)[rows]
-            rows[np.flatnonzero(own)[: self.progress[slot].position.step]] = PADDING
+            rows[np.flatnonzero(takes_part)[: self.progress[slot].position.step]] = PADDING
         return schedule
 
     def _queue_epoch(self, epoch: int, train: dict[int, Examples]) -> None:

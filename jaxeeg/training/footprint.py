@@ -9,7 +9,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 
 def n_bytes(tree: Any) -> int:
-    """The size of a pytree of arrays, or of their shapes."""
+    """The size in bytes of a pytree of arrays, or of their shapes."""
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))
 
 
@@ -50,7 +50,10 @@ def peak_bytes(jaxpr: Jaxpr) -> int:
 
 
 def _peak(jaxpr: Jaxpr) -> int:
-    """Goes backwards, so that a value is alive from its last reader to the op that makes it."""
+    """`peak_bytes` without the removal of dead code.
+
+    It goes backwards, so that a value is alive from its last reader to the op that makes it.
+    """
     given = {*jaxpr.invars, *jaxpr.constvars}
     alive = {v for v in jaxpr.outvars if isinstance(v, Var)} - given
     peak = total = n_bytes([v.aval for v in alive])

@@ -47,7 +47,10 @@ class Forecast(NamedTuple):
 def forecast_networks(
     stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed, timed: bool
 ) -> Forecast:
-    """If ``timed``, compile and time every program. Otherwise only trace the largest."""
+    """Estimate the memory, disk space and time that fitting ``jobs`` will take.
+
+    If ``timed``, compile and time every program. Otherwise only trace the largest.
+    """
     last = stages[-1]
     if timed:
         largest = last.training(True, last.stage.n_times)
@@ -86,7 +89,7 @@ def _seconds(stages: Sequence[Programs], jobs: Sequence[Job], feed: Feed) -> flo
             ("test", None, programs is stages[-1]),
         ]
         for group in groups:
-            for part, batch_statistics, n_passes in (own for own in passes if own[2]):
+            for part, batch_statistics, n_passes in (entry for entry in passes if entry[2]):
                 windows = (getattr(job, part).split(window, stage.n_times) for job in group)
                 lengths = [metadata_of(feed.source, w, stage.n_times)["length"] for w in windows]
                 buckets, counts = np.unique(stage.make_batches(lengths).n_times, return_counts=True)
@@ -101,8 +104,8 @@ class _StepTimer:
     def __init__(self, programs: Programs, feed: Feed, windows: Sequence[Windows]) -> None:
         self._programs, self._feed = programs, feed
         self._examples: dict[int, Examples] = {
-            slot: feed.examples(slot, own, programs.stage.n_times)
-            for slot, own in enumerate(windows)
+            slot: feed.examples(slot, of_slot, programs.stage.n_times)
+            for slot, of_slot in enumerate(windows)
         }
         state = programs.initial_state(programs.initial_variables(0), 0)
         self._state = feed.placement.put([state] * feed.placement.n_slots)
@@ -123,7 +126,7 @@ class _StepTimer:
     def _time(self, program: Program, start: Any, length: int, rates: np.ndarray | None) -> float:
         # A step costs the same whatever it reads, so any examples will do, as often as needed.
         size = program.stage.recipe.batch_size
-        rows = [np.arange(length * size) % own.size for own in self._examples.values()]
+        rows = [np.arange(length * size) % fold.size for fold in self._examples.values()]
         schedule = Schedule(np.reshape(rows, (-1, length, size)), np.zeros(length))
         (page,) = self._feed.pages(self._programs.stage, length, self._examples, schedule, rates)
 

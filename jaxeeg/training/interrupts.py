@@ -18,6 +18,7 @@ class Interrupts:
 
     @contextmanager
     def installed(self) -> Iterator["Interrupts"]:
+        """A context in which this handles SIGINT and SIGTERM, if entered on the main thread."""
         is_main = threading.current_thread() is threading.main_thread()
         numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
         previous = {number: signal.signal(number, self._handle) for number in numbers}
@@ -29,7 +30,10 @@ class Interrupts:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """The body looks at `received` when it can stop, saves, and calls `check`."""
+        """A context in which a signal is only recorded.
+
+        The body looks at `received` when it can stop, saves, and calls `check`.
+        """
         was_deferring, self._deferring = self._deferring, True
         try:
             yield
@@ -39,6 +43,7 @@ class Interrupts:
             self.check()
 
     def check(self) -> None:
+        """Raise `Interrupted` if a signal has come."""
         if self.received is not None:
             raise Interrupted(self.received)
 

@@ -60,7 +60,7 @@ class Progress:
     """All that it takes to go on with a job.
 
     Attributes:
-        state: The host's copy, as a state dict. None until the stage has started.
+        state: The host's copy of the `State`, as a dict. None until the stage has started.
         best: The stage's selected variables so far. Until it has started, the previous stage's.
         best_loss: Their validation loss, or without validation their epoch's training loss.
     """
@@ -74,6 +74,7 @@ class Progress:
 
     @classmethod
     def restore(cls, checkpoints: FoldCheckpoints | None) -> "Progress":
+        """The progress in the newest whole checkpoint, or a fresh start if there is none."""
         if checkpoints is None or (loaded := checkpoints.load_progress()) is None:
             return cls()
         arrays, metadata = loaded

@@ -60,7 +60,7 @@ class Queue:
                 jax.block_until_ready(in_flight.pop(0))
 
     def dispatch(self, program: Program, start: Any, page: Page, steps: range) -> Any:
-        """The program's result, which the devices may not have reached yet."""
+        """Queue ``steps`` and return their result, which the devices may not have reached yet."""
         if not self._steps:
             self._since = time.perf_counter()
         self._steps[program] = self._steps.get(program, 0) + len(steps)

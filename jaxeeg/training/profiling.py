@@ -62,7 +62,7 @@ def trace_steps(step: Callable[[], Any], hlo: str, folder: Path, n_ops: int = 15
 
 
 def _milliseconds_by_op(trace: Path) -> dict[str, float]:
-    """Per step, costliest first."""
+    """The milliseconds that each op takes per step in a trace, costliest first."""
     costs: defaultdict[str, float] = defaultdict(float)
     # jaxlib 0.12 warns about its own types here, and aborts if warnings are errors.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):

@@ -31,7 +31,7 @@ _DETOURS = {
 }
 """Failures of XLA on valid programs, each with the options that avoid it."""
 _LONG_FLOPS = 10**9
-"""In a batch's forward pass. Such a step takes a CPU tens of milliseconds."""
+"""The operations in a batch's forward pass from which a step takes a CPU tens of milliseconds."""
 _MARGIN = 0.9
 """Memory is not quite in proportion to a part's size, and each wrong guess costs a compilation."""
 
@@ -59,7 +59,7 @@ class Program:
 
     @cached_property
     def bytes_needed(self) -> int:
-        """On each device, for the signal, the state before and after, and the activations."""
+        """The bytes on each device for the signal, the state before and after, and activations."""
         if (plan := self.compiled.memory_analysis()) is None:
             return 0
         return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
@@ -98,7 +98,7 @@ class Programs:
 
     @cached_property
     def shapes(self) -> State:
-        """Those of one fold's state."""
+        """The shapes and dtypes of one fold's `State`."""
         with self._timers("compile"):
             return jax.eval_shape(partial(initial_state, self.stage), self._traced_init[1], 0)
 
@@ -134,7 +134,10 @@ class Programs:
 
     @property
     def _has_batch_norm(self) -> bool:
-        """Without one, batch statistics and running statistics are one program."""
+        """Whether the network has a batch norm.
+
+        Without one, batch statistics and running statistics are one program.
+        """
         return "batch_stats" in self.shapes.variables
 
     @cached_property
@@ -153,7 +156,10 @@ class Programs:
         return not (self._placement.on_cpu and (is_long or convolves(forward)))
 
     def _program(self, batch_statistics: bool | None, n_times: int) -> Program:
-        """``batch_statistics`` is None for evaluation."""
+        """The program for one bucket, compiled once.
+
+        ``batch_statistics`` is None for evaluation.
+        """
         if (batch_statistics, n_times) not in self._programs:
             with self._timers("compile"):
                 program = self._compile_to_fit(batch_statistics, n_times)

@@ -18,11 +18,15 @@ _HOPELESS = 100
 def validation_figures(
     heads: Sequence[Head], outputs: np.ndarray, losses: np.ndarray, metadata: Metadata
 ) -> dict[str, float]:
+    """An epoch's validation loss and each head's metrics, from (examples, outputs) ``outputs``.
+
+    If any output is not finite, there is only a loss of NaN.
+    """
     if not np.isfinite(outputs).all():
         return {"validation_loss": math.nan}
     figures = {"validation_loss": float(losses.mean(dtype=np.float64))}
-    for head, own in by_head(heads, outputs):
-        for name, value in head.figures(own, metadata).items():
+    for head, logits in by_head(heads, outputs):
+        for name, value in head.figures(logits, metadata).items():
             figures[f"validation_{prefix(heads, head)}{name}"] = value
     return figures
 
@@ -40,11 +44,12 @@ def has_stalled(history: Sequence[dict[str, Any]], stage: str, patience: int | N
 def result(
     network: Network, progress: Progress, outputs: np.ndarray, test_s: float
 ) -> Fitted | FoldFailed:
+    """A fold's `Fitted`, given its test ``outputs``; or its failure, if training has diverged."""
     assert progress.best is not None and progress.best_loss is not None
     if not np.isfinite(outputs).all():
         return diverged("its test scores are not finite")
     tasks = list(by_head(network.heads, outputs))
-    guessing = sum(head.weight * head.guessing_loss(own.shape[1]) for head, own in tasks)
+    guessing = sum(head.weight * head.guessing_loss(out.shape[1]) for head, out in tasks)
     if progress.best_loss > _HOPELESS * guessing:
         return diverged(f"its selected model's loss is {progress.best_loss:.3g}")
     # Under a penalty, a constant is the best fit to data that says too little.
@@ -55,7 +60,7 @@ def result(
 
 def is_constant(heads: Sequence[Head], outputs: np.ndarray, tolerance: float = 0) -> bool:
     """Whether some task gives every window the same scores."""
-    spreads = (np.ptp(head.scores(own), axis=0).max() for head, own in by_head(heads, outputs))
+    spreads = (np.ptp(head.scores(out), axis=0).max() for head, out in by_head(heads, outputs))
     return len(outputs) > 2 and min(spreads) <= tolerance
 
 

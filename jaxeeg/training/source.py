@@ -12,7 +12,7 @@ from jaxeeg.signal.windows import Windows
 
 
 class Source(Protocol):
-    """Trials, by index."""
+    """What training reads trials from, by index: their lengths, metadata and signals."""
 
     @property
     def lengths(self) -> np.ndarray: ...
@@ -47,7 +47,10 @@ class InMemory:
 
 
 def metadata_of(source: Source, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
-    """Those of windows that hold ``n_times`` samples, or all that is left of their trial."""
+    """The metadata of each window, as arrays of shape (windows, ...) by key.
+
+    A window's ``length`` is ``n_times`` samples, or all that is left of its trial.
+    """
     lengths = np.minimum(source.lengths[windows.trial] - windows.start, n_times)
     of_trial = {name: values[windows.trial] for name, values in source.metadata.items()}
     return {
@@ -76,8 +79,12 @@ class Joined:
         return signal
 
     def starts(self, windows: Windows) -> np.ndarray:
+        """The first sample of each window in the joined signal, shape (windows,)."""
         return self._offsets[windows.trial] + windows.start
 
     def copy_out(self, signal: np.ndarray, windows: Windows, n_times: int) -> np.ndarray:
-        """(channels, windows, n_times) from what `load` gave. Short ones run on into the next."""
+        """Copy windows, shape (channels, windows, n_times), out of a signal that `load` gave.
+
+        A short window runs on into the next trial.
+        """
         return signal.take(self.starts(windows)[:, None] + np.arange(n_times), 1, mode="clip")

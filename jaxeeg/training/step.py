@@ -19,8 +19,8 @@ class State(NamedTuple):
 
     Attributes:
         key: The data of the random key for dropout and augmentation. Real steps move it on.
-        learning_rate: The epoch's.
-        loss_sum: The examples' training losses since the epoch began, without the penalty.
+        learning_rate: The learning rate of the current epoch.
+        loss_sum: The sum of the examples' training losses in this epoch, without the penalty.
     """
 
     variables: Variables

@@ -33,7 +33,10 @@ class Hardware:
 
 
 class Trainer(Protocol):
-    """``fit`` takes up to ``group_size`` jobs. If it ``can_resume``, it saves when interrupted."""
+    """What fits the folds of one model, be it a network or a classical one.
+
+    ``fit`` takes up to ``group_size`` jobs. If it ``can_resume``, it saves when interrupted.
+    """
 
     group_size: int
     can_resume: bool
@@ -44,7 +47,9 @@ class Trainer(Protocol):
 
 
 class NetworkTrainer:
-    """Fixes every array's shape from all of ``jobs``, so that no group needs a new program.
+    """The `Trainer` of a network.
+
+    It fixes every array's shape from all of ``jobs``, so that no group needs a new program.
 
     With `WHOLE` as ``n_times``, each window is its trial.
 
@@ -146,6 +151,7 @@ def trainer_for(
     loop: LoopContext,
     trace_to: Path | None = None,
 ) -> Trainer:
+    """The `Trainer` that suits ``model``, for windows of ``n_times`` samples."""
     if isinstance(model, Classical):
         return ClassicalTrainer(model, n_times or int(source.lengths.max()), source)
     assert recipe is not None
@@ -161,7 +167,7 @@ def fit_alone(
     hardware: Hardware,
     loop: LoopContext,
 ) -> Fitted:
-    """One job that belongs to no sweep. Its failure is raised."""
+    """Fit one job that belongs to no sweep, and raise its failure if it fails."""
     trainer = trainer_for(model, n_times, recipe, [job], source, hardware, loop)
     with loop.interrupts.deferred() if trainer.can_resume else nullcontext():
         try:
