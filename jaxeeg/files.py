@@ -22,7 +22,10 @@ def _partial(path: Path) -> Path:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Where to write a file that replaces ``path`` once it is on disk. One writer at a time."""
+    """Yield a temporary path, whose file replaces ``path`` once it is on disk.
+
+    There must be one writer at a time.
+    """
     partial = _partial(path)
     try:
         yield partial
@@ -35,13 +38,14 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomic_text(path: Path) -> Iterator[TextIO]:
+    """Yield an open UTF-8 text file that replaces ``path`` once it is written."""
     with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         yield file
 
 
 @contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
-    """An empty folder that replaces ``path`` once it is filled. One writer at a time."""
+    """Yield an empty folder that replaces ``path`` once it is filled. One writer at a time."""
     partial = _partial(path)
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir(parents=True)
@@ -70,7 +74,10 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
 
 
 def write_rows(file: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write a CSV table to an open file.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
 
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
