@@ -193,18 +193,17 @@ def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, 
             else f"{group}, {row.place}"
         )
         label = 0 if labels.scores else labels.classes.index(row.label)
-        span, score = (row.start_s, row.duration_s), labels.scores.get(row.label, 0)
-        known = locations.of_row[row]
         return Trial(
             row.subject,
             name,
             label,
             group,
-            "",
-            *span,
+            story="",
+            start_s=row.start_s,
+            duration_s=row.duration_s,
             simulated=row.simulated,
-            score=score,
-            **known,
+            score=labels.scores.get(row.label, 0),
+            **locations.of_row[row],
         )
 
     return {row: trial(row) for row in rows}
