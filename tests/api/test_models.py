@@ -74,7 +74,7 @@ def test_a_decoder_from_before_a_field_existed_opens_and_one_from_after_says_so(
     header.write_text(json.dumps(stored | {"layers": {}}))
     assert jaxeeg.load(header).predict(own / "s0.fif") == expected.predict(own / "s0.fif")
     header.write_text(json.dumps(stored | {"layers": {"later": 1}}))
-    with pytest.raises(InputError, match="unknown field, 'later'. Upgrade"):
+    with pytest.raises(InputError, match=r"unknown field, 'later'\. Upgrade"):
         jaxeeg.load(header)
 
 

@@ -1,7 +1,8 @@
-"""Every code block of the README and the walkthrough, run as it is written."""
+"""Every code block of the README, the walkthrough and the pages for programmers, run as it is written."""
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import ROOT, accuracy, records, rows
+from tests.recordings import recording, save
 
 BIN = Path(sys.executable).parent
 PIP = """import re, sys, tomllib
@@ -36,11 +38,16 @@ def run_blocks(found, folder, **env):
     outputs = []
     for language, name, text in found:
         assert language in ("sh", "python") or name
-        if name:
+        if language == "diff":
+            lines, source = text.splitlines(keepends=True), (folder / name).read_text("utf-8")
+            old, new = ("".join(x[1:] for x in lines if x[0] != other) for other in "+-")
+            assert source.count(old) == 1, old
+            (folder / name).write_text(source.replace(old, new), "utf-8")
+        elif name:
             (folder / name).write_text(text)
         elif language == "sh":
             outputs.append(execute(["bash", "-euo", "pipefail", "-c", text], folder, **env))
-    if program := "".join(text for language, _, text in found if language == "python"):
+    if program := "".join(text for kind, name, text in found if kind == "python" and not name):
         outputs.append(execute([sys.executable, "-c", program], folder))
     return outputs
 
@@ -78,3 +85,20 @@ def test_the_walkthrough_and_the_rest_of_the_readme(shared, tmp_path):
     assert {row["prediction"] for row in rows(tmp_path / "decisions.csv")} <= {"left", "right"}
     assert accuracy(tmp_path / "runs/arithmetic", split="subject") > 0.5
     assert "Paired comparisons" in (tmp_path / "comparison.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_api_pages_examples(tmp_path):
+    (output,) = run_blocks(blocks("docs/api.md"), tmp_path)
+    assert "mdm" in output
+
+
+def test_a_model_an_option_and_a_dataset_are_added_as_the_page_on_extending_says(tmp_path):
+    for package in ("jaxeeg", "experiments"):
+        shutil.copytree(ROOT / package, tmp_path / package)
+    for seed in (1, 2):
+        save(recording(seed), tmp_path / f"data/cues/S{seed}.edf")
+    run_blocks(blocks("docs/extending.md"), tmp_path)
+    assert accuracy(tmp_path / "runs/new", model="power_net") > 0.9
+    (stored,) = tmp_path.glob("runs/new/checkpoints/*-S1-seed0-fold0/decoder.json")
+    assert '"floor": 0.001' in stored.read_text()

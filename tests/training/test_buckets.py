@@ -51,7 +51,7 @@ class OnMeans(EEGModule):
     gives_code: bool = False
 
     def forward(self, x, mode):
-        length = jnp.full(len(x), x.shape[2]) if mode.length is None else mode.length
+        length = np.full(len(x), x.shape[2]) if mode.length is None else mode.length
         is_sample = np.arange(x.shape[-1]) < length[:, None, None]
         means = (x * is_sample).sum(-1) / (length[:, None] + 1e-9)
         out = dense(dropout(self, dense(means, 16, "hidden"), 0.1, mode), 1, "classifier")
