@@ -14,20 +14,17 @@ from jaxeeg.ops.cpu.matmul import matmul
 from jaxeeg.ops.norm import Affine, Parts
 
 
-def conv(
-    x: jax.Array, kernel: jax.Array, padding: tuple[int, int, int], backend: Backend
-) -> jax.Array:
+def conv(x: jax.Array, kernel: jax.Array, backend: Backend) -> jax.Array:
     """Cross-correlation in the precision of ``x``, zero-padded in time, rows and columns."""
     kernel = kernel.astype(x.dtype)
-    in_time, in_rows, in_columns = ((p, p) for p in padding)
     if is_native(backend):
         layout = ("HWNTC", "THWIO", "HWNTC")
-        pads = (in_time, in_rows, in_columns)
-        return jax.lax.conv_general_dilated(x, kernel, (1, 1, 1), pads, dimension_numbers=layout)
+        return jax.lax.conv_general_dilated(x, kernel, (1, 1, 1), "SAME", dimension_numbers=layout)
 
     *taps, n_in, n_out = kernel.shape
+    n_rows, n_columns, _, n_times, _ = x.shape
+    in_time, in_rows, in_columns = (((k - 1) // 2, k // 2) for k in taps)
     x = jnp.pad(x, (in_rows, in_columns, (0, 0), in_time, (0, 0)))
-    n_times, n_rows, n_columns = (x.shape[a] - k + 1 for a, k in zip((3, 0, 1), taps, strict=True))
     shifts = [
         (slice(r, r + n_rows), slice(c, c + n_columns), slice(None), slice(t, t + n_times))
         for t, r, c in product(*map(range, taps))

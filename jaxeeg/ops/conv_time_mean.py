@@ -50,8 +50,8 @@ def over_electrodes(
     ``kernel`` is (taps, 1, 1, channels, out), with an odd number of taps.
     """
     n_taps, n_channels = len(kernel), x.shape[1]
-    if is_native(backend):
-        y = conv(x.swapaxes(1, 2)[None, None], kernel, (n_taps // 2, 0, 0), backend)
+    if is_native(backend) or n_taps % 2 == 0:
+        y = conv(x.swapaxes(1, 2)[None, None], kernel, "native")
         return jax.nn.relu(y + bias).mean((0, 1, 3))
 
     rows = fusion_barrier(x.swapaxes(0, 1).astype(jnp.float32)).reshape(n_channels, -1)

@@ -48,8 +48,8 @@ def relu_conv_pool(
         y = fusion_barrier(_window_sum(_window_sum(y, 0, n_rows, 1), 1, n_columns, 1))
         return add_bias(by_channels(y, kernel), bias)
 
-    take = partial(whole_unless_large, native) if is_native(backend) else partial(in_chunks, layer)
-    _, y, moments = take((affine, kernel, bias), x.parts, mask)
+    run = partial(whole_unless_large, native) if is_native(backend) else partial(in_chunks, layer)
+    _, y, moments = run((affine, kernel, bias), x.parts, mask)
     return ConcatFeatures((y,), moments)
 
 
@@ -107,7 +107,7 @@ def relu_conv(
         y = conv_2d(chunk, kernel[0], affine)
         return (y + bias.astype(y.dtype)).reshape(*chunk[0].shape[:-1], -1)
 
-    if is_native(backend):
+    if is_native(backend) or kernel.shape[1:3] not in ((1, 1), (3, 3)):
         kept, y, moments = whole_unless_large(native, (affine, kernel, bias), x.parts, mask)
         return x._replace(parts=kept), ConcatFeatures((y,), moments)
 

@@ -30,7 +30,7 @@ def conv_norm_relu_pool(
     ``kernel`` is (taps, 3, 3, 1, out), padded in space only. The pool is 3x3 with stride 2, padded
     by 1. ``mask`` marks the examples that count towards the statistics given to ``norm``.
     """
-    if is_native(backend):
+    if is_native(backend) or kernel.shape[1:3] != (3, 3):
         return _native(x, kernel, bias, norm, mask)
 
     n_taps, n_out = kernel.shape[0], kernel.shape[-1]

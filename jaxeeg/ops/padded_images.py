@@ -13,7 +13,7 @@ import numpy as np
 from jaxeeg.ops.backend import Backend, is_native
 from jaxeeg.ops.conv import conv
 from jaxeeg.ops.cpu.max_pool import argmax, maximum
-from jaxeeg.ops.cpu.winograd_tiles import conv_tiles, untile
+from jaxeeg.ops.cpu.winograd_tiles import conv_tiles, fits_tile, untile
 from jaxeeg.ops.cpu.xla import fusion_barrier
 from jaxeeg.ops.gadf_conv import GADFFactors, conv_fields
 
@@ -48,33 +48,30 @@ def conv_pool(
 
     ``kernel`` is (depth, rows, columns, in, out), with odd sizes and as many rows as columns.
     """
-    is_factored = isinstance(x, GADFFactors) and not is_native(backend)
+    n_deep, size, n_columns = kernel.shape[:3]
+    is_centred = size == n_columns and size % 2 == n_deep % 2 == 1
+    has_cpu_form = is_centred and (isinstance(x, GADFFactors) or fits_tile(size, pool))
+    native = is_native(backend) or not has_cpu_form
     values = x.feature_map() if isinstance(x, GADFFactors) else x.values
     n, rest = len(values) // pool, (*values.shape[2:4], len(bias))
-    if is_factored:
-        assert isinstance(x, GADFFactors)
+    if not native and isinstance(x, GADFFactors):
         pools = conv_fields(x, kernel, pool)
 
         def arrange(v: jax.Array) -> jax.Array:
             return fusion_barrier(fusion_barrier(v).reshape(-1, n * n, len(bias)).swapaxes(0, 1))
-    elif not is_native(backend) and values.dtype == jnp.float32:
+    elif not native and values.dtype == jnp.float32:
         pools = conv_tiles(values, kernel, pool)
 
         def arrange(v: jax.Array) -> jax.Array:
             return untile(v, n, pool)
     else:
-        margin = kernel.shape[1] // 2
-        y = conv(values, kernel, (len(kernel) // 2, margin, margin), backend)[
-            : n * pool, : n * pool
-        ]
+        y = conv(values, kernel, "native" if native else "cpu")[: n * pool, : n * pool]
         pools = y.reshape(n, pool, n, pool, -1).swapaxes(1, 2).reshape(n * n, pool**2, -1)
 
         def arrange(v: jax.Array) -> jax.Array:
             return v
 
-    if (
-        is_native(backend) and pool > 1
-    ):  # On a TPU, `maximum` would take longer than the convolution.
+    if native and pool > 1:  # On a TPU, `maximum` would take longer than the convolution.
         sizes, lowest = (pool, pool, 1, 1, 1), np.array(-np.inf, y.dtype)
         largest = jax.lax.reduce_window(y, lowest, jax.lax.max, sizes, sizes, "VALID")
     else:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeeg.errors import InputError
 from jaxeeg.ops.backend import Backend, is_native
 from jaxeeg.ops.cpu import overlap_save
 from jaxeeg.ops.cpu.matmul import exact_einsum, matmul
@@ -41,6 +42,11 @@ def time_major_conv(
     one channel that has electrode ``cells[row][column]`` in each cell, or zero for -1. The dense
     matrix then does no work for the empty cells.
     """
+    if len(kernel) > (n_times := len(x) + sum(padding[0])):
+        raise InputError(
+            f"A kernel of {len(kernel)} taps is longer than the {n_times} samples that reach it. "
+            "Use a longer window or a shorter kernel."
+        )
     layout = None if cells is None else np.equal.outer(cells, np.arange(x.shape[-1]))
     as_matrix = partial(_as_matrix, stride=stride, padding=padding, layout=layout, backend=backend)
     if not is_native(backend):

@@ -18,10 +18,11 @@ def argmax(pools: jax.Array) -> jax.Array:
 
 def _forward(pools: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """The winner's place is all that the gradient needs."""
-    out, winner = pools[:, 0], jnp.zeros_like(pools[:, 0], jnp.int8)
+    dtype = jnp.int8 if pools.shape[1] <= 127 else jnp.int32
+    out, winner = pools[:, 0], jnp.zeros_like(pools[:, 0], dtype)
     for i in range(1, pools.shape[1]):
         out, winner = jnp.maximum(out, pools[:, i]), jnp.where(pools[:, i] > out, i, winner)
-    return out, (winner, jnp.arange(pools.shape[1], dtype=jnp.int8))
+    return out, (winner, jnp.arange(pools.shape[1], dtype=dtype))
 
 
 def _backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array]:

@@ -15,6 +15,11 @@ _MAX_SIDE = 4
 """Of a tile's output. Larger tiles were no faster, and round more."""
 
 
+def fits_tile(n_taps: int, pool: int) -> bool:
+    """Whether a tile holds a whole pool, and Toom-Cook has enough points for the kernel's side."""
+    return pool <= _MAX_SIDE and _MAX_SIDE + n_taps - 1 <= toom_cook.MAX_TIMES
+
+
 def conv_tiles(x: jax.Array, kernel: jax.Array, pool: int) -> jax.Array:
     """(pools in a tile, cells in a pool, all else), for pools of ``pool`` x ``pool`` cells.
 

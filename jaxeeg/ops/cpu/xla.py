@@ -41,7 +41,7 @@ def static_gather(x: jax.Array, index: np.ndarray) -> jax.Array:
     readers = np.argsort(index, kind="stable")[(index < 0).sum() :]
     read = index[readers]
     turns = np.arange(len(read)) - np.searchsorted(read, read)
-    inverses = np.full((turns.max(initial=-1) + 1, len(x)), -1)
+    inverses = np.full((turns.max(initial=0) + 1, len(x)), -1)
     inverses[turns, read] = readers
 
     @jax.custom_vjp
