@@ -7,10 +7,17 @@ from jaxeeg.ops.padded_images import Images, Places
 
 
 def adaptive_pool(x: Images, n_bins: int, n_deep: int = 1) -> tuple[jax.Array, Places]:
-    """(batch, features) in float32, ordered by row, column, depth and channel.
+    """Pools each image to its maxima in ``n_bins`` x ``n_bins`` x ``n_deep`` bins.
 
-    There are ``n_bins`` x ``n_bins`` bins in each of ``n_deep`` along depth. The places are those
-    within each plane: for every bin, the first cell in reading order that holds its maximum.
+    Args:
+        x: The images, with values of shape (side, side, batch, depth, channels).
+        n_bins: The number of bins along the rows, and along the columns.
+        n_deep: The number of bins along the depth.
+
+    Returns:
+        The maxima in float32, with shape (batch, features), ordered by row, column, depth and
+        channel. Then their places within each plane: for every bin, the first cell in reading order
+        that holds its maximum.
     """
     side, _, n_examples, depth, _ = x.values.shape
     values = jax.lax.stop_gradient(x.values)
@@ -18,7 +25,7 @@ def adaptive_pool(x: Images, n_bins: int, n_deep: int = 1) -> tuple[jax.Array, P
     cells = jnp.arange(side)[:, None, None, None]
 
     def first_largest(v: jax.Array, is_in: jax.Array) -> jax.Array:
-        """Along the axis of cells, which is the fourth from last."""
+        """The index of the first maximum in each bin, along the fourth axis from the last."""
         v = jnp.where(is_in, v, -jnp.inf)
         return jnp.where(v == v.max(-4, keepdims=True), cells, side - 1).min(-4)
 
@@ -35,7 +42,10 @@ def adaptive_pool(x: Images, n_bins: int, n_deep: int = 1) -> tuple[jax.Array, P
 
 
 def adaptive_unpool(features: jax.Array, places: Places) -> Images:
-    """Each feature back at its place, for images one plane deep. Bins that share one add up."""
+    """Puts ``features``, with shape (batch, features), back at `adaptive_pool`'s ``places``.
+
+    The images must be one plane deep. Features of bins that share a place add up.
+    """
     n_bins, *rest = places.winners.shape
     values = features.reshape(len(features), n_bins, -1).swapaxes(0, 1).reshape(n_bins, -1)
     spread = jnp.zeros((places.side**2, values.shape[1]), values.dtype)
@@ -44,6 +54,6 @@ def adaptive_unpool(features: jax.Array, places: Places) -> Images:
 
 
 def _bins(sides: jax.Array, n_bins: int, n_cells: int) -> jax.Array:
-    """(bins, cells, batch): whether the bin holds the cell. Neighbours may share one."""
+    """Whether each bin holds each cell, with shape (bins, cells, batch). Bins may overlap."""
     bins, cells = jnp.arange(n_bins)[:, None, None], jnp.arange(n_cells)[:, None]
     return (cells >= bins * sides // n_bins) & (cells < -(-(bins + 1) * sides // n_bins))

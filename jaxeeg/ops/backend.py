@@ -1,4 +1,4 @@
-"""Which of its two forms an op takes."""
+"""The choice between an op's CPU form and XLA's own."""
 
 from typing import Literal, get_args
 
@@ -11,7 +11,11 @@ Backend = Literal["auto", "cpu", "native"]
 
 
 def is_native(backend: Backend) -> bool:
-    """Whether ``backend`` means XLA's own ops. ``auto`` does on everything but a CPU."""
+    """Whether ``backend`` means XLA's own ops, as ``auto`` does on everything but a CPU.
+
+    Raises:
+        InputError: If ``backend`` is not a `Backend`.
+    """
     if backend not in get_args(Backend):
         raise InputError(f"There is no backend {backend!r}. Use one of {get_args(Backend)}.")
     return jax.default_backend() != "cpu" if backend == "auto" else backend == "native"

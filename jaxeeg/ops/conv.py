@@ -1,7 +1,7 @@
-"""Convolutions with stride 1. Kernels are (time, rows, columns, in, out).
+"""Size-keeping convolutions of feature maps, with stride 1.
 
-The CPU forms are matmuls, because the gradient of ``lax.conv`` there is 3 to 20 times slower in
-three dimensions, under ``vmap`` and inside a loop.
+The CPU form is matmuls, because the gradient of ``lax.conv`` there is 3 to 20 times slower in three
+dimensions, under ``vmap`` and inside a loop.
 """
 
 from itertools import product
@@ -15,7 +15,15 @@ from jaxeeg.ops.norm import Affine, Parts
 
 
 def conv(x: jax.Array, kernel: jax.Array, backend: Backend) -> jax.Array:
-    """Cross-correlation in the precision of ``x``, zero-padded in time, rows and columns."""
+    """Cross-correlates a feature map with ``kernel``, with "SAME" padding.
+
+    Args:
+        x: A feature map with shape (rows, columns, batch, time, in).
+        kernel: The weights, with shape (time, rows, columns, in, out).
+
+    Returns:
+        A feature map with shape (rows, columns, batch, time, out), in the precision of ``x``.
+    """
     kernel = kernel.astype(x.dtype)
     if is_native(backend):
         layout = ("HWNTC", "THWIO", "HWNTC")

@@ -15,9 +15,17 @@ from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 
 def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, backend: Backend) -> jax.Array:
-    """(batch, time, rows, columns) to (batch, rows, columns, out), with no padding.
+    """Convolves each frame without padding, applies ReLU, and averages over time.
 
-    ``kernel`` is (1, rows, columns, 1, out). The CPU form holds one cell's activations at a time.
+    The CPU form holds one cell's activations at a time.
+
+    Args:
+        x: The windows on the electrode grid, with shape (batch, time, rows, columns).
+        kernel: The weights, with shape (1, kernel rows, kernel columns, 1, out).
+        bias: The bias, with shape (out,).
+
+    Returns:
+        The means, with shape (batch, rows - kernel rows + 1, columns - kernel columns + 1, out).
     """
     if is_native(backend):
         y = time_major_conv(x.swapaxes(0, 1)[..., None], kernel, (1, 1, 1), UNPADDED, backend)
@@ -45,9 +53,16 @@ def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, backend: Backend
 def over_electrodes(
     x: jax.Array, kernel: jax.Array, bias: jax.Array, backend: Backend
 ) -> jax.Array:
-    """(batch, channels, time) to (batch, out), padded to keep its length.
+    """Convolves along time with "SAME" padding, applies ReLU, and averages over time.
 
-    ``kernel`` is (taps, 1, 1, channels, out), with an odd number of taps.
+    Args:
+        x: The windows, with shape (batch, channels, time).
+        kernel: The weights, with shape (taps, 1, 1, channels, out). An even number of taps takes
+            the native form.
+        bias: The bias, with shape (out,).
+
+    Returns:
+        The means, with shape (batch, out).
     """
     n_taps, n_channels = len(kernel), x.shape[1]
     if is_native(backend) or n_taps % 2 == 0:
@@ -62,7 +77,7 @@ def over_electrodes(
 
 @jax.custom_vjp
 def _relu_mean(y: jax.Array) -> jax.Array:
-    """Over the last axis."""
+    """The mean of ``relu(y)`` over the last axis."""
     return fusion_barrier(jax.nn.relu(y)) @ jnp.full(y.shape[-1], 1 / y.shape[-1])
 
 
@@ -81,7 +96,7 @@ def _padded(x: jax.Array, n_taps: int) -> jax.Array:
 
 
 def _sum_taps(per_tap: jax.Array) -> jax.Array:
-    """(taps, ..., time) to (..., time), each tap moved by its place."""
+    """Sums (taps, ..., time) to (..., time), each tap shifted by its offset from the centre."""
     n_taps, n_times = len(per_tap), per_tap.shape[-1]
 
     def collect(v: jax.Array) -> jax.Array:

@@ -27,10 +27,20 @@ def relu_conv_pool(
     mask: jax.Array,
     backend: Backend,
 ) -> ConcatFeatures:
-    """Scale, shift and ReLU, a 1x1 convolution, and an average over (time, rows, columns).
+    """DenseNet's transition: scale, shift and ReLU, a 1x1 convolution, and an average pool.
 
     The last two ops are linear, so they can swap. On a CPU the pool goes first, and the convolution
     sees a fifth as much. Elsewhere moving data costs more, so the convolution first halves it.
+
+    Args:
+        x: Feature maps with shape (rows, columns, batch, time, in) when joined.
+        kernel: The weights, with shape (1, 1, 1, in, out). ``bias`` has shape (out,).
+        window: The pool's size in time, rows and columns. It is not padded.
+        time_stride: The pool's stride in time. In space its stride is 1.
+        mask: 1 for each example that counts towards the moments, with shape (batch,).
+
+    Returns:
+        The pooled feature map of ``out`` channels, with its moments.
     """
     n_times, n_rows, n_columns = window
     kernel = kernel[0, 0, 0] / prod(window)
@@ -54,7 +64,7 @@ def relu_conv_pool(
 
 
 def relu_global_mean(x: ConcatFeatures, affine: Affine, backend: Backend) -> jax.Array:
-    """Scale, shift and ReLU, averaged to (batch, channels) in float32."""
+    """The float32 mean of ``affine.relu(x)`` over cells and time, with shape (batch, channels)."""
     if is_native(backend):
         frames = jnp.concatenate([jax.lax.collapse(part, 2, 4) for part in x.parts], -1)
         by_frame = affine.relu(frames).mean((0, 1), jnp.float32)
@@ -65,7 +75,10 @@ def relu_global_mean(x: ConcatFeatures, affine: Affine, backend: Backend) -> jax
 
 
 def _window_sum(x: jax.Array, axis: int, size: int, stride: int) -> jax.Array:
-    """Sums over sliding windows. The gradient of ``reduce_window`` is ten times slower on a CPU."""
+    """Sums ``x`` over sliding windows along ``axis``, without padding.
+
+    The gradient of ``reduce_window`` is ten times slower on a CPU.
+    """
     cells = np.arange(x.shape[axis])
     n_out = (len(cells) - size) // stride + 1
 
@@ -96,9 +109,17 @@ def relu_conv(
     mask: jax.Array,
     backend: Backend,
 ) -> tuple[ConcatFeatures, ConcatFeatures]:
-    """Scale, shift and ReLU, then a size-keeping convolution. ``kernel`` is 1x1x1 or 1x3x3.
+    """DenseNet's layer: scale, shift and ReLU, then a spatial convolution with "SAME" padding.
 
-    This hands back ``x`` first, and later layers should take it from here: see `in_chunks`.
+    Args:
+        x: Feature maps with shape (rows, columns, batch, time, in) when joined.
+        kernel: The weights, with shape (1, size, size, in, out). Sizes other than 1 and 3 take the
+            native form. ``bias`` has shape (out,).
+        mask: 1 for each example that counts towards the moments, with shape (batch,).
+
+    Returns:
+        ``x`` itself, which later layers should take from here (see `in_chunks`), and then the new
+        feature map of ``out`` channels, with its moments.
     """
     size, (n_rows, n_columns, n_examples, n_times, _) = kernel.shape[1], x.parts[0].shape
 

@@ -25,10 +25,18 @@ _CHUNK_FRAMES = 128
 def conv_norm_relu_pool(
     x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array, backend: Backend
 ) -> ConcatFeatures:
-    """(batch, time, rows, columns) to a feature map of half the rows and columns.
+    """Convolves, normalises, applies ReLU, and takes 3x3 maxima with stride 2, padded by 1.
 
-    ``kernel`` is (taps, 3, 3, 1, out), padded in space only. The pool is 3x3 with stride 2, padded
-    by 1. ``mask`` marks the examples that count towards the statistics given to ``norm``.
+    Args:
+        x: The windows on the electrode grid, with shape (batch, time, rows, columns).
+        kernel: The weights, with shape (taps, size, size, 1, out). Padding is "SAME" in space and
+            none in time. Sizes other than 3 take the native form. ``bias`` has shape (out,).
+        norm: Turns the moments of the convolution's output into a scale and shift.
+        mask: 1 for each example that counts towards the moments, with shape (batch,).
+
+    Returns:
+        A feature map with its moments. Its shape is (ceil(rows / 2), ceil(columns / 2), batch, time
+        - taps + 1, out).
     """
     if is_native(backend) or kernel.shape[1:3] != (3, 3):
         return _native(x, kernel, bias, norm, mask)
@@ -64,7 +72,10 @@ def conv_norm_relu_pool(
 def _native(
     x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array
 ) -> ConcatFeatures:
-    """The time taps are the channels of a 2D convolution, and the norm's scale is in its kernel."""
+    """`conv_norm_relu_pool` with XLA's own convolution and pool.
+
+    The time taps are the channels of a 2D convolution, and the norm's scale is in its kernel.
+    """
     grids, n_frames = x.transpose(2, 3, 0, 1), x.shape[1] - len(kernel) + 1
     taps = jnp.stack([grids[..., t : t + n_frames] for t in range(len(kernel))], -1)
     kernel = jnp.moveaxis(kernel[:, :, :, 0], 0, 2)
@@ -86,7 +97,10 @@ def _native(
 
 @cache
 def _patch_cells(n_taps: int, n_rows: int, n_columns: int) -> np.ndarray:
-    """(cells, taps x 9): where each cell's patch lies in a flat stack of grids, then a 0."""
+    """The indices of each cell's patch in a flat stack of grids, with shape (cells, taps x 9).
+
+    Padding has the index just past the stack, where the caller keeps a row of zeros.
+    """
     index = np.arange(n_taps * n_rows * n_columns).reshape(n_taps, n_rows, n_columns)
     index = np.pad(index, ((0, 0), (1, 1), (1, 1)), constant_values=index.size)
     patches = np.lib.stride_tricks.sliding_window_view(index, (n_taps, 3, 3))
@@ -139,7 +153,7 @@ def _max_pool_backward(
     pooled_rows, pooled_columns = (n_rows + 1) // 2, (n_columns + 1) // 2
 
     def doubled(pooled: jax.Array) -> jax.Array:
-        """On the full grid, where cell (r, c) holds pool (r // 2, c // 2), with a margin."""
+        """Repeats ``pooled`` so that cell (r, c) holds pool (r // 2, c // 2), with a margin."""
         grid = jnp.pad(pooled.reshape(pooled_rows, pooled_columns, -1), ((0, 1), (0, 1), (0, 0)))
         # The barriers keep XLA from fusing these reshapes into one loop that it can't vectorise.
         return jax.lax.optimization_barrier(grid).repeat(2, 0).repeat(2, 1)

@@ -12,9 +12,10 @@ import numpy as np
 
 
 def drop(x: jax.Array, rate: float, key: jax.Array, rows: jax.Array | None = None) -> jax.Array:
-    """Zero a share ``rate`` of frames' values, and scale the rest up to keep the mean.
+    """Zeroes a share ``rate`` of the values of ``x``, and scales the rest up to keep the mean.
 
-    Where the examples are part of a batch, ``rows`` are their places in the whole.
+    ``x`` has shape (time, batch, ...). Where its examples are part of a larger batch, ``rows``,
+    with shape (batch,), holds their indices in the whole.
     """
     n_times, n_examples, n_features = *x.shape[:2], prod(x.shape[2:])
     first, second = jax.random.key_data(key)[:2]

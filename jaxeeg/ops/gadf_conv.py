@@ -13,21 +13,30 @@ from jaxeeg.ops.cpu.xla import fusion_barrier
 
 
 class GADFFactors(NamedTuple):
-    """``cos`` and ``sin`` are (batch, depth, channels, time), and zero beyond each of ``sides``."""
+    """A batch of fields, as the cosine and sine of each sample's angle.
+
+    Attributes:
+        cos: The cosines, with shape (batch, depth, channels, time), and zero beyond each side.
+        sin: The sines, laid out like ``cos``.
+        sides: The number of samples in each example, with shape (batch,).
+    """
 
     cos: jax.Array
     sin: jax.Array
     sides: jax.Array
 
     def feature_map(self) -> jax.Array:
+        """The fields as images, with shape (time, time, batch, depth, channels)."""
         cos, sin = (jnp.moveaxis(factor, -1, 0) for factor in (self.cos, self.sin))
         return sin[:, None] * cos - cos[:, None] * sin
 
 
 def conv_fields(x: GADFFactors, kernel: jax.Array, pool: int) -> jax.Array:
-    """A size-keeping convolution, as (batch x depth x rows, cells in a pool, columns x out).
+    """Convolves the fields with "SAME" padding, and groups the result into pools.
 
-    Rows and columns count pools of ``pool`` x ``pool`` cells.
+    ``kernel`` has shape (depth, size, size, in, out), with an odd depth and size. The result has
+    shape (batch x depth x rows, cells in a pool, columns x out), where rows and columns count pools
+    of ``pool`` x ``pool`` cells.
     """
     n_examples, depth, n_in, n_times = x.cos.shape
     n_deep, n_taps, *_, n_out = kernel.shape
@@ -35,7 +44,7 @@ def conv_fields(x: GADFFactors, kernel: jax.Array, pool: int) -> jax.Array:
     side = n_pools * pool
 
     def shifts(*factors: jax.Array) -> jax.Array:
-        """(depth taps x in, planes x factors, time, taps)."""
+        """What each tap reads, with shape (depth taps x in, planes x factors, time, taps)."""
         v = jnp.stack(factors, 2)
         v = jnp.pad(v, ((0, 0), (n_deep // 2,) * 2, (0, 0), (0, 0), (n_taps // 2,) * 2))
         v = jnp.concatenate([v[:, i : i + depth] for i in range(n_deep)], 3)

@@ -21,7 +21,7 @@ class Moments(NamedTuple):
     n_values: jax.Array
 
     def over_channels(self) -> "Moments":
-        """Those of all channels taken as one."""
+        """The moments of all channels' values taken together, with a mean of shape (1,)."""
         var = (self.var.mean() + self.mean.var())[None]
         return Moments(self.mean.mean(keepdims=True), var, self.n_values * len(self.mean))
 
@@ -41,9 +41,10 @@ Norm = Callable[[Moments], Affine]
 
 
 def moments(x: jax.Array, mask: jax.Array) -> Moments:
-    """Each channel's statistics over the examples whose ``mask`` is 1.
+    """The moments of each channel of ``x``, over the examples whose ``mask`` is 1.
 
-    ``x`` is a feature map, whose batch and time may be one axis.
+    ``x`` has shape (rows, columns, batch, time, channels), where batch and time may be one axis.
+    ``mask`` has shape (batch,).
     """
     n_rows, n_columns, *_, n_channels = x.shape
     values = x.astype(jnp.float32).reshape(n_rows, n_columns, -1, n_channels)

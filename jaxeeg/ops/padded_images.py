@@ -19,13 +19,19 @@ from jaxeeg.ops.gadf_conv import GADFFactors, conv_fields
 
 
 class Images(NamedTuple):
-    """``values`` is (rows, columns, batch, depth, channels). ``sides`` has each image's."""
+    """A batch of square images, padded with zeros to one side.
+
+    Attributes:
+        values: The images, with shape (side, side, batch, depth, channels).
+        sides: The side of each image without its padding, with shape (batch,).
+    """
 
     values: jax.Array
     sides: jax.Array
 
     @classmethod
     def cropped(cls, values: jax.Array, sides: jax.Array) -> "Images":
+        """The images in ``values``, with everything beyond each one's side set to zero."""
         is_inside = jnp.arange(len(values))[:, None] < sides
         return cls(jnp.where((is_inside[:, None] & is_inside)[..., None, None], values, 0), sides)
 
@@ -34,7 +40,14 @@ class Images(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Where a pool found its maxima, the padded side of its input, and each image's own."""
+    """Where a pool found its maxima, which is what it takes to undo the pool.
+
+    Attributes:
+        winners: The index of each maximum: in its pool for `conv_pool`, and in its plane for
+            `adaptive_pool`.
+        side: The padded side of the pool's input.
+        sides: The side of each input image without its padding, with shape (batch,).
+    """
 
     winners: jax.Array
     side: int
@@ -44,9 +57,18 @@ class Places(NamedTuple):
 def conv_pool(
     x: Images | GADFFactors, kernel: jax.Array, bias: jax.Array, pool: int, backend: Backend
 ) -> tuple[Images, Places]:
-    """A size-keeping convolution, then the maximum of each ``pool`` x ``pool`` cells.
+    """Convolves with "SAME" padding, then takes the maximum of each ``pool`` x ``pool`` cells.
 
-    ``kernel`` is (depth, rows, columns, in, out), with odd sizes and as many rows as columns.
+    The CPU forms need a square kernel of odd size and odd depth, and for `Images` a size of at most
+    5 and a pool of at most 4. Anything else takes the native form.
+
+    Args:
+        kernel: The weights, with shape (depth, rows, columns, in, out).
+        bias: The bias, with shape (out,).
+
+    Returns:
+        Images with values of shape (side // pool, side // pool, batch, depth, out), and the places
+        of their maxima for `unpool`.
     """
     n_deep, size, n_columns = kernel.shape[:3]
     is_centred = size == n_columns and size % 2 == n_deep % 2 == 1
@@ -82,7 +104,7 @@ def conv_pool(
 
 
 def unpool(x: Images, places: Places, pool: int) -> Images:
-    """Each value back where `conv_pool` found its maximum, with zeros between."""
+    """Puts each value of ``x`` back where `conv_pool` found its maximum, with zeros between."""
     n, _, *rest = x.values.shape
     values, winner = (v.reshape(n, n, -1) for v in (x.values, places.winners))
     cells = [jnp.where(winner == place, values, 0) for place in range(pool**2)]
@@ -95,7 +117,7 @@ def unpool(x: Images, places: Places, pool: int) -> Images:
 
 
 def mean_distance(x: Images, fields: GADFFactors) -> jax.Array:
-    """Each image's mean absolute difference from its field, in float32."""
+    """Each image's mean absolute difference from its field, with shape (batch,), in float32."""
     distances = jnp.abs(x.values - fields.feature_map()).astype(jnp.float32)
     n_values = jnp.maximum(x.sides, 1).astype(jnp.float32) ** 2 * distances[0, 0, 0].size
     return distances.sum(0).sum((0, 2, 3)) / n_values

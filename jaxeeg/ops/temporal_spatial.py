@@ -20,9 +20,16 @@ from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 def temporal_then_spatial(
     windows: jax.Array, temporal: jax.Array, bias: jax.Array, spatial: jax.Array, backend: Backend
 ) -> jax.Array:
-    """(batch, channels, time) to frames, unpadded.
+    """Filters every electrode in time, without padding, and then mixes electrodes and filters.
 
-    ``temporal`` is (taps, 1, filters), with its ``bias``; ``spatial`` is (channels, filters, out).
+    Args:
+        windows: The EEG, with shape (batch, channels, time).
+        temporal: The temporal filters, with shape (taps, 1, filters).
+        bias: The temporal filters' bias, with shape (filters,).
+        spatial: The spatial filters, with shape (channels, filters, out).
+
+    Returns:
+        A time-major array with shape (time - taps + 1, batch, 1, 1, out).
     """
     kernel = exact_einsum("tf,cfo->tco", temporal[:, 0], spatial)
     y = time_major_conv(as_frames(windows), kernel[:, None, None], (1, 1, 1), UNPADDED, backend)
@@ -30,9 +37,10 @@ def temporal_then_spatial(
 
 
 def spatial_filters(windows: jax.Array, kernel: jax.Array, bias: jax.Array) -> jax.Array:
-    """(batch, channels, time) to frames, by a (channels, out) kernel.
+    """Mixes the electrodes of ``windows``, with shape (batch, channels, time).
 
-    Filtering first leaves far less to transpose.
+    ``kernel`` has shape (channels, out), and the result (time, batch, 1, 1, out). Filtering first
+    leaves far less to transpose.
     """
     mixed = jnp.broadcast_to(kernel.T.astype(windows.dtype), (len(windows), *kernel.T.shape))
     return as_frames(mixed @ windows + bias[:, None].astype(windows.dtype))
@@ -46,10 +54,19 @@ def temporal_norm_depthwise(
     mask: jax.Array,
     backend: Backend,
 ) -> jax.Array:
-    """(batch, channels, time) to frames: temporal filters, batch norm, spatial filters for each.
+    """EEGNet's first block: temporal filters, batch norm, and spatial filters for each of them.
 
-    ``temporal`` is (taps, 1, filters), padded by half its taps. ``spatial`` is (channels, 1, out),
-    with each temporal filter's outputs next to each other.
+    Args:
+        windows: The EEG, with shape (batch, channels, time).
+        temporal: The temporal filters, with shape (taps, 1, filters), padded as in
+            `depthwise_conv`.
+        norm: Turns the moments of the temporal filters' output into a scale and shift.
+        spatial: The spatial filters, with shape (channels, 1, out). Those of one temporal filter
+            lie next to each other.
+        mask: 1 for each example that counts towards the moments, with shape (batch,).
+
+    Returns:
+        A time-major array with shape (time, batch, 1, 1, out), or one step more for even taps.
     """
     depth = spatial.shape[-1] // temporal.shape[-1]
     scale, shift = (
@@ -61,7 +78,11 @@ def temporal_norm_depthwise(
 
 
 def depthwise_conv(x: jax.Array, kernel: jax.Array, backend: Backend) -> jax.Array:
-    """Each channel of one-cell frames with its own (taps, 1, channels) filter, padded by half."""
+    """Filters each channel of ``x``, with shape (time, batch, 1, 1, channels), along time.
+
+    ``kernel`` has shape (taps, 1, channels). Both ends get ``taps // 2`` zeros, so an odd kernel
+    keeps the length and an even one adds a step.
+    """
     n_taps, margin = len(kernel), len(kernel) // 2
     series = x[:, :, 0, 0]
     if is_native(backend):
@@ -84,9 +105,10 @@ def depthwise_conv(x: jax.Array, kernel: jax.Array, backend: Backend) -> jax.Arr
 def _filtered_moments(
     windows: jax.Array, temporal: jax.Array, mask: jax.Array, backend: Backend
 ) -> Moments:
-    """Those of each filter's output, from the covariance of the samples under its taps.
+    """The moments of each temporal filter's output, from the covariance of the samples it reads.
 
-    That covariance is a sum of squares along the diagonal of the Gram matrix of short blocks.
+    That covariance is a sum of square blocks along the diagonal of the Gram matrix of short
+    stretches of the windows.
     """
     n_taps, weights = len(temporal), temporal[:, 0]
     kept = (windows.astype(jnp.float32) * mask[:, None, None]).reshape(-1, windows.shape[-1])

@@ -1,4 +1,4 @@
-"""Convolution of frames. Kernels are (time, rows, columns, in, out).
+"""Convolution of time-major arrays, with any stride and padding.
 
 On a CPU or a TPU, the spatial part is one dense matrix from a frame's cells and channels to the
 next layer's: on grids this small, a wide product with zeros in it beats many narrow ones. A TPU is
@@ -36,11 +36,22 @@ def time_major_conv(
     backend: Backend,
     cells: Sequence[Sequence[int]] | None = None,
 ) -> jax.Array:
-    """Cross-correlation in the precision of ``x``.
+    """Cross-correlates ``x`` with ``kernel``, in the precision of ``x``.
 
-    With ``cells``, ``x`` has one cell with a channel for each electrode, and stands for the grid of
-    one channel that has electrode ``cells[row][column]`` in each cell, or zero for -1. The dense
-    matrix then does no work for the empty cells.
+    Args:
+        x: A time-major array with shape (time, batch, rows, columns, in).
+        kernel: The weights, with shape (time, rows, columns, in, out).
+        stride: The steps in time, rows and columns.
+        padding: The zeros before and after, in time, rows and columns.
+        cells: If given, ``x`` has shape (time, batch, 1, 1, electrodes), and stands for the grid of
+            one channel that has electrode ``cells[row][column]`` in each cell, or zero for -1. The
+            dense matrix then does no work for the empty cells.
+
+    Returns:
+        A time-major array of ``out`` channels.
+
+    Raises:
+        InputError: If the kernel is longer in time than the padded ``x``.
     """
     if len(kernel) > (n_times := len(x) + sum(padding[0])):
         raise InputError(
@@ -123,19 +134,26 @@ def _in_three_dimensions(
 
 
 def _reads(n_in: int, size: int, stride: int, padding: tuple[int, int]) -> np.ndarray:
-    """(taps, outputs, inputs) along one axis: 1 where that output's tap reads that input."""
+    """Whether each tap of each output reads each input, with shape (taps, outputs, inputs)."""
     starts = np.arange(-padding[0], n_in + padding[1] - size + 1, stride)
     return (np.add.outer(np.arange(size), starts)[..., None] == np.arange(n_in)).astype(np.float32)
 
 
 def _dense(reads: np.ndarray, kernel: jax.Array) -> jax.Array:
-    """(time taps, row taps, cells x out, cells x in), from the third axis of taps and its reads."""
+    """Spreads the third axis of ``kernel`` over the cells that `_reads` says its taps read.
+
+    The result has shape (time taps, row taps, cells x out, cells x in).
+    """
     dense = exact_einsum("sqp,trsio->trqopi", reads, kernel)
     return dense.reshape(*kernel.shape[:2], reads.shape[1] * kernel.shape[-1], -1)
 
 
 def _stacked(series: jax.Array, dense: jax.Array, starts: np.ndarray) -> jax.Array:
-    """(time, batch, in) and (taps, out, in) to (frames, batch, out), from each frame's start."""
+    """Correlates along time as one product, of the stacked steps that follow each of ``starts``.
+
+    ``series`` has shape (time, batch, in), ``dense`` (taps, out, in), and the result (starts,
+    batch, out).
+    """
     times = np.add.outer(starts, np.arange(len(dense)))
     taps = static_gather(fusion_barrier(series), np.where(times < len(series), times, -1).ravel())
     stacked = fusion_barrier(taps.reshape(*times.shape, *series.shape[1:]).swapaxes(1, 2))

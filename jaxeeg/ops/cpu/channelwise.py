@@ -18,7 +18,10 @@ from jaxeeg.ops.norm import Affine, Parts
 def channel_sums(
     x: jax.Array, mask: jax.Array | None = None, times: jax.Array | None = None
 ) -> jax.Array:
-    """Of ``x``, or of its product with ``times``. ``mask`` weighs the items."""
+    """The sum over all but the channel axis of ``x``, with shape (channels,).
+
+    If given, ``times`` multiplies ``x`` first, and ``mask``, with shape (items,), weighs the items.
+    """
     terms = [x[i] if times is None else x[i] * times[i] for i in range(len(x))]
     rows = fusion_barrier(sum(terms[1:], terms[0]).reshape(-1, x.shape[-1]))
     weights = jnp.ones(x.shape[2]) if mask is None else mask
@@ -44,6 +47,7 @@ def joined_relu(affine: Affine, parts: Parts) -> jax.Array:
 
 
 def _like(parts: Parts, x: jax.Array) -> list[jax.Array]:
+    """Splits the last axis of ``x`` into pieces with as many channels as each of ``parts``."""
     return jnp.split(x, np.cumsum([part.shape[-1] for part in parts[:-1]], dtype=int), -1)
 
 

@@ -21,9 +21,9 @@ from jaxeeg.ops.norm import Moments, Parts, moments
 Layer = Callable[[Any, Parts], jax.Array]
 
 _CHUNK_CELLS = 3800
-"""Cells times frames. With 160 channels, such a chunk's intermediates take about 12 MB."""
+"""The cells times frames of a chunk. With 160 channels, its intermediates take about 12 MB."""
 _LARGE_FRAMES = 40_000
-"""Frames in a batch. The largest of Xu et al. has 32,512, and 128 windows of 10 s have 163,584."""
+"""The most frames that go whole. Xu et al. have up to 32,512; 128 windows of 10 s have 163,584."""
 _LARGE_CHUNK_FRAMES = 8192
 _ITEMS = 2
 """The axis that is split."""
@@ -32,13 +32,17 @@ _ITEMS = 2
 def in_chunks(
     layer: Layer, weights: Any, parts: Parts, mask: jax.Array, size: int | None = None
 ) -> tuple[Parts, jax.Array, Moments]:
-    """``layer(weights, parts)``, and its moments over the items whose ``mask`` is 1.
+    """Computes ``layer(weights, parts)`` a chunk of items at a time.
 
-    ``parts`` are (rows, columns, items, ..., channels). The layer must treat each item alone. It is
-    given about ``size`` of them at a time, by default what fits the cache, always in float32.
+    Args:
+        layer: A function that treats each item alone. It is always given float32.
+        parts: Arrays with shape (rows, columns, items, ..., channels).
+        mask: 1 for each item that counts towards the moments, with shape (items,).
+        size: About how many items make a chunk. The default is what fits the cache.
 
-    The parts are handed back first. If their later readers take those, all the gradients are added
-    up in one place.
+    Returns:
+        The parts, the layer's output, and that output's moments. If later readers of the parts take
+        them from here, all their gradients are added up in one place.
     """
     n_items = len(mask)
     size = size or max(_CHUNK_CELLS * n_items // prod(parts[0].shape[:-1]), 1)
@@ -57,7 +61,7 @@ def in_chunks(
 def whole_unless_large(
     layer: Layer, weights: Any, parts: Parts, mask: jax.Array
 ) -> tuple[Parts, jax.Array, Moments]:
-    """`in_chunks` of feature maps on an accelerator, which is faster with a usual batch whole."""
+    """Like `in_chunks`, but a batch of usual size goes whole, which is faster on an accelerator."""
     n_examples, n_times = parts[0].shape[2:4]
     if n_examples * n_times > _LARGE_FRAMES:
         return in_chunks(layer, weights, parts, mask, max(_LARGE_CHUNK_FRAMES // n_times, 1))
@@ -70,7 +74,7 @@ def _in_float32(parts: Parts) -> Parts:
 
 
 def _sums(y: jax.Array, mask: jax.Array) -> jax.Array:
-    """Of each channel's values, and of their squares."""
+    """The sums of each channel's values and of their squares, with shape (2, channels)."""
     return jnp.stack([channel_sums(y, mask), channel_sums(y, mask, y)])
 
 
@@ -79,7 +83,11 @@ def _per_item(values: jax.Array, like: jax.Array) -> jax.Array:
 
 
 def _loop(body: Callable[..., Any], start: Any, n_items: int, size: int) -> Any:
-    """``body(state, read, write, is_new)``. The last chunk may overlap the one before."""
+    """Folds ``body(state, read, write, is_new)`` over chunks of ``size`` items, from ``start``.
+
+    ``read`` and ``write`` reach an array's current chunk. The last chunk may overlap the one
+    before, so ``is_new``, with shape (size,), marks the items not yet seen.
+    """
 
     def step(i: jax.Array, state: Any) -> Any:
         first = jnp.minimum(i * size, n_items - size)

@@ -24,7 +24,7 @@ class Transforms(NamedTuple):
 def block_transforms(
     n_frames: int, n_taps: int, n_rows: int, row_taps: int, row_padding: tuple[int, int]
 ) -> Transforms:
-    """For a (time, rows) block that gives ``n_frames`` outputs, zero-padded in rows alone."""
+    """The transforms of a (time, rows) block with ``n_frames`` outputs, padded in rows alone."""
     length, n_rows_out = n_frames + n_taps - 1, n_rows + sum(row_padding) - row_taps + 1
     shapes = (length, n_rows), (n_taps, row_taps), (n_frames, n_rows_out)
     inputs, taps, outputs = (np.indices(shape).reshape(2, -1) for shape in shapes)
@@ -35,7 +35,10 @@ def block_transforms(
 def _circular(
     period: np.ndarray, inputs: np.ndarray, taps: np.ndarray, outputs: np.ndarray
 ) -> Transforms:
-    """The last three are (axes, points): where each lies on a torus of this ``period``."""
+    """The transforms of a circular correlation with this ``period`` along each axis.
+
+    ``inputs``, ``taps`` and ``outputs`` hold coordinates, each with shape (axes, points).
+    """
     signal, kernel, output = [], [], []
     for frequency in np.ndindex(*period):
         conjugate = tuple(-np.array(frequency) % period)

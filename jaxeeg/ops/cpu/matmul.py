@@ -22,7 +22,7 @@ WORTH_SPLITTING = 60_000_000
 
 
 def mix_leading(matrix: np.ndarray, x: jax.Array) -> jax.Array:
-    """A constant (q, p) matrix times the leading axis of ``x``: (p, ...) to (q, ...)."""
+    """Multiplies ``x``, with shape (p, ...), by a constant (q, p) matrix, to give (q, ...)."""
 
     def product(m: np.ndarray, v: jax.Array) -> jax.Array:
         return exact_einsum("qp,p...->q...", np.ascontiguousarray(m, v.dtype), v)
@@ -37,7 +37,7 @@ def mix_leading(matrix: np.ndarray, x: jax.Array) -> jax.Array:
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def contract(axes: str, x: jax.Array, kernel: jax.Array) -> jax.Array:
-    """An einsum of two arrays, such as ``nc,co->no``."""
+    """The einsum of two arrays over ``axes``, such as ``nc,co->no``, at full precision."""
     return exact_einsum(axes, x, kernel)
 
 

@@ -8,16 +8,17 @@ from jaxeeg.ops.cpu.xla import fusion_barrier
 
 @jax.custom_vjp
 def maximum(pools: jax.Array) -> jax.Array:
+    """The maximum of each pool, with shape (items, all else)."""
     return _forward(pools)[0]
 
 
 def argmax(pools: jax.Array) -> jax.Array:
-    """Each maximum's place in its pool."""
+    """The index of each maximum in its pool, with shape (items, all else)."""
     return _forward(jax.lax.stop_gradient(pools))[1][0]
 
 
 def _forward(pools: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-    """The winner's place is all that the gradient needs."""
+    """The maxima, and their indices in their pools, which are all that the gradient needs."""
     dtype = jnp.int8 if pools.shape[1] <= 127 else jnp.int32
     out, winner = pools[:, 0], jnp.zeros_like(pools[:, 0], dtype)
     for i in range(1, pools.shape[1]):

@@ -37,6 +37,7 @@ class Plan(NamedTuple):
 
 @cache
 def best_plan(n_frames: int, n_rows: int, kernel: tuple[int, ...], row_padding: Margins) -> Plan:
+    """The cheapest plan for ``n_frames`` outputs, given the shape of the ``kernel``."""
     n_taps, row_taps, n_out, n_in = kernel
     n_padded_rows = n_rows + sum(row_padding)
     n_rows_out = n_padded_rows - row_taps + 1
@@ -55,7 +56,10 @@ def best_plan(n_frames: int, n_rows: int, kernel: tuple[int, ...], row_padding: 
 def correlate(
     series: jax.Array, kernel: jax.Array, padding: tuple[Margins, Margins], plan: Plan
 ) -> jax.Array:
-    """(frames, batch, rows, out), with zeros as ``padding`` in time and in rows."""
+    """Correlates ``series`` with ``kernel``, to an array with shape (frames, batch, rows, out).
+
+    ``padding`` is the zeros before and after, in time and in rows.
+    """
     n_times, n_examples, n_rows, n_in = series.shape
     n_taps, row_taps, n_out, _ = kernel.shape
     block, method = plan.block, fourier if plan.is_fourier else toom_cook
@@ -71,10 +75,13 @@ def correlate(
 
 
 def _multiply(tile: fourier.Transforms, signal: jax.Array, kernel: jax.Array) -> jax.Array:
-    """(inputs, n, in) and (taps, out, in) to (outputs, n, out).
+    """Transforms a block and a kernel by ``tile``, multiplies them, and transforms back.
 
-    Where the signal far outweighs the kernel, its parts each go all the way on their own. The
-    cores then seldom wait for each other, and the transformed arrays are never cut or joined.
+    ``signal`` has shape (inputs, n, in), ``kernel`` (taps, out, in), and the result (outputs, n,
+    out).
+
+    Where the signal far outweighs the kernel, its parts each go all the way on their own. The cores
+    then seldom wait for each other, and the transformed arrays are never cut or joined.
     """
     weights = mix_leading(tile.kernel, kernel)
     n_rows = signal.shape[1]
@@ -89,7 +96,10 @@ def _multiply(tile: fourier.Transforms, signal: jax.Array, kernel: jax.Array) ->
 def overlapping_blocks(
     series: jax.Array, block: int, n_taps: int, padding: Margins = (0, 0)
 ) -> jax.Array:
-    """(block + taps - 1, rows, blocks, batch, in): what each ``block`` outputs read."""
+    """Cuts ``series`` into the overlapping stretches that each ``block`` outputs read.
+
+    The result has shape (block + taps - 1, rows, blocks, batch, in).
+    """
     n_times, n_examples, n_rows, n_in = series.shape
     shape = block + n_taps - 1, n_rows, math.ceil((n_times + sum(padding) - n_taps + 1) / block)
     offsets, rows, blocks = np.indices(shape).reshape(3, -1)

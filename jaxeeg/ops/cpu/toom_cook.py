@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from jaxeeg.ops.cpu.fourier import Transforms
 
 _POINTS = np.array([(0, 1), (1, 0), (1, 1), (-1, 1), (0.5, 1), (-1, 0.5), (1, 0.5), (-0.5, 1)])
-"""As ratios, so that infinity is one of them. The best conditioned come first."""
+"""The interpolation points, as ratios so that infinity is one. The best conditioned come first."""
 MAX_TIMES, MAX_ROWS = len(_POINTS), 6
 """The largest block, padding included. Its relative error is 2e-6 in float32."""
 
@@ -20,7 +20,7 @@ MAX_TIMES, MAX_ROWS = len(_POINTS), 6
 def block_transforms(
     n_frames: int, n_taps: int, n_rows: int, row_taps: int, row_padding: tuple[int, int]
 ) -> Transforms:
-    """For a (time, rows) block that gives ``n_frames`` outputs, zero-padded in rows alone."""
+    """The transforms of a (time, rows) block with ``n_frames`` outputs, padded in rows alone."""
     rows = _along_axis(n_rows + sum(row_padding) - row_taps + 1, row_taps)
     rows = rows._replace(signal=rows.signal[:, row_padding[0] :][:, :n_rows])
     pairs = zip(_along_axis(n_frames, n_taps), rows, strict=True)
@@ -29,7 +29,7 @@ def block_transforms(
 
 @cache
 def row_transforms(n_rows: int) -> Transforms:
-    """For three taps along zero-padded rows, as tiles of at most five."""
+    """The transforms of three taps along ``n_rows`` zero-padded rows, in tiles of at most five."""
     sizes = [len(rows) for rows in np.array_split(np.arange(n_rows), -(-n_rows // 5))]
     tiles = [_along_axis(size, 3) for size in sizes]
     padded = np.eye(n_rows + 2)[:, 1:-1]

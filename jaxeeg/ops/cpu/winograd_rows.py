@@ -15,12 +15,13 @@ from jaxeeg.ops.cpu.xla import fusion_barrier
 
 
 def transform_kernel(kernel: jax.Array, n_rows: int) -> jax.Array:
-    """(3, 3, in, out) to the (points, in, 3 x out) that `convolve` takes."""
+    """Transforms a (3, 3, in, out) kernel to the (points, in, 3 x out) that `convolve` takes."""
     by_row = fusion_barrier(kernel.swapaxes(1, 2)).reshape(3, kernel.shape[2], -1)
     return mix_leading(toom_cook.row_transforms(n_rows).kernel, by_row)
 
 
 def convolve(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """Convolves ``x`` with a kernel from `transform_kernel`, to (rows, columns, frames, out)."""
     tile = toom_cook.row_transforms(len(x))
     signal = fusion_barrier(_mix(tile.signal, x))
     per_tap = contract("qnc,qco->qno", signal.reshape(len(signal), -1, x.shape[-1]), kernel)
@@ -42,7 +43,7 @@ def _mix(matrix: np.ndarray, x: jax.Array) -> jax.Array:
 
 
 def _shifted(x: jax.Array, by: int) -> jax.Array:
-    """Along the columns, with zeros moving in."""
+    """Shifts ``x`` along its columns, with zeros moving in."""
     pads = [(0, 0, 0), (by, -by, 0), (0, 0, 0), (0, 0, 0)]
     return jax.lax.pad(x, np.float32(0), pads)
 

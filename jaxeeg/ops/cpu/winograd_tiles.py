@@ -12,7 +12,7 @@ from jaxeeg.ops.cpu.matmul import mix_leading, pointwise_matmul
 from jaxeeg.ops.cpu.xla import fusion_barrier, static_gather
 
 _MAX_SIDE = 4
-"""Of a tile's output. Larger tiles were no faster, and round more."""
+"""The largest side of a tile's output. Larger tiles were no faster, and round more."""
 
 
 def fits_tile(n_taps: int, pool: int) -> bool:
@@ -21,9 +21,11 @@ def fits_tile(n_taps: int, pool: int) -> bool:
 
 
 def conv_tiles(x: jax.Array, kernel: jax.Array, pool: int) -> jax.Array:
-    """(pools in a tile, cells in a pool, all else), for pools of ``pool`` x ``pool`` cells.
+    """Convolves ``x`` with "SAME" padding, and groups the result into ``pool`` x ``pool`` pools.
 
-    ``x`` is a square feature map. Once the pools are reduced, `untile` makes it one again.
+    ``x`` has shape (side, side, batch, depth, in). ``kernel`` has shape (depth, size, size, in,
+    out), with an odd depth and an odd size that `fits_tile`. The result has shape (pools in a tile,
+    cells in a pool, all else). Once the pools are reduced, `untile` makes it a feature map.
     """
     side, _, _, depth, n_in = x.shape
     n_deep, n_taps, *_, n_out = kernel.shape
@@ -54,7 +56,7 @@ def conv_tiles(x: jax.Array, kernel: jax.Array, pool: int) -> jax.Array:
 
 
 def untile(pooled: jax.Array, side: int, pool: int) -> jax.Array:
-    """(pools in a tile, all else) to (side, side, all else)."""
+    """Rearranges ``pooled`` from (pools in a tile, all else) to (side, side, all else)."""
     size, n_tiles = _tiling(side, pool)
     n = size // pool
     tiles = fusion_barrier(pooled).reshape(n, n, n_tiles, n_tiles, -1)

@@ -26,7 +26,7 @@ def _called(x: jax.Array) -> jax.Array:
 
 @jax.custom_vjp
 def fusion_barrier(x: jax.Array) -> jax.Array:
-    """``x``. On a CPU, nothing fuses across it, or across its gradient."""
+    """Returns ``x`` unchanged. On a CPU, nothing fuses across it, or across its gradient."""
     return jax.lax.platform_dependent(x, cpu=_called, default=_identity)
 
 
