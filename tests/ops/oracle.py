@@ -1,5 +1,7 @@
 """Holding an op and its gradients against a plain form."""
 
+from functools import cache
+
 import jax
 import numpy as np
 import pytest
@@ -12,13 +14,37 @@ def normal(*shapes):
     return [rng.standard_normal(shape, np.float32) for shape in shapes]
 
 
+def plain_conv(x, kernel, stride=(1, 1, 1), padding="VALID", groups=1):
+    """XLA's convolution of ``x``, with shape (batch, time, rows, columns, channels)."""
+    numbers = ("NTHWC", "THWIO", "NTHWC")
+    return jax.lax.conv_general_dilated(
+        x, kernel, stride, padding, dimension_numbers=numbers, feature_group_count=groups
+    )
+
+
+@cache
+def quick_compiler():
+    """Options that compile ten times faster, by leaving the machine code unoptimised."""
+    options = {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    try:
+        jax.jit(jax.lax.neg).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:  # This release lacks one of them.
+        return {}
+    return options
+
+
 def assert_same_with_gradients(ours, oracle, args):
     def both(fn):
         def run(*args):
             out, pull = jax.vjp(fn, *args)
             return out, pull(normal(out.shape)[0])
 
-        return jax.tree.leaves(jax.jit(run)(*args))
+        compiled = jax.jit(run, compiler_options=quick_compiler())
+        return jax.tree.leaves(jax.device_get(compiled(*args)))
 
     for got, expected in zip(both(ours), both(oracle), strict=True):
         assert got.shape == expected.shape

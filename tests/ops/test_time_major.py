@@ -1,28 +1,19 @@
 """The ops on frames, with their gradients, against plain `lax` and Flax forms."""
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxeeg.errors import InputError
 from jaxeeg.ops import temporal_spatial, time_major, time_major_conv
 from jaxeeg.ops.cpu import overlap_save
 from jaxeeg.ops.cpu.matmul import spread_matmul
 from jaxeeg.ops.cpu.xla import static_gather
 from jaxeeg.ops.dropout import drop
-from jaxeeg.ops.norm import Affine
 from jaxeeg.ops.time_major_conv import UNPADDED
 from jaxeeg.signal.grid import to_grid
-from tests.ops.oracle import BACKENDS, assert_same_with_gradients, normal
-
-
-def plain_conv(x, kernel, stride=(1, 1, 1), padding=UNPADDED, groups=1):
-    """On (batch, time, rows, columns, channels)."""
-    numbers = ("NTHWC", "THWIO", "NTHWC")
-    return jax.lax.conv_general_dilated(
-        x, kernel, stride, padding, dimension_numbers=numbers, feature_group_count=groups
-    )
+from tests.ops.oracle import BACKENDS, assert_same_with_gradients, normal, plain_conv
 
 
 @pytest.mark.parametrize(
@@ -74,7 +65,7 @@ def test_frame_conv_on_an_accelerator(shape, size, stride, padding, platform, mo
     )
 
 
-def test_take_repeats_drops_and_pads_as_a_matrix_of_ones_does():
+def test_static_gather_repeats_drops_and_pads_as_a_matrix_of_ones_does():
     index = np.array([3, -1, 0, 3, 3, -2, 1])
     ones = np.equal.outer(index, np.arange(5)).astype(np.float32)
     assert_same_with_gradients(
@@ -100,21 +91,11 @@ def test_frame_conv_of_electrodes_is_that_of_their_grid(backend):
     )
 
 
-@pytest.mark.parametrize(
-    ("ours", "plain", "size", "stride"),
-    [
-        (lambda x: time_major.max_pool(x, 3), nn.max_pool, 3, 3),
-        (lambda x: time_major.average_pool(x, 4), nn.avg_pool, 4, 4),
-        (lambda x: time_major.average_pool(x, 6, stride=2), nn.avg_pool, 6, 2),
-    ],
-)
-def test_pools(ours, plain, size, stride):
-    def oracle(x):
-        return plain(x.swapaxes(0, 1), (size, 1, 1), (stride, 1, 1)).swapaxes(0, 1)
-
-    (x,) = normal((17, 2, 2, 3, 4))
-    x[:6] = 1  # Equals, of which only one may get the gradient.
-    assert_same_with_gradients(ours, oracle, [x])
+@BACKENDS
+def test_an_unpadded_kernel_longer_than_the_window_is_refused(backend):
+    args = normal((2, 3, 5), (6, 1, 4), 4, (3, 4, 2))
+    with pytest.raises(InputError, match=r"6 taps .* 5 samples"):
+        temporal_spatial.temporal_then_spatial(*args, backend)
 
 
 def test_moments_leave_padding_out():
@@ -124,41 +105,6 @@ def test_moments_leave_padding_out():
     np.testing.assert_allclose(moments.mean, kept.mean(0), atol=1e-5)
     np.testing.assert_allclose(moments.var, kept.var(0), atol=1e-5)
     assert moments.n_values == len(kept)
-
-
-@BACKENDS
-def test_temporal_then_spatial_is_two_convolutions(backend):
-    def oracle(x, temporal, bias, spatial):
-        filtered = plain_conv(x.swapaxes(1, 2)[..., None, None], temporal[:, None, None]) + bias
-        return plain_conv(filtered, spatial[None, :, None]).swapaxes(0, 1)
-
-    assert_same_with_gradients(
-        lambda *args: temporal_spatial.temporal_then_spatial(*args, backend),
-        oracle,
-        normal((2, 5, 120), (25, 1, 4), (4,), (5, 4, 3)),
-    )
-
-
-@BACKENDS
-@pytest.mark.parametrize("n_times", [5, 31, 40])
-def test_eegnets_first_block_is_convolution_batch_norm_and_depthwise_convolution(backend, n_times):
-    def ours(x, temporal, spatial, shift):
-        def norm(moments):
-            scale = jax.lax.rsqrt(moments.var + 1e-3)
-            return Affine(scale, shift - moments.mean * scale)
-
-        mask = jnp.array([1.0, 1, 0])
-        return temporal_spatial.temporal_norm_depthwise(
-            x + 1, temporal, norm, spatial, mask, backend
-        )[:, :2]
-
-    def oracle(x, temporal, spatial, shift):
-        x = x[:2].swapaxes(1, 2)[..., None, None] + 1
-        y = plain_conv(x, temporal[:, None, None], padding=((4, 4), (0, 0), (0, 0)))
-        y = jax.nn.standardize(y, (0, 1, 2, 3), epsilon=1e-3) + shift
-        return plain_conv(y, spatial[None, :, None], groups=3).swapaxes(0, 1)
-
-    assert_same_with_gradients(ours, oracle, normal((3, 4, n_times), (8, 1, 3), (4, 1, 6), (3,)))
 
 
 @pytest.mark.parametrize("rate", [0.25, 0.5])
