@@ -137,8 +137,8 @@ class _Estimator(BaseEstimator):
             target
         ] or "condition" in model.extra_inputs:
             raise InputError(
-                f"{type(self).__name__} can't use {name_of(self.model)}: it predicts something else, or "
-                "must be told about the stimulus."
+                f"{type(self).__name__} can't use {name_of(self.model)}: it predicts something "
+                "else, or needs the stimulus's condition."
             )
         if n_times < model.min_times or n_channels < getattr(model, "min_channels", 1):
             raise InputError(

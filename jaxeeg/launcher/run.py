@@ -217,7 +217,7 @@ def find_files(config: RunConfig, screen: Screen) -> dict[str, list[Path]]:
 def prepare(
     config: RunConfig, files: dict[str, list[Path]], hardware: Hardware, screen: Screen
 ) -> Corpus:
-    """Read and prepare the ``files``, unless the cache holds them, and check that the models fit."""
+    """Read and prepare the ``files``, unless the cache holds them, and check the models."""
     n_channels, n_outputs = len(config.dataset.cap.names), config.context.n_classes
     for model, window_s in product(config.models.values(), config.sweep.windows_s):
         if isinstance(model, Network) and isinstance(model.module, UserModule):

@@ -11,7 +11,7 @@ from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 
 class DeepNet(EEGModule, kw_only=True):
-    """Blocks of convolution and pooling, from (batch, channels, times) to (batch, n_classes) logits.
+    """Convolutions and pools, from (batch, channels, times) to (batch, n_classes) logits.
 
     By default the kernels are 10 long and the pools 3. A window that is too short for those, which
     is one under 441 samples, gets 5 and 2 as in Zhang et al. (2021).

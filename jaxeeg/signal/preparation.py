@@ -19,7 +19,7 @@ class Preparation:
         unit_uv: The microvolts that become 1. With None, each sample is divided by its deviation
             across the channels; after an average reference, that is a z-score.
         zero_phase: Filter forwards and then backwards, which keeps a response's latency.
-        bad_channel_limit: Between filtering and `scale`, interpolate the channels whose deviation is
+        bad_channel_limit: After filtering, interpolate the channels whose deviation is
             so many deviations from the others'.
         reference_rows: The electrodes whose mean is the reference, in place of all.
     """

@@ -1,4 +1,4 @@
-"""Networks with their fields set, NNX modules and scikit-learn pipelines, through the whole path."""
+"""Networks with their fields set, NNX modules and scikit-learn pipelines, from end to end."""
 
 import json
 import shutil

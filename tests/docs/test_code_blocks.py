@@ -1,4 +1,4 @@
-"""Every code block of the README, the walkthrough and the pages for programmers, run as it is written."""
+"""Every code block of the README, the walkthrough and the Python pages, run as it is written."""
 
 import os
 import re
