@@ -2,14 +2,8 @@
 
 import sys
 from dataclasses import replace
-from functools import partial
 
-from jaxeeg.analysis.erp.multitask_gain import multitask_gain
-from jaxeeg.analysis.erp.spatial_filters import spatial_filters
-from jaxeeg.data.datasets.muse_cueing import open_muse_cueing
-from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.recording import EPOCH_S
-from jaxeeg.data.simulated.erp import simulate_erp
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.main import launch
@@ -34,10 +28,10 @@ EXPERIMENT = Experiment(
     name="erp_multitask",
     description=__doc__,
     datasets={
-        "manifest": partial(open_manifest, with_events=True),
-        "muse_cueing": open_muse_cueing,
+        "manifest": "jaxeeg.data.manifest.load:open_erp_manifest",
+        "muse_cueing": "jaxeeg.data.datasets.muse_cueing:open_muse_cueing",
     },
-    simulator=simulate_erp,
+    simulator="jaxeeg.data.simulated.erp:simulate_erp",
     simulation=Simulation(subjects=3, seconds=300),
     preparation=ERP,
     model="erp_relative",
@@ -52,7 +46,10 @@ EXPERIMENT = Experiment(
     simulated_recipe=_SHORT,
     simulated_recipe_by_model=dict.fromkeys(_SLOW, replace(_SHORT, epochs=4)),
     metrics=("auc", "balanced_accuracy"),
-    analyses=(spatial_filters, multitask_gain),
+    analyses=(
+        "jaxeeg.analysis.erp.spatial_filters:spatial_filters",
+        "jaxeeg.analysis.erp.multitask_gain:multitask_gain",
+    ),
 )
 
 if __name__ == "__main__":

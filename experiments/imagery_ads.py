@@ -3,10 +3,6 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.analysis.band_power import spectral_analysis
-from jaxeeg.data.datasets.eegmmidb import EEGMMIDB_IMAGERY
-from jaxeeg.data.manifest.load import open_manifest
-from jaxeeg.data.simulated.imagery import simulate_imagery
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment
 from jaxeeg.launcher.main import launch
@@ -25,8 +21,11 @@ _SLOW = ("ads3d", "cascade3d", "densenet3d", "densenet3d_scratch")
 EXPERIMENT = Experiment(
     name="imagery_ads",
     description=__doc__,
-    datasets={"manifest": open_manifest, "eegmmidb": EEGMMIDB_IMAGERY},
-    simulator=simulate_imagery,
+    datasets={
+        "manifest": "jaxeeg.data.manifest.load:open_manifest",
+        "eegmmidb": "jaxeeg.data.datasets.eegmmidb:EEGMMIDB_IMAGERY",
+    },
+    simulator="jaxeeg.data.simulated.imagery:simulate_imagery",
     simulation=Simulation(seconds=60),
     preparation=Preparation(250, band=(4, 40), order=5, average_reference=False, unit_uv=10),
     model="ads3d",
@@ -36,7 +35,7 @@ EXPERIMENT = Experiment(
     recipe=_RECIPE,
     simulated_recipe=_SHORT,
     simulated_recipe_by_model=dict.fromkeys(_SLOW, replace(_SHORT, epochs=5)),
-    analyses=(spectral_analysis,),
+    analyses=("jaxeeg.analysis.band_power:spectral_analysis",),
 )
 
 if __name__ == "__main__":

@@ -3,13 +3,6 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.analysis.by_condition import by_condition
-from jaxeeg.data.datasets.avgc import AVGC
-from jaxeeg.data.datasets.dtu import DTU
-from jaxeeg.data.datasets.eegmat import EEGMAT
-from jaxeeg.data.datasets.eegmmidb import EEGMMIDB
-from jaxeeg.data.datasets.kul import KUL
-from jaxeeg.data.simulated.kul import simulate_kul
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
@@ -39,8 +32,14 @@ _SHORT = replace(_RECIPE, batch_size=8, pretrain_epochs=1, adapt_epochs=3, freez
 EXPERIMENT = Experiment(
     name="kul_densenet",
     description=__doc__,
-    datasets={"kul": KUL, "dtu": DTU, "avgc": AVGC, "eegmmidb": EEGMMIDB, "eegmat": EEGMAT},
-    simulator=simulate_kul,
+    datasets={
+        "kul": "jaxeeg.data.datasets.kul:KUL",
+        "dtu": "jaxeeg.data.datasets.dtu:DTU",
+        "avgc": "jaxeeg.data.datasets.avgc:AVGC",
+        "eegmmidb": "jaxeeg.data.datasets.eegmmidb:EEGMMIDB",
+        "eegmat": "jaxeeg.data.datasets.eegmat:EEGMAT",
+    },
+    simulator="jaxeeg.data.simulated.kul:simulate_kul",
     simulation=Simulation(),
     preparation=ASAD,
     model="densenet3d",
@@ -70,7 +69,7 @@ EXPERIMENT = Experiment(
             ("densenet3d", 10, "window", True): 95.7,
         },
     ),
-    analyses=(by_condition,),
+    analyses=("jaxeeg.analysis.by_condition:by_condition",),
 )
 
 if __name__ == "__main__":

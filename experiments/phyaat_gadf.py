@@ -3,9 +3,6 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.data.datasets.eegmat import EEGMAT_SEGMENTS
-from jaxeeg.data.datasets.phyaat import PHYAAT
-from jaxeeg.data.simulated.phyaat import simulate_phyaat
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
@@ -35,8 +32,11 @@ _PUBLISHED = {
 EXPERIMENT = Experiment(
     name="phyaat_gadf",
     description=__doc__,
-    datasets={"phyaat": PHYAAT, "eegmat": EEGMAT_SEGMENTS},
-    simulator=simulate_phyaat,
+    datasets={
+        "phyaat": "jaxeeg.data.datasets.phyaat:PHYAAT",
+        "eegmat": "jaxeeg.data.datasets.eegmat:EEGMAT_SEGMENTS",
+    },
+    simulator="jaxeeg.data.simulated.phyaat:simulate_phyaat",
     simulation=Simulation(subjects=2, seconds=240, attention=0.9),
     preparation=Preparation(128, band=(0.5, 45), order=5, average_reference=False, unit_uv=10),
     model="gadf_cnn2d",

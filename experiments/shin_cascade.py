@@ -3,12 +3,7 @@
 import sys
 from dataclasses import replace
 
-from jaxeeg.analysis.model_cost import costs
-from jaxeeg.analysis.tsne import embeddings
-from jaxeeg.data.datasets.eegmat import EEGMAT
-from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.data.simulated.settings import Simulation
-from jaxeeg.data.simulated.shin import simulate_shin
 from jaxeeg.launcher.experiment import Experiment, Paper
 from jaxeeg.launcher.main import launch
 from jaxeeg.signal.preparation import Preparation
@@ -43,8 +38,11 @@ _SLOW = ("ads3d", "densenet3d", "densenet3d_scratch")
 EXPERIMENT = Experiment(
     name="shin_cascade",
     description=__doc__,
-    datasets={"shin": SHIN, "eegmat": EEGMAT},
-    simulator=simulate_shin,
+    datasets={
+        "shin": "jaxeeg.data.datasets.shin:SHIN",
+        "eegmat": "jaxeeg.data.datasets.eegmat:EEGMAT",
+    },
+    simulator="jaxeeg.data.simulated.shin:simulate_shin",
     simulation=Simulation(subjects=3, seconds=100, attention=0.5),
     preparation=Preparation(200, band=(0.5, 40), order=4, average_reference=True, unit_uv=10),
     model="cascade3d",
@@ -65,7 +63,7 @@ EXPERIMENT = Experiment(
         },
     ),
     metrics=("accuracy", "f1"),
-    analyses=(costs, embeddings),
+    analyses=("jaxeeg.analysis.model_cost:costs", "jaxeeg.analysis.tsne:embeddings"),
 )
 
 if __name__ == "__main__":

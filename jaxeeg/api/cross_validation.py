@@ -22,8 +22,8 @@ from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import digest
 from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
-from jaxeeg.launcher.defaults import config_for_manifest, config_for_user_data, options_of
-from jaxeeg.launcher.options import Options, SweepFlags
+from jaxeeg.launcher.defaults import config_for_manifest, config_for_user_data
+from jaxeeg.launcher.options import Options, SweepFlags, options_of
 from jaxeeg.launcher.run import run
 from jaxeeg.models.choice import ModelChoice, name_of
 from jaxeeg.models.registry import MODELS

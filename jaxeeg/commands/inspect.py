@@ -1,30 +1,22 @@
-"""Describe recordings: channels, rate, length, events, recognised electrodes and problems."""
+"""The command ``jaxeeg inspect``."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import tyro
 
+from jaxeeg.commands.flags import InspectFlags
 from jaxeeg.data.io.events import counted, events_of
 from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.data.recording import check_finite, oddities
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.console import Screen
-from jaxeeg.launcher.main import run_command, with_exit_status
-from jaxeeg.launcher.options import ReadingFlags
+from jaxeeg.launcher.main import with_exit_status
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.training.interrupts import Interrupts
-
-
-@dataclass(frozen=True, kw_only=True)
-class Flags(ReadingFlags):
-    files: tyro.conf.Positional[tuple[Path, ...]]
-    """Recordings: EDF, BDF, BrainVision, EEGLAB, FIF, CSV, or whatever else MNE reads."""
 
 
 def _signal_problems(file: RecordingFile, rows: list[int], cap: Cap) -> list[str]:
@@ -70,20 +62,16 @@ def _facts(file: RecordingFile) -> Iterator[tuple[str, str]]:
     yield "Problems", ("\n" + " " * 14).join(problems) or "none"
 
 
-def _inspect(path: Path, flags: Flags, screen: Screen) -> int:
+def _inspect(path: Path, flags: InspectFlags, screen: Screen) -> int:
     lines = [f"  {name:11} {text}" for name, text in _facts(open_file(path, flags.reading()))]
     screen.say("\n".join([str(path), *lines]))
     return 0
 
 
-def _inspect_all(flags: Flags, screen: Screen, _: Interrupts) -> int:
+def run(flags: InspectFlags, screen: Screen, _: Interrupts) -> int:
     """Describe every file. One that can't be opened doesn't stop the others."""
     worst = 0
     for path in flags.files:
         if (worst := max(worst, with_exit_status(partial(_inspect, path, flags, screen)))) > 2:
             break
     return worst
-
-
-def main(args: Sequence[str]) -> int:
-    return run_command(_inspect_all, Flags, args=args, prog="jaxeeg inspect", description=__doc__)

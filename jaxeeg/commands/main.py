@@ -1,34 +1,63 @@
-"""The ``jaxeeg`` command."""
+"""The ``jaxeeg`` command. It imports a subcommand's module only once the flags have passed."""
 
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 import jaxeeg
+from jaxeeg.commands import flags
+from jaxeeg.launcher.experiment import check_general_flags
+from jaxeeg.launcher.main import RESUMES, run_command
+from jaxeeg.launcher.options import FitFlags
+from jaxeeg.models.registry import MODELS
 
-_COMMANDS = {
-    "inspect": "Describe recordings, and any problems with them.",
-    "evaluate": "Cross-validate models on a manifest's recordings.",
-    "report": "Rebuild a run's report, or compare several runs.",
-    "train": "Fit one model to all of a manifest, and save it as a decoder.",
-    "predict": "Decode recordings with a saved decoder.",
-    "import-asad": "Make a decoder from a PyTorch checkpoint of ASAD-DenseNet's authors.",
+_COMMANDS: dict[str, type] = {
+    "inspect": flags.InspectFlags,
+    "evaluate": flags.EvaluateFlags,
+    "report": flags.ReportFlags,
+    "train": flags.TrainFlags,
+    "predict": flags.PredictFlags,
+    "import-asad": flags.ImportAsadFlags,
+}
+_HOW_TO_GO_ON = {
+    "evaluate": RESUMES,
+    "train": " Checkpoints are kept: run the same command to go on.",
 }
 
 
 def main(args: Sequence[str] | None = None) -> int:
-    """Returns the exit status. Only the chosen command's libraries are imported."""
+    """Run the subcommand that the first of the ``args`` names, and return the exit status."""
     name, *rest = list(sys.argv[1:] if args is None else args) or ["--help"]
     if name in _COMMANDS:
-        return import_module(f"jaxeeg.commands.{name.replace('-', '_')}").main(rest)
+        return _run(name, rest)
     if name == "--version":
         print(f"jaxeeg {jaxeeg.__version__}")
         return 0
     if name in ("-h", "--help"):
-        lines = (f"  {command:12} {purpose}" for command, purpose in _COMMANDS.items())
+        lines = (f"  {command:12} {kind.__doc__}" for command, kind in _COMMANDS.items())
         print("usage: jaxeeg COMMAND [--help]", "", *lines, sep="\n")
         return 0
     print(
         f"Error: the command must be one of {', '.join(_COMMANDS)}; got {name!r}.", file=sys.stderr
     )
     return 2
+
+
+def _run(name: str, args: Sequence[str]) -> int:
+    fits = issubclass(kind := _COMMANDS[name], FitFlags)
+
+    def body(parsed: Any, *console: Any) -> int:
+        if fits:
+            check_general_flags(parsed.options())
+        return import_module(f"jaxeeg.commands.{name.replace('-', '_')}").run(parsed, *console)
+
+    return run_command(
+        body,
+        kind,
+        _HOW_TO_GO_ON.get(name, ""),
+        stderr=name == "predict",
+        args=args,
+        prog=f"jaxeeg {name}",
+        description=f"{kind.__doc__}" + f"\n\nModels: {', '.join(MODELS)}." * fits,
+    )

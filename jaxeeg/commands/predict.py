@@ -1,21 +1,17 @@
-"""Decode recordings with a saved decoder, as CSV: one row for each window."""
+"""The command ``jaxeeg predict``."""
 
 import logging
 import sys
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import tyro
-
+from jaxeeg.commands.flags import PredictFlags
 from jaxeeg.data.io import events
 from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_csv, write_rows
-from jaxeeg.launcher.main import run_command
-from jaxeeg.launcher.options import ReadingFlags, Switch
 from jaxeeg.training import runtime
 
 log = logging.getLogger(__name__)
@@ -23,27 +19,7 @@ log = logging.getLogger(__name__)
 _HEADER = ["file", "start_s", "prediction"]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Flags(ReadingFlags):
-    decoder: tyro.conf.Positional[Path]
-    """What jaxeeg train saved, or a run folder's checkpoints/KEY."""
-    files: tyro.conf.Positional[tuple[Path, ...]]
-    """Unfiltered recordings."""
-    out: Path | None = None
-    """Where to write the table. Default: standard output."""
-    hop: float | None = None
-    """Seconds between windows' starts. Default: a window."""
-    events: tuple[str, ...] = ()
-    """Decide only at the events of these names, as jaxeeg inspect lists them."""
-    location: str | None = None
-    """The stimulus's location, for the models that take it."""
-    calibrate: tuple[Path, ...] = ()
-    """For a decoder that was trained with --align: this person's unlabelled recordings."""
-    interpolate: Switch = False
-    """Estimate missing electrodes from the others."""
-
-
-def _onsets(file: RecordingFile, flags: Flags) -> list[float] | None:
+def _onsets(file: RecordingFile, flags: PredictFlags) -> list[float] | None:
     if not flags.events:
         return None
     found = events.events_of(file)
@@ -54,7 +30,7 @@ def _onsets(file: RecordingFile, flags: Flags) -> list[float] | None:
     return [event.onset_s for event, _ in chosen]
 
 
-def _rows(decoder: Decoder, flags: Flags) -> Iterator[list[Any]]:
+def _rows(decoder: Decoder, flags: PredictFlags) -> Iterator[list[Any]]:
     for path in flags.files:
         file, n_rows = open_file(path, flags.reading()), 0
         onsets = _onsets(file, flags)
@@ -82,7 +58,7 @@ def _check_out(out: Path) -> None:
             )
 
 
-def _predict(flags: Flags, *_: Any) -> int:
+def run(flags: PredictFlags, *_: Any) -> int:
     if not flags.files:
         raise InputError("Give at least one recording, after the decoder.")
     if flags.out:
@@ -103,9 +79,3 @@ def _predict(flags: Flags, *_: Any) -> int:
     else:
         write_rows(sys.stdout, header, _rows(decoder, flags))
     return 0
-
-
-def main(args: Sequence[str]) -> int:
-    return run_command(
-        _predict, Flags, stderr=True, args=args, prog="jaxeeg predict", description=__doc__
-    )

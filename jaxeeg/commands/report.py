@@ -1,29 +1,16 @@
-"""Rebuild a run's report from its folder, finished or not; or compare several runs on one page."""
+"""The command ``jaxeeg report``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
-import tyro
-
+from jaxeeg.commands.flags import ReportFlags
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import safe_name
 from jaxeeg.launcher.console import Screen
-from jaxeeg.launcher.main import run_command
-from jaxeeg.launcher.options import CommonFlags
 from jaxeeg.report.page import FILE_NAME, MARK, write_report
 from jaxeeg.report.results import Results
 from jaxeeg.training.interrupts import Interrupts
-
-
-@dataclass(frozen=True, kw_only=True)
-class Flags(CommonFlags):
-    runs: tyro.conf.Positional[tuple[Path, ...]]
-    """Run folders."""
-    out: Path | None = None
-    """The page, with its figures in a folder beside it. Default: the run's own report.html, or
-    for several, comparison.html."""
 
 
 def _names(paths: Sequence[Path]) -> list[str]:
@@ -48,7 +35,7 @@ def _check_out(page: Path, figures: Path) -> None:
         raise InputError(f"The figures of {page} would go in {figures}, which is in use.")
 
 
-def _report(flags: Flags, screen: Screen, _: Interrupts) -> int:
+def run(flags: ReportFlags, screen: Screen, _: Interrupts) -> int:
     if not flags.runs:
         raise InputError("Give at least one run folder.")
     for path in flags.runs:
@@ -72,7 +59,3 @@ def _report(flags: Flags, screen: Screen, _: Interrupts) -> int:
             screen.say(f"{name} is unfinished: {run.n_unfinished} folds are still to be fitted.")
     screen.say(f"Report: {page}\nFigures and tables: {out}")
     return 0
-
-
-def main(args: Sequence[str]) -> int:
-    return run_command(_report, Flags, args=args, prog="jaxeeg report", description=__doc__)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from jaxeeg.data.recording import Recording, Trial
 from jaxeeg.errors import InputError
@@ -110,3 +110,6 @@ def _means(text: str, subject: str) -> bool:
     if given and actual:
         return int(given[2]) == int(actual[2]) and given[1] in ("", "s", actual[1])
     return text.lower() == subject.lower()
+
+
+Task = Literal["classes", "scores"]

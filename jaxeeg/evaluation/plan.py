@@ -1,18 +1,23 @@
 """A sweep's folds: every model, window, split, seed and subject."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxeeg.data.corpus import Corpus
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.splits import GROUP_SPLITS, Partition, partitions, with_validation
 from jaxeeg.evaluation.time_splits import TEMPORAL_SPLITS, partitions_in_time
 from jaxeeg.files import safe_name, seed_of
 from jaxeeg.signal.windows import WHOLE, Windows, centre, cut, n_samples
+
+if TYPE_CHECKING:
+    from jaxeeg.data.corpus import Corpus
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +42,7 @@ class Fold:
     index: int
     partition: Partition
     leaks: bool
-    parent: "Fold | None" = None
+    parent: Fold | None = None
 
     @property
     def key(self) -> str:

@@ -1,21 +1,17 @@
-"""Refusing flags and models that the data doesn't suit, before any long work."""
+"""Refusing models that the data doesn't suit, before any long work."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.errors import InputError, OutOfMemory
-from jaxeeg.evaluation.plan import SPLITS
-from jaxeeg.launcher.experiment import Experiment
-from jaxeeg.launcher.options import Options
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.devices import Placement
 
 Models = Mapping[str, Network | Classical]
 
-MANIFEST_FLAGS = ("events", "task", "channels", "interpolate", "csv_rate", "csv_unit")
 _NEEDS = {
     "label": "predicts classes, but {} has scores",
     "score": "predicts scores, but {} has classes",
@@ -93,35 +89,3 @@ def check_lengths(models: Models, corpus: Corpus, window_s: float, placement: Pl
                 f"images, of {limit / 1e9:.0f} GB for each fold. Average its samples with "
                 f"--downsample {factor} or more, or cut it with a shorter --window."
             )
-
-
-def check_flags(experiment: Experiment, options: Options) -> None:
-    """Refuse flags that don't suit the experiment, whatever its data."""
-    splits = options.split or experiment.splits_of(options.dataset)
-    options.check(takes_whole_trials=experiment.window_s == WHOLE)
-    check_choice("--dataset", [options.dataset], experiment.datasets)
-    check_choice("--split", splits, SPLITS)
-    if options.data is None and options.dataset != experiment.paper_dataset:
-        raise InputError(
-            f"--dataset {options.dataset} needs --data DIR (with --download to fetch it). "
-            f"Only {experiment.paper_dataset} is simulated."
-        )
-    if options.data is not None and options.simulation != experiment.simulation:
-        raise InputError("--simulation.* has no effect with --data. Give one or the other.")
-    if options.download and not isinstance(experiment.datasets[options.dataset], Dataset):
-        raise InputError(
-            f"--download has nothing to fetch for --dataset {options.dataset}: it takes the "
-            "files that you have in --data. Leave it out, or name another dataset."
-        )
-    given = [name for name in MANIFEST_FLAGS if getattr(options, name)]
-    if given and options.dataset not in ("manifest", "arrays"):
-        flag = given[0].replace("_", "-")
-        raise InputError(f"--{flag} is for a manifest, not for {options.dataset}. Leave it out.")
-    if options.folds is not None and set(splits) == {"chronological"}:
-        raise InputError("--split chronological has one fold. Leave --folds out.")
-
-
-def check_choice(flag: str, values: Sequence[str], allowed: Collection[str]) -> None:
-    for value in values:
-        if value not in allowed:
-            raise InputError(f"{flag} must be one of {', '.join(allowed)}; got {value!r}.")

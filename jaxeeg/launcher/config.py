@@ -17,11 +17,12 @@ from jaxeeg.decoder.spec import DecoderSpec, layers_of
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import SweepSpec
 from jaxeeg.launcher import checks
-from jaxeeg.launcher.experiment import Experiment
+from jaxeeg.launcher.experiment import Experiment, check_flags, load
 from jaxeeg.launcher.options import Options, parse_grid
+from jaxeeg.launcher.reading_flags import MANIFEST_FLAGS
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.choice import ModelChoice, with_settings
-from jaxeeg.models.registry import MODELS, SHORTHANDS, Context
+from jaxeeg.models.registry import SHORTHANDS, Context
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.signal.grid import Grid
@@ -114,7 +115,7 @@ class RunConfig:
             "preparation": asdict(self.preparation),
             "align": options.align,
             "manifest": {
-                name: value for name in checks.MANIFEST_FLAGS if (value := getattr(options, name))
+                name: value for name in MANIFEST_FLAGS if (value := getattr(options, name))
             },
             "modules": {n: c.fingerprint() for n, c in self.choices.items() if n != c.source},
             "arrays": self.dataset.variant if self.dataset.name == "arrays" else None,
@@ -167,9 +168,9 @@ class RunConfig:
 
 def resolve(experiment: Experiment, options: Options) -> RunConfig:
     """Apply the flags to the experiment, and refuse whatever can't work."""
-    checks.check_flags(experiment, options)
+    check_flags(experiment, options)
     choices = chosen_models(options, experiment.user_models, _shorthands(experiment, options))
-    dataset, root = experiment.datasets[options.dataset], options.data
+    dataset, root = load(experiment.datasets[options.dataset]), options.data
     if not isinstance(dataset, Dataset):
         request = manifest_options(options, choices, experiment.window_s)
         dataset, root = dataset(root or simulate(experiment, options), request)
@@ -216,14 +217,13 @@ def simulate(experiment: Experiment, options: Options) -> Path:
     """The folder of the experiment's simulated files, which are written if they are not there."""
     assert experiment.simulator is not None
     cache = runtime.cache_folder(options.cache)
-    return simulated_folder(cache, experiment.simulator, options.simulation)
+    return simulated_folder(cache, load(experiment.simulator), options.simulation)
 
 
 def chosen_models(
     options: Options, user_models: Mapping[str, ModelChoice], shorthands: Mapping[str, Any]
 ) -> dict[str, ModelChoice]:
     """The models that ``--model`` names, with the fields that the flags set."""
-    checks.check_choice("--model", options.model, [*MODELS, *user_models])
     choices = {
         name: user_models.get(name, ModelChoice(name)).with_shorthands(shorthands)
         for name in options.model

@@ -1,17 +1,21 @@
 """What the user sees: messages, progress bars and tables."""
 
+from __future__ import annotations
+
 import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from statistics import mean
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from jaxeeg.evaluation.plan import Fold
-from jaxeeg.evaluation.records import Record
+if TYPE_CHECKING:
+    from jaxeeg.evaluation.plan import Fold
+    from jaxeeg.evaluation.records import Record
 
 
 class Screen(logging.Handler):

@@ -3,13 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 from jaxeeg.data.dataset import Dataset
-from jaxeeg.data.manifest.load import NAME, open_manifest
+from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.recording import EPOCH_S
 from jaxeeg.launcher.config import (
     RunConfig,
@@ -18,8 +17,8 @@ from jaxeeg.launcher.config import (
     preparation_of,
     resolve,
 )
-from jaxeeg.launcher.experiment import Experiment
-from jaxeeg.launcher.options import FitFlags, Options
+from jaxeeg.launcher.experiment import Experiment, check_general_flags
+from jaxeeg.launcher.options import Options
 from jaxeeg.models.choice import ModelChoice
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import ERP, Preparation
@@ -35,12 +34,6 @@ _MIN_TRIALS = 3
 _ANY_CAP = Cap.standard(["C3", "Cz", "C4"])
 
 
-def options_of(flags: FitFlags, **more: Any) -> Options:
-    """A command's flags as an experiment's options, with ``more`` in place of any of them."""
-    names = {field.name for field in fields(Options)} & vars(flags).keys()
-    return Options(**{"dataset": NAME, **{n: getattr(flags, n) for n in names}, **more})
-
-
 def config_for_manifest(
     options: Options, user_models: Mapping[str, ModelChoice] | None = None
 ) -> RunConfig:
@@ -49,7 +42,7 @@ def config_for_manifest(
     With a model that takes epochs, the preparation and the epochs are those of Liu et al.
     """
     assert options.data is not None
-    options.check(takes_whole_trials=True)
+    check_general_flags(options, user_models or {})
     choices = chosen_models(options, user_models or {}, vars(options))
     is_erp = any(choice.spec.epoched for choice in choices.values())
     usual = ERP if is_erp else _PREPARATION

@@ -1,17 +1,28 @@
 """An experiment's declaration: one paper on the common path."""
 
-from collections.abc import Callable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
 
-from jaxeeg.analysis.run import Analysis
 from jaxeeg.data.dataset import Dataset
-from jaxeeg.data.manifest.load import ManifestOptions
 from jaxeeg.data.simulated.settings import Simulation, Simulator
+from jaxeeg.errors import InputError
+from jaxeeg.evaluation.plan import SPLITS
 from jaxeeg.launcher.options import Options
-from jaxeeg.models.choice import ModelChoice
+from jaxeeg.launcher.reading_flags import MANIFEST_FLAGS
+from jaxeeg.models.registry import MODELS
 from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.windows import WHOLE
 from jaxeeg.training.recipe import USUAL, Recipe
+
+if TYPE_CHECKING:
+    from jaxeeg.analysis.run import Analysis
+    from jaxeeg.data.manifest.load import ManifestOptions
+    from jaxeeg.models.choice import ModelChoice
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,9 @@ class Paper:
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
     """A paper's data, preparation, protocol and recipe. Most attributes are a flag's default.
+
+    Datasets, simulators and analyses are best given as ``module:name``. They are then imported only
+    when they are used, and ``--help`` answers at once.
 
     Attributes:
         datasets: The choices of ``--dataset``. The first is the paper's, and the one that is
@@ -54,8 +68,8 @@ class Experiment:
 
     name: str
     description: str = ""
-    datasets: Mapping[str, Dataset | Callable[[Path, ManifestOptions], tuple[Dataset, Path]]]
-    simulator: Simulator | None = None
+    datasets: Mapping[str, str | Dataset | Callable[[Path, ManifestOptions], tuple[Dataset, Path]]]
+    simulator: str | Simulator | None = None
     simulation: Simulation = field(default_factory=Simulation)
     preparation: Preparation
     model: str
@@ -78,7 +92,7 @@ class Experiment:
     simulated_downsample: int = 1
     paper: Paper | None = None
     metrics: Sequence[str] = ("accuracy",)
-    analyses: Sequence[Analysis] = ()
+    analyses: Sequence[str | Analysis] = ()
 
     @property
     def paper_dataset(self) -> str:
@@ -107,3 +121,48 @@ class Experiment:
             window=(float(self.window_s),),
             simulation=self.simulation,
         )
+
+
+def check_general_flags(
+    options: Options, user_models: Collection[str] = (), takes_whole_trials: bool = True
+) -> None:
+    """Refuse flags that suit no experiment and no data."""
+    options.check(takes_whole_trials)
+    check_choice("--model", options.model, [*MODELS, *user_models])
+    check_choice("--split", options.split or (), SPLITS)
+
+
+def check_flags(experiment: Experiment, options: Options) -> None:
+    """Refuse flags that don't suit the experiment, whatever its data."""
+    splits = options.split or experiment.splits_of(options.dataset)
+    check_general_flags(options, experiment.user_models, experiment.window_s == WHOLE)
+    check_choice("--dataset", [options.dataset], experiment.datasets)
+    if options.data is None and options.dataset != experiment.paper_dataset:
+        raise InputError(
+            f"--dataset {options.dataset} needs --data DIR (with --download to fetch it). "
+            f"Only {experiment.paper_dataset} is simulated."
+        )
+    if options.data is not None and options.simulation != experiment.simulation:
+        raise InputError("--simulation.* has no effect with --data. Give one or the other.")
+    if options.download and not isinstance(load(experiment.datasets[options.dataset]), Dataset):
+        raise InputError(
+            f"--download has nothing to fetch for --dataset {options.dataset}: it takes the "
+            "files that you have in --data. Leave it out, or name another dataset."
+        )
+    given = [name for name in MANIFEST_FLAGS if getattr(options, name)]
+    if given and options.dataset not in ("manifest", "arrays"):
+        flag = given[0].replace("_", "-")
+        raise InputError(f"--{flag} is for a manifest, not for {options.dataset}. Leave it out.")
+    if options.folds is not None and set(splits) == {"chronological"}:
+        raise InputError("--split chronological has one fold. Leave --folds out.")
+
+
+def check_choice(flag: str, values: Sequence[str], allowed: Collection[str]) -> None:
+    for value in values:
+        if value not in allowed:
+            raise InputError(f"{flag} must be one of {', '.join(allowed)}; got {value!r}.")
+
+
+def load(reference: Any) -> Any:
+    """The object that ``module:name`` refers to. Any other object stands for itself."""
+    return resolve_name(reference) if isinstance(reference, str) else reference

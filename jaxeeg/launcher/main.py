@@ -1,20 +1,23 @@
-"""How every command starts and ends: with an exit status, and with at most one message."""
+"""How every command starts and ends: with an exit status, and with at most one message.
+
+A command imports JAX, MNE, TFDS and matplotlib only once its flags have passed, since those take
+seconds. So nothing that this module, the flags or an experiment's declaration imports may need them.
+"""
 
 import errno
 import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import tyro
 
 from jaxeeg.errors import FoldFailed, InputError, Interrupted
-from jaxeeg.launcher.config import resolve
 from jaxeeg.launcher.console import Screen
-from jaxeeg.launcher.experiment import Experiment
+from jaxeeg.launcher.experiment import Experiment, check_flags
 from jaxeeg.launcher.options import Options
-from jaxeeg.launcher.run import run
 from jaxeeg.models.registry import MODELS
 from jaxeeg.training.interrupts import Interrupts
 
@@ -88,7 +91,7 @@ def launch(experiment: Experiment, args: Sequence[str] | None = None) -> int:
         f"Default splits: {' '.join(experiment.splits)}{splits}."
     )
     return run_command(
-        lambda options, screen, interrupts: run(resolve(experiment, options), screen, interrupts),
+        partial(_run, experiment),
         Options,
         RESUMES,
         args=args,
@@ -96,3 +99,11 @@ def launch(experiment: Experiment, args: Sequence[str] | None = None) -> int:
         prog=f"python -m experiments.{experiment.name}",
         description=f"{experiment.description}\n\n{choices}",
     )
+
+
+def _run(experiment: Experiment, options: Options, screen: Screen, interrupts: Interrupts) -> int:
+    check_flags(experiment, options)
+    from jaxeeg.launcher.config import resolve
+    from jaxeeg.launcher.run import run
+
+    return run(resolve(experiment, options), screen, interrupts)

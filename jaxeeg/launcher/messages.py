@@ -10,6 +10,7 @@ from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.summary import METRIC_TITLES, Summary, leaky_splits
 from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
+from jaxeeg.launcher.experiment import load
 from jaxeeg.models.heads import prefix
 from jaxeeg.report.results import ALIGNED
 from jaxeeg.training.trainer import Hardware
@@ -131,7 +132,7 @@ def _simulated_notice(config: RunConfig) -> str:
     if experiment.simulator is None:
         return "The data is SIMULATED, so these figures say nothing about real EEG."
     real, flags = "your own recordings", "--data manifest.csv"
-    if isinstance(experiment.datasets[name], Dataset):
+    if isinstance(load(experiment.datasets[name]), Dataset):
         real, flags = f"the real {name.upper()} dataset", f"--data data/{name} --download"
     return (
         f"The data is SIMULATED, so these figures say nothing about real EEG. For {real}:\n"

@@ -2,53 +2,27 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import tyro
 
-from jaxeeg.data.io.raw import ReadOptions
-from jaxeeg.data.manifest.labels import Task
 from jaxeeg.data.simulated.settings import Simulation
-from jaxeeg.data.units import Unit
 from jaxeeg.errors import InputError
+from jaxeeg.launcher.reading_flags import ManifestFlags, Switch
 from jaxeeg.models.registry import Precision
 from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.windows import WHOLE
-from jaxeeg.training.augmentation import Kind
+from jaxeeg.training.recipe import Kind
 
 _MAX_SIDE = 32
 _SETTINGS = tyro.conf.arg(metavar="NAME=VALUE [NAME=VALUE ...]")
 USUAL_MODEL = "eegnet"
 
 
-Switch = Annotated[bool, tyro.conf.FlagCreatePairsOff]
-
-
 @dataclass(frozen=True, kw_only=True)
-class CommonFlags:
-    """The flags of every command."""
-
-    verbose: Switch = False
-    """Print debug messages, and the traceback of any failure."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReadingFlags(CommonFlags):
-    """The flags of every command that reads a user's recordings."""
-
-    csv_rate: float | None = None
-    """In hertz, for CSV recordings whose times don't give it."""
-    csv_unit: Unit | None = None
-    """For CSV recordings that name none. Default: volts or microvolts, by the amplitude."""
-
-    def reading(self, interpolate: bool = False) -> ReadOptions:
-        return ReadOptions(self.csv_rate, self.csv_unit, interpolate)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitFlags(ReadingFlags):
+class FitFlags(ManifestFlags):
     """The flags of any fit. Where a flag's default is None, the experiment decides."""
 
     cache: Path | None = None
@@ -56,14 +30,6 @@ class FitFlags(ReadingFlags):
     subjects: tuple[str, ...] = ()
     """Ids such as S1, or plain numbers. Default: all in --data; with --download, all published."""
 
-    events: tuple[str, ...] = ()
-    """Take a manifest's labels from its recordings' events, such as T1=left T2=right."""
-    task: Task | None = None
-    """What a manifest's labels are. Default: scores if they are many numbers, or fractions."""
-    channels: tuple[str, ...] = ()
-    """Of a manifest's electrodes, use only these. Default: those of its first file."""
-    interpolate: Switch = False
-    """Estimate the electrodes that a manifest's recording lacks from the others."""
     band: tuple[float, float] | None = None
     """The band-pass, in hertz. Default: the paper's; for jaxeeg evaluate and train, 1 40."""
     rate: float | None = None
@@ -230,3 +196,9 @@ def parse_share(flag: str, text: str | None) -> tuple[int, int]:
 
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def options_of(flags: FitFlags, **more: Any) -> Options:
+    """A command's flags as an experiment's options, with ``more`` in place of any of them."""
+    names = {field.name for field in fields(Options)} & vars(flags).keys()
+    return Options(**{"dataset": "manifest", **{n: getattr(flags, n) for n in names}, **more})

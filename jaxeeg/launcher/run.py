@@ -30,6 +30,7 @@ from jaxeeg.files import digest
 from jaxeeg.launcher import checks, dry_run, messages
 from jaxeeg.launcher.config import BATCH_SIZES, RunConfig, simulate
 from jaxeeg.launcher.console import Screen, SweepProgress
+from jaxeeg.launcher.experiment import load
 from jaxeeg.launcher.options import Options, parse_share
 from jaxeeg.models.base import Network
 from jaxeeg.models.user_module import UserModule, check_outputs
@@ -275,7 +276,7 @@ def _analyse(
             *(() if corpus.score_range else config.experiment.analyses),
             channel_importance,
         ):
-            if (shown := analysis(run)) is not None:
+            if (shown := load(analysis)(run)) is not None:
                 screen.console.print(shown)
 
 

@@ -2,8 +2,6 @@
 
 from typing import Literal, get_args
 
-import jax
-
 from jaxeeg.errors import InputError
 
 Backend = Literal["auto", "cpu", "native"]
@@ -18,4 +16,6 @@ def is_native(backend: Backend) -> bool:
     """
     if backend not in get_args(Backend):
         raise InputError(f"There is no backend {backend!r}. Use one of {get_args(Backend)}.")
+    import jax  # The flags import this module, and must not wait for JAX.
+
     return jax.default_backend() != "cpu" if backend == "auto" else backend == "native"

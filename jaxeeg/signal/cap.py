@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
-import mne
 import numpy as np
 
 Point = tuple[float, float]
@@ -59,6 +58,8 @@ _TYPICAL_RADIUS = 0.09
 @cache
 def standard_xyz() -> Mapping[str, np.ndarray]:
     """The 10-05 system on a sphere, in metres from its centre."""
+    import mne
+
     return mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
 
 

@@ -1,14 +1,11 @@
 """Random changes to training windows, made inside the step."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
 
 from jaxeeg.models.heads import Metadata
-
-Kind = Literal["mirror", "time_shift", "noise", "channel_dropout"]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 
 from jaxeeg.errors import InputError
 from jaxeeg.signal.cap import Cap
-from jaxeeg.training.augmentation import Augmentation, Kind
+from jaxeeg.training.augmentation import Augmentation
+from jaxeeg.training.recipe import Kind
 
 log = logging.getLogger(__name__)
 

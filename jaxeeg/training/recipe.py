@@ -1,11 +1,12 @@
 """How a network is trained."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
 
-import jax
-import optax
-
-from jaxeeg.training.augmentation import Augmentation
+if TYPE_CHECKING:
+    from jaxeeg.training.augmentation import Augmentation
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,11 @@ class Recipe:
     adapt_epochs: int = 100
     augmentation: Augmentation | None = None
 
-    def optimiser(self, learning_rate: jax.Array | float) -> optax.GradientTransformation:
-        return optax.adamw(learning_rate, weight_decay=self.weight_decay)
-
     def learning_rate_in(self, epoch: int) -> float:
         stepped = self.learning_rate * self.decay ** (epoch // self.decay_every)
         return stepped / (1 + self.time_decay * epoch)
 
-    def adapting(self) -> "Recipe":
+    def adapting(self) -> Recipe:
         """Fine-tuning as in Zhang et al.: at a tenth of the first learning rate, with no decay."""
         steady = replace(self, learning_rate=self.learning_rate / 10, decay=1.0, time_decay=0)
         return replace(steady, epochs=self.adapt_epochs, pretrain_epochs=0)
@@ -63,3 +61,6 @@ USUAL = Recipe(
     adapt_epochs=20,
 )
 """The recipe for data that no paper has one for."""
+
+
+Kind = Literal["mirror", "time_shift", "noise", "channel_dropout"]

@@ -30,9 +30,13 @@ class State(NamedTuple):
     loss_sum: Any
 
 
+def _optimiser(stage: Stage, learning_rate: jax.Array) -> optax.GradientTransformation:
+    return optax.adamw(learning_rate, weight_decay=stage.recipe.weight_decay)
+
+
 def initial_state(stage: Stage, variables: Variables, seed: Any) -> State:
     rate = jnp.float32(stage.recipe.learning_rate)
-    optimiser = stage.recipe.optimiser(rate).init(ravel_pytree(variables["params"])[0])
+    optimiser = _optimiser(stage, rate).init(ravel_pytree(variables["params"])[0])
     key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed), 1))
     return State(variables, optimiser, key, rate, jnp.zeros(()))
 
@@ -85,7 +89,7 @@ def train_step(
     )
     if network.penalty is not None:
         gradients = optax.tree.add(gradients, jax.grad(network.penalty)(params))
-    update = stage.recipe.optimiser(state.learning_rate).update
+    update = _optimiser(stage, state.learning_rate).update
     updates, optimiser = update(ravel_pytree(gradients)[0], state.optimiser, vector)
     vector = optax.apply_updates(vector, updates)
     if len({leaf.dtype for leaf in jax.tree.leaves(params)}) > 1:

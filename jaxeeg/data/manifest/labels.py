@@ -3,15 +3,15 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+from jaxeeg.data.dataset import Task
 from jaxeeg.data.io.csv_table import is_number
 from jaxeeg.data.manifest.rows import Row
 from jaxeeg.errors import InputError
 
 log = logging.getLogger(__name__)
 
-Task = Literal["classes", "scores"]
 _MAX_NUMBERED_CLASSES = 10
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 import psutil
 
 from jaxeeg.data import channels
-from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.dataset import Dataset, Task
 from jaxeeg.data.io import events
 from jaxeeg.data.io.raw import ReadOptions, RecordingFile, open_file
 from jaxeeg.data.manifest.intervals import by_epoch, by_event, in_order
-from jaxeeg.data.manifest.labels import Labels, Task, labels_of
+from jaxeeg.data.manifest.labels import Labels, labels_of
 from jaxeeg.data.manifest.rows import Row, read_rows
 from jaxeeg.data.manifest.stimulus_locations import Locations, locations_of
 from jaxeeg.data.recording import Recording, Trial
@@ -105,6 +105,9 @@ def open_manifest(
         trials=tuple(trial for trials in by_subject.values() for trial in trials.values()),
         variant=digest(asdict(options.reading), rows),
     ), path.parent
+
+
+open_erp_manifest = partial(open_manifest, with_events=True)
 
 
 def _grouped(rows: Sequence[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:

@@ -1,0 +1,94 @@
+"""The flags of each ``jaxeeg`` command. A class's docstring is its command's description."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import tyro
+
+from jaxeeg.launcher.options import USUAL_MODEL, FitFlags, Options, SweepFlags, options_of
+from jaxeeg.launcher.reading_flags import CommonFlags, ReadingFlags, Switch
+
+
+@dataclass(frozen=True, kw_only=True)
+class InspectFlags(ReadingFlags):
+    """Describe recordings: channels, rate, length, events, recognised electrodes and problems."""
+
+    files: tyro.conf.Positional[tuple[Path, ...]]
+    """Recordings: EDF, BDF, BrainVision, EEGLAB, FIF, CSV, or whatever else MNE reads."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateFlags(SweepFlags):
+    """Cross-validate models on a manifest's recordings, into a run folder."""
+
+    manifest: tyro.conf.Positional[Path]
+    """A CSV table with the columns file, subject and label, and perhaps trial, start and stop."""
+
+    def options(self) -> Options:
+        return options_of(self, data=self.manifest)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportFlags(CommonFlags):
+    """Rebuild a run's report from its folder, finished or not, or compare several runs."""
+
+    runs: tyro.conf.Positional[tuple[Path, ...]]
+    """Run folders."""
+    out: Path | None = None
+    """The page, with its figures in a folder beside it. Default: the run's own report.html, or
+    for several, comparison.html."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainFlags(FitFlags):
+    """Fit one model to all of a manifest's recordings, and save it as a decoder."""
+
+    manifest: tyro.conf.Positional[Path]
+    """A CSV table with the columns file, subject and label, and perhaps trial, start and stop."""
+    out: Path
+    """A new folder for the decoder."""
+    model: str = USUAL_MODEL
+    """The model to fit."""
+    window: float | None = None
+    """Seconds in each decision. Default: 2, if the model and the trials allow."""
+    seed: int = 0
+    """Of the weights, the batches and the choice of validation data."""
+
+    def options(self) -> Options:
+        window = None if self.window is None else (self.window,)
+        sweep = {"model": (self.model,), "window": window, "seed": (self.seed,), "devices": 1}
+        return options_of(self, data=self.manifest, **sweep)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictFlags(ReadingFlags):
+    """Decode recordings with a saved decoder, as CSV: one row for each window."""
+
+    decoder: tyro.conf.Positional[Path]
+    """What jaxeeg train saved, or a run folder's checkpoints/KEY."""
+    files: tyro.conf.Positional[tuple[Path, ...]]
+    """Unfiltered recordings."""
+    out: Path | None = None
+    """Where to write the table. Default: standard output."""
+    hop: float | None = None
+    """Seconds between windows' starts. Default: a window."""
+    events: tuple[str, ...] = ()
+    """Decide only at the events of these names, as jaxeeg inspect lists them."""
+    location: str | None = None
+    """The stimulus's location, for the models that take it."""
+    calibrate: tuple[Path, ...] = ()
+    """For a decoder that was trained with --align: this person's unlabelled recordings."""
+    interpolate: Switch = False
+    """Estimate missing electrodes from the others."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImportAsadFlags(CommonFlags):
+    """Make a decoder from weights that the code of ASAD-DenseNet's authors saved."""
+
+    checkpoint: tyro.conf.Positional[Path]
+    """A state_dict from torch.save, or the same arrays as .npz."""
+    out: Path
+    """A new folder for the decoder."""
+    window: float = 1
+    """The seconds in each window that the model was trained on."""
