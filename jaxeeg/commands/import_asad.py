@@ -1,6 +1,5 @@
 """The command ``jaxeeg import-asad``."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +10,9 @@ from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.decoder import torch_weights
 from jaxeeg.decoder.decoder import check_shapes, check_vacant, save
 from jaxeeg.decoder.spec import DecoderSpec, layers_of
-from jaxeeg.errors import InputError
 from jaxeeg.launcher import checks
 from jaxeeg.launcher.console import Screen
+from jaxeeg.launcher.options import check_window_flag
 from jaxeeg.models.base import Network
 from jaxeeg.models.choice import ModelChoice, build
 from jaxeeg.models.registry import Context
@@ -23,8 +22,7 @@ from jaxeeg.training.interrupts import Interrupts
 
 def run(flags: ImportAsadFlags, screen: Screen, _: Interrupts) -> int:
     check_vacant(flags.out)
-    if not 0 < flags.window < math.inf:
-        raise InputError(f"--window must be a positive number; got {flags.window:g}.")
+    check_window_flag(flags.window)
     state, source = torch_weights.read_state(flags.checkpoint), str(flags.checkpoint)
     name, context = torch_weights.model_of(state, source), Context(KUL.cap, ASAD)
     network = build(name, context)

@@ -1,22 +1,26 @@
 """The command ``jaxeeg predict``."""
 
+import json
 import logging
 import sys
+import tempfile
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from jaxeeg.commands.flags import PredictFlags
 from jaxeeg.data.io import events
 from jaxeeg.data.io.raw import RecordingFile, open_file
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.errors import InputError
-from jaxeeg.files import write_csv, write_rows
+from jaxeeg.files import atomic_text, check_local, check_writable, real_path, write_rows
 from jaxeeg.training import runtime
 
 log = logging.getLogger(__name__)
 
 _HEADER = ["file", "start_s", "prediction"]
+_MAX_HELD_BYTES = 2**24
 
 
 def _onsets(file: RecordingFile, flags: PredictFlags) -> list[float] | None:
@@ -38,17 +42,50 @@ def _rows(decoder: Decoder, flags: PredictFlags) -> Iterator[list[Any]]:
             score = found.prediction if decoder.classes else float(f"{found.prediction:.7g}")
             shares = (f"{share:.6f}" for share in found.probabilities.values())
             n_rows += 1
-            yield [str(path), round(found.start_s, 6), score, *shares]
+            yield [str(path), round(found.start_s, 6), score, *shares, int(found.is_flat)]
         if onsets and n_rows < len(onsets):
             log.warning(
                 "%s: %d events are too near an end for a window.", path, len(onsets) - n_rows
             )
 
 
+def _is_stream(out: Path) -> bool:
+    """Whether ``out`` is a device or a pipe, which is written to and never replaced."""
+    return out.exists() and not out.is_dir() and not real_path(out).is_file()
+
+
+def _opened(out: Path | None) -> AbstractContextManager[TextIO]:
+    if out is None:
+        return nullcontext(sys.stdout)
+    if _is_stream(out):
+        return out.open("w", encoding="utf-8", newline="")
+    return atomic_text(real_path(out))
+
+
+def _write(out: Path | None, header: list[str], rows: Iterator[list[Any]]) -> None:
+    """Write the table. It has the rows' last cell, ``flat``, only if some window is flat.
+
+    Readers may take every column after the third for a probability, so live signal adds none.
+    """
+    with tempfile.SpooledTemporaryFile(_MAX_HELD_BYTES, "w+") as held:
+        has_flat = False
+        for row in rows:
+            has_flat |= bool(row[-1])
+            held.write(json.dumps(row) + "\n")
+        held.seek(0)
+        header = header + ["flat"] * has_flat
+        with _opened(out) as file:
+            write_rows(file, header, (json.loads(line)[: len(header)] for line in held))
+
+
 def _check_out(out: Path) -> None:
     """Only an earlier table of predictions may be replaced."""
-    if out.is_dir() or not out.parent.is_dir():
+    check_local("--out", out)
+    if _is_stream(out):
+        return
+    if out.is_dir() or real_path(out).is_symlink() or not real_path(out).parent.is_dir():
         raise InputError(f"--out {out} must be a file, in a folder that exists.")
+    check_writable("--out", real_path(out).parent)
     if out.exists():
         with out.open("rb") as file:
             head = file.read(100)
@@ -74,8 +111,5 @@ def run(flags: PredictFlags, *_: Any) -> int:
         decoder = decoder.calibrate(*flags.calibrate, interpolate=flags.interpolate, **options)
     decoder._check_calibrated()
     header = _HEADER + [f"score_{name}" for name in decoder.classes]
-    if flags.out:
-        write_csv(flags.out, header, _rows(decoder, flags))
-    else:
-        write_rows(sys.stdout, header, _rows(decoder, flags))
+    _write(flags.out, header, _rows(decoder, flags))
     return 0

@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxeeg.commands.flags import ReportFlags
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.files import safe_name
+from jaxeeg.files import check_local, check_writable, real_path, safe_name
 from jaxeeg.launcher.console import Screen
 from jaxeeg.report.page import FILE_NAME, MARK, write_report
 from jaxeeg.report.results import Results
@@ -23,8 +23,10 @@ def _names(paths: Sequence[Path]) -> list[str]:
 
 def _check_out(page: Path, figures: Path) -> None:
     """Only an earlier report, and its figures, may be replaced."""
-    if page.is_dir() or not page.parent.is_dir():
+    check_local("--out", page)
+    if (page.exists() and not page.is_file()) or not real_path(page).parent.is_dir():
         raise InputError(f"--out {page} must be a file, in a folder that exists.")
+    check_writable("--out", real_path(page).parent)
     if page.exists():
         with page.open("rb") as file:
             if MARK.encode() not in file.read(500):
@@ -47,8 +49,9 @@ def run(flags: ReportFlags, screen: Screen, _: Interrupts) -> int:
     page, out = flags.runs[0] / FILE_NAME, flags.runs[0] / "analysis"
     if flags.out or len(paths) > 1:
         page = flags.out or Path("comparison.html")
-        out = page.with_name(f"{page.stem}-figures")
+        out = page.parent / f"{page.stem}-figures"
         _check_out(page, out)
+        page = real_path(page) if page.is_symlink() else page
     runs = {
         name: Results(RunFolder(path), out / safe_name(name) if len(paths) > 1 else out)
         for name, path in zip(_names(paths), paths, strict=True)

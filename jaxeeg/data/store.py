@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow_datasets as tfds
 
 from jaxeeg.data.recording import Trial
-from jaxeeg.files import atomic_folder
+from jaxeeg.files import atomic_folder, plain_alias
 
 # TFDS would otherwise ask Google Cloud Storage for a ready-made copy. It has no public switch.
 tfds.core.utils.gcs_utils._is_gcs_disabled = True
@@ -75,15 +75,21 @@ def write(folder: Path, content: Prepared) -> None:
     """Store ``content`` as ``folder``, whole or not at all."""
     with (
         atomic_folder(folder) as partial,
+        plain_alias(partial) as alias,
         contextlib.redirect_stdout(io.StringIO()),  # TFDS prints its progress.
         contextlib.redirect_stderr(io.StringIO()),
     ):
         config = tfds.download.DownloadConfig(try_download_gcs=False)
-        PreparedTrials(partial, content).download_and_prepare(download_config=config)
+        PreparedTrials(alias, content).download_and_prepare(download_config=config)
 
 
 def read(folder: Path) -> Prepared:
     """Load what `write` stored. Raises if it has been damaged since."""
+    with plain_alias(folder) as alias:
+        return _read(alias)
+
+
+def _read(folder: Path) -> Prepared:
     builder = PreparedTrials(folder)
     source = builder.as_data_source(split="trials")
     trials: list[Trial] = []

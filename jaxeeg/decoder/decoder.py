@@ -2,11 +2,11 @@
 
 import copy
 import logging
-import math
 import os
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,12 @@ from jaxeeg.data.io.raw import ReadOptions, RecordingFile, open_any
 from jaxeeg.data.manifest.stimulus_locations import place_name
 from jaxeeg.data.recording import check_rate
 from jaxeeg.data.units import Unit
-from jaxeeg.decoder.preprocess import Window, WindowMaker, every, windows_of
+from jaxeeg.decoder.preprocess import Window, windows_of
 from jaxeeg.decoder.spec import FILE_NAME, DecoderSpec, read_spec
-from jaxeeg.decoder.stream import Decision, Stream
+from jaxeeg.decoder.stream import SOURCE, Decision, FlatDecision, Stream
 from jaxeeg.errors import InputError
-from jaxeeg.files import atomic_folder
-from jaxeeg.models.base import Network, Variables
+from jaxeeg.files import atomic_folder, check_writable, real_path
+from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of
 from jaxeeg.models.choice import ModelChoice
 from jaxeeg.models.predictor import BATCH, Predictor
 from jaxeeg.signal.alignment import whitening
@@ -32,6 +32,8 @@ from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import Damaged, FoldCheckpoints
 
 log = logging.getLogger(__name__)
+
+_MAX_TRIAL_SAMPLES = 2**14
 
 
 class Decoder:
@@ -91,7 +93,11 @@ class Decoder:
         def windows() -> Iterator[np.ndarray]:
             for recording in recordings:
                 file = self._open(recording, ReadOptions(sfreq, unit, interpolate), ch_names)
-                yield from (w.signal for w in self._windows(file, interpolate, None, None))
+                found = self._windows(file, interpolate, None, None)
+                live = (window.signal for window in found if not window.is_flat)
+                if (first := next(live, None)) is None:
+                    raise InputError(f"{file.source} is flat in every window. Leave it out.")
+                yield from chain([first], live)
 
         if not recordings:
             raise InputError("Calibration needs at least one recording.")
@@ -129,7 +135,7 @@ class Decoder:
             location: The stimulus's location, for the models that take it.
 
         Returns:
-            A `Decision` for each window, in the order of time.
+            A `Decision` for each window, in the order of time. Its ``is_flat`` marks dead signal.
 
         Example:
             >>> [d.prediction for d in load("decoder").predict("s0.fif", onsets_s=[0, 4])]
@@ -176,11 +182,19 @@ class Decoder:
             ReadOptions(sfreq, unit).sfreq or self.sfreq,
             tuple(ch_names or self.ch_names),
         )
-        picker = self._picker("The stream", sfreq, names, interpolate)
-        maker = WindowMaker(self._spec, sfreq, "The stream", every(hop_s, self._spec))
-        decide = partial(self._decide, self._condition(location))
-        n_for_unit = math.floor(min(self.window_s, 1) * sfreq)
-        return Stream(chunks, maker, decide, picker, len(names), unit, n_for_unit)
+        picker = self._picker(SOURCE, sfreq, names, interpolate)
+        for note in picker.notes:
+            log.warning("%s: %s", SOURCE, note)
+        return Stream(
+            chunks,
+            self._spec,
+            partial(self._decide, self._condition(location)),
+            picker=picker,
+            n_channels=len(names),
+            sfreq=sfreq,
+            unit=unit,
+            hop_s=hop_s,
+        )
 
     def _open(
         self, recording: Any, reading: ReadOptions, ch_names: Sequence[str] | None
@@ -247,9 +261,8 @@ class Decoder:
     def _decide(self, condition: int, windows: Sequence[Window]) -> list[Decision]:
         if not windows:
             return []
-        starts, signals = zip(*windows, strict=True)
         metadata = {"condition": np.full(len(windows), condition)}
-        x = np.stack(signals)
+        x = np.stack([window.signal for window in windows])
         if self._whitening is not None and "whitening" in self._predictor.model.extra_inputs:
             metadata["whitening"] = np.broadcast_to(
                 self._whitening, (len(x), *self._whitening.shape)
@@ -257,12 +270,18 @@ class Decoder:
         elif self._whitening is not None:
             x = self._whitening @ x
         scores = self._predictor.scores(self._variables, x, metadata)
-        if not self.classes:
-            values = from_scale(scores[:, 0], self._spec.context.score_range).tolist()
-            return [Decision(*pair, {}) for pair in zip(starts, values, strict=True)]
+        outcomes: list[tuple[str | float, dict[str, float]]]
+        if self.classes:
+            outcomes = [
+                (self.classes[np.argmax(row)], dict(zip(self.classes, row, strict=True)))
+                for row in scores.tolist()
+            ]
+        else:
+            values = from_scale(scores[:, 0], self._spec.context.score_range)
+            outcomes = [(value, {}) for value in values.tolist()]
         return [
-            Decision(start, self.classes[np.argmax(row)], dict(zip(self.classes, row, strict=True)))
-            for start, row in zip(starts, scores.tolist(), strict=True)
+            (FlatDecision if window.is_flat else Decision)(window.start_s, *outcome)
+            for window, outcome in zip(windows, outcomes, strict=True)
         ]
 
 
@@ -291,15 +310,23 @@ def load(path: str | os.PathLike[str], module: Any = None) -> Decoder:
             "that is a Flax module of your own, and otherwise without."
         )
     choice = ModelChoice.of(module) if spec.is_users else spec.choice(str(folder))
-    model = choice.build(spec.context)
     try:
         variables = FoldCheckpoints(folder).load_best()
     except Damaged as error:
         raise InputError(
             f"The weights in {folder} are damaged ({error}). Copy it again."
         ) from error
-    if isinstance(model, Network):
-        check_shapes(model, spec, variables, str(folder))
+    try:
+        model = choice.build(spec.context)
+        _check_fit(model, spec, variables, str(folder))
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each model fails in its own way on sizes that disagree.
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"The weights in {folder} don't fit the {spec.model} that its {FILE_NAME} describes "
+            f"({reason}). Copy the decoder again."
+        ) from error
     if spec.simulated:
         log.warning("%s was trained on SIMULATED data, so it says nothing about real EEG.", folder)
     return Decoder(spec, Predictor(model), variables)
@@ -317,6 +344,33 @@ def _find(path: Path) -> Path:
     raise InputError(f"{path} is not a decoder: it has no {FILE_NAME}. Make one with jaxeeg train.")
 
 
+def _check_fit(
+    model: Network | Classical, spec: DecoderSpec, variables: Variables, source: str
+) -> None:
+    """Refuse weights, classes or a window that the model can't predict with."""
+    n_times = n_samples(spec.window_s, spec.context.preparation.sfreq)
+    if n_times < model.min_times:
+        raise ValueError(f"it needs a window of {model.min_times} samples, not {n_times}")
+    target = model.predicts[0].target
+    if not (spec.context.score_range if target == "score" else spec.names.get(target)):
+        raise ValueError(f"it predicts a {target}, and none is described")
+    if "condition" in model.extra_inputs and "condition" not in spec.names:
+        raise ValueError("it takes a condition, and none is described")
+    if isinstance(model, Network):
+        check_shapes(model, spec, variables, source)
+        return
+    n_channels = len(spec.context.cap.names)
+    noise = np.random.default_rng(0).normal(size=(1, n_channels, min(n_times, _MAX_TRIAL_SAMPLES)))
+    metadata = {
+        "length": np.array([noise.shape[2]]),
+        "condition": np.zeros(1, int),
+        "whitening": np.eye(n_channels)[None],
+    }
+    outputs = model.logits(variables, model.features(noise, **extra_inputs_of(model, metadata)))
+    if outputs.shape[1] != (n_outputs := len(spec.names.get(target, ())) or 1):
+        raise ValueError(f"they give {outputs.shape[1]} outputs, not {n_outputs}")
+
+
 def check_shapes(network: Network, spec: DecoderSpec, variables: Variables, source: str) -> None:
     n_times = n_samples(spec.window_s, spec.context.preparation.sfreq)
     wanted = network.shapes(len(spec.context.cap.names), n_times)
@@ -326,12 +380,29 @@ def check_shapes(network: Network, spec: DecoderSpec, variables: Variables, sour
 
 
 def check_vacant(out: Path) -> None:
-    if out.exists() and not (out.is_dir() and not any(out.iterdir())):
+    """Refuse an ``--out`` that holds anything, or in which a decoder can't be saved."""
+    if out.exists() and (not out.is_dir() or {*out.iterdir()} - {*out.glob(".*.partial")}):
         raise InputError(f"--out {out} exists already. Give a new or empty folder.")
+    check_writable("--out", out)
 
 
 def save(out: Path, spec: DecoderSpec, variables: Variables) -> None:
+    """Save a decoder as the folder ``out``, and keep it only if it can be read back."""
+
+    def fill(folder: Path) -> None:
+        FoldCheckpoints(folder).save_best(variables, {})
+        spec.write(folder)
+        read_spec(folder)
+
     check_vacant(out)
-    with atomic_folder(out.resolve()) as partial:
-        FoldCheckpoints(partial).save_best(variables, {})
-        spec.write(partial)
+    if not out.exists():
+        with atomic_folder(real_path(out)) as partial:
+            fill(partial)
+        return
+    # A folder that exists can't be replaced if it is a mount point, or in a read-only folder.
+    try:
+        fill(out)
+    except BaseException:
+        (out / FILE_NAME).unlink(missing_ok=True)
+        shutil.rmtree(out / "best", ignore_errors=True)
+        raise

@@ -1,7 +1,7 @@
 """One unbroken signal's way from microvolts to a model's windows, in bounded memory."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import count
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from jaxeeg.data.channels import Picker
 from jaxeeg.data.io.raw import RecordingFile
 from jaxeeg.data.recording import check_finite
+from jaxeeg.decoder.flat import FlatDetector
 from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
 from jaxeeg.signal.chunked import ChunkedWindows, OnlinePreprocessor
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 class Window(NamedTuple):
     start_s: float
     signal: np.ndarray
+    is_flat: bool
 
 
 class WindowMaker:
@@ -37,7 +39,8 @@ class WindowMaker:
         self.preprocessor = OnlinePreprocessor(preparation, cap, sfreq)
         self._windows = ChunkedWindows(starts, n_samples(spec.window_s, preparation.sfreq))
         self._check = partial(check_finite, ch_names=cap.names, sfreq=sfreq, source=source)
-        self._prepared_sfreq, self._n_seen = preparation.sfreq, 0
+        self.flat = FlatDetector(len(cap.names), spec.window_s * sfreq)
+        self._sfreq, self._prepared_sfreq, self._n_seen = sfreq, preparation.sfreq, 0
 
     def check(self, chunk: np.ndarray) -> None:
         """Refuse a next chunk that has NaN or infinite samples."""
@@ -48,7 +51,14 @@ class WindowMaker:
         self.check(chunk)
         self._n_seen += chunk.shape[1]
         whole = self._windows.push(self.preprocessor.push(chunk, is_last))
-        return [Window(start / self._prepared_sfreq, signal) for start, signal in whole]
+        self.flat.push(chunk)
+        timed = ((start / self._prepared_sfreq, signal) for start, signal in whole)
+        return [Window(s, signal, self.flat.is_flat(s * self._sfreq)) for s, signal in timed]
+
+
+def warn_of_flat_channels(source: str, ch_names: Sequence[str], is_live: np.ndarray) -> None:
+    if not is_live.all():
+        log.warning("%s: flat channels: %s", source, ", ".join(np.array(ch_names)[~is_live]))
 
 
 def every(hop_s: float | None, spec: DecoderSpec) -> Iterator[int]:
@@ -78,6 +88,7 @@ def windows_of(
     sfreq, lead_s = spec.context.preparation.sfreq, spec.centred * spec.window_s / 2
     onsets = None if onsets_s is None else np.sort(np.fromiter(onsets_s, float))
     is_live = np.zeros(len(spec.context.cap.names), bool)
+    n_flat, first_flat_s = 0, np.inf
     for samples in file.stretches:
         first_s, length_s = samples.start / file.sfreq, len(samples) / file.sfreq
         starts, events_s = every(hop_s, spec), onsets
@@ -96,14 +107,22 @@ def windows_of(
         for note in maker.preprocessor.find_bad_channels(_chunks(file, picker, samples)):
             log.warning("%s: %s", file.source, note)
         for chunk, is_last in _chunks(file, picker, samples):
-            is_live |= (chunk != chunk[:, :1]).any(1)
             for window in maker.push(chunk, is_last):
+                if window.is_flat:
+                    n_flat, first_flat_s = n_flat + 1, min(first_flat_s, first_s + window.start_s)
                 yield window._replace(start_s=first_s + window.start_s)
+        is_live |= maker.flat.is_live
     if not is_live.any():
         raise InputError(f"{file.source} is flat on every channel, so there is nothing to decode.")
-    if not is_live.all():
-        flat = np.array(spec.context.cap.names)[~is_live]
-        log.warning("%s: flat channels: %s", file.source, ", ".join(flat))
+    warn_of_flat_channels(file.source, spec.context.cap.names, is_live)
+    if n_flat:
+        log.warning(
+            "%s is flat on every channel in %d of its windows, the first at %g s. Decisions on "
+            "those mean nothing, and are marked as flat.",
+            file.source,
+            n_flat,
+            first_flat_s,
+        )
 
 
 def _chunks(

@@ -1,20 +1,26 @@
 """``decoder.json``: all that a model needs to predict, besides its weights."""
 
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
+
+import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.files import write_json
 from jaxeeg.models.choice import ModelChoice
-from jaxeeg.models.registry import MODELS, SHORTHANDS, Context
+from jaxeeg.models.registry import MODELS, SHORTHANDS, Context, Precision
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import Preparation
 
 FORMAT_VERSION = 1
 FILE_NAME = "decoder.json"
+_MAX_WINDOW_SAMPLES = 2**31
+_MAX_ORDER = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,9 +96,12 @@ def read_spec(folder: Path) -> DecoderSpec:
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
         if (version := stored["format_version"]) <= FORMAT_VERSION:
-            return _parse(_frozen(stored))
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} is damaged ({error!r}). Copy the decoder again.") from error
+            spec = _parse(_frozen(stored))
+            _check(spec)
+            return spec
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+        reason = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged ({reason}). Copy the decoder again.") from error
     raise InputError(
         f"{path} has format version {version}, and this jaxeeg reads up to {FORMAT_VERSION}. "
         "Upgrade jaxeeg."
@@ -122,6 +131,72 @@ def _parse(stored: dict[str, Any]) -> DecoderSpec:
         is_users=stored["own_module"],
         **{name: stored[name] for name in ("centred", "simulated", "aligned")},
     )
+
+
+def _check(spec: DecoderSpec) -> None:
+    """Raise a `ValueError` that names the first entry that is impossible, given the others."""
+    context, cap, preparation = spec.context, spec.context.cap, spec.context.preparation
+    sfreq, band, scores = preparation.sfreq, preparation.band, context.score_range
+    switches = spec.centred, spec.simulated, spec.is_users, spec.aligned
+    rules: dict[str, Callable[[], Any]] = {
+        "ch_names must be distinct names": lambda: _are_names(cap.names),
+        "classes and conditions must be distinct names": lambda: all(
+            map(_are_names, spec.names.values())
+        ),
+        "positions must hold two numbers for each of the ch_names": lambda: (
+            cap.points is None
+            or (np.shape(cap.points) == (len(cap.names), 2) and np.isfinite(cap.points).all())
+        ),
+        "grid must be a table of indices into ch_names": lambda: (
+            context.cells is None
+            or (
+                np.ndim(context.cells) == 2
+                and all(_are_indices(row, -1, len(cap.names)) for row in context.cells)
+            )
+        ),
+        "reference_rows must be indices into ch_names": lambda: _are_indices(
+            preparation.reference_rows, 0, len(cap.names)
+        ),
+        "sfreq must be a positive number": lambda: 0 < sfreq < math.inf,
+        "window_s must be a possible length at sfreq": lambda: (
+            0.5 < spec.window_s * sfreq < _MAX_WINDOW_SAMPLES
+        ),
+        "band must rise from above 0 to below half of sfreq": lambda: (
+            band is None or (len(band) == 2 and 0 < band[0] < band[1] < sfreq / 2)
+        ),
+        "order must be that of a filter": lambda: (
+            band is None or _are_indices((preparation.order,), 1, _MAX_ORDER)
+        ),
+        "unit_uv and bad_channel_limit must be positive numbers or null": lambda: all(
+            value is None or 0 < value < math.inf
+            for value in (preparation.unit_uv, preparation.bad_channel_limit)
+        ),
+        "it must have either classes or a score_range": lambda: (
+            ("label" in spec.names) == (scores is None)
+        ),
+        "score_range must be two rising numbers": lambda: (
+            scores is None or (len(scores) == 2 and -math.inf < scores[0] <= scores[1] < math.inf)
+        ),
+        "precision must be a known type": lambda: context.precision in get_args(Precision),
+        "its switches must be true or false": lambda: all(
+            isinstance(switch, bool)
+            for switch in (*switches, preparation.average_reference, preparation.zero_phase)
+        ),
+    }
+    for rule, holds in rules.items():
+        with suppress(TypeError, ValueError):
+            if holds():
+                continue
+        raise ValueError(rule)
+
+
+def _are_names(names: Any) -> bool:
+    is_text = isinstance(names, tuple) and all(isinstance(name, str) for name in names)
+    return is_text and 0 < len(set(names)) == len(names)
+
+
+def _are_indices(values: Any, least: int, stop: int) -> bool:
+    return all(isinstance(value, int) and least <= value < stop for value in values)
 
 
 def _frozen(content: Any) -> Any:

@@ -1,14 +1,22 @@
 """Decisions from a signal that arrives in chunks."""
 
+import logging
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeeg.data.channels import Picker
-from jaxeeg.data.units import MICROVOLTS, Unit, amplitude, guess_unit
-from jaxeeg.decoder.preprocess import Window, WindowMaker
+from jaxeeg.data.units import MICROVOLTS, Unit, amplitude, correction, guess_unit
+from jaxeeg.decoder.flat import n_flat_at_start
+from jaxeeg.decoder.preprocess import Window, WindowMaker, every, warn_of_flat_channels
+from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
+
+log = logging.getLogger(__name__)
+
+SOURCE = "The stream"
 
 
 class Decision(NamedTuple):
@@ -29,6 +37,17 @@ class Decision(NamedTuple):
     prediction: str | float
     probabilities: dict[str, float]
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether no channel changed for half of the window or more, so that this means nothing."""
+        return isinstance(self, FlatDecision)
+
+
+class FlatDecision(Decision):
+    """A decision on dead signal. The type is the mark, so that it stays a tuple of three."""
+
+    __slots__ = ()
+
 
 class Stream:
     """`push` it chunks of (channels, time); or iterate over it, if it was given its chunks."""
@@ -36,17 +55,23 @@ class Stream:
     def __init__(
         self,
         chunks: Iterable[Any] | None,
-        maker: WindowMaker,
+        spec: DecoderSpec,
         decide: Callable[[Sequence[Window]], list[Decision]],
+        *,
         picker: Picker,
         n_channels: int,
+        sfreq: float,
         unit: Unit | None,
-        n_for_unit: int,
+        hop_s: float | None,
     ) -> None:
-        self._chunks, self._maker, self._decide, self._picker = chunks, maker, decide, picker
-        self._n_channels, self._unit, self._n_for_unit = n_channels, unit, n_for_unit
+        self._chunks, self._spec, self._decide, self._picker = chunks, spec, decide, picker
+        self._maker = WindowMaker(spec, sfreq, SOURCE, every(hop_s, spec))
+        self._n_channels, self._unit = n_channels, unit
+        self._n_for_unit = max(math.floor(min(spec.window_s, 1) * sfreq), 2)
         self._waiting = np.zeros((len(picker.rows), 0))
-        self._is_closed = False
+        self._microvolts: float | None = None
+        self._offset = np.zeros((len(picker.rows), 1))
+        self._is_closed = self._was_flat = self._has_been_live = False
 
     def __iter__(self) -> Iterator[Decision]:
         if self._chunks is None:
@@ -72,14 +97,51 @@ class Stream:
         was_closed, self._is_closed = self._is_closed, True
         return [] if was_closed else self._advance(self._waiting, True)
 
-    def _advance(self, signal: np.ndarray, is_last: bool) -> list[Decision]:
-        self._maker.check(signal := self._picker.complete(picked := signal))
-        if self._unit is None and signal.size:
-            size = amplitude(picked[:, -self._n_for_unit :])
-            # No window is whole yet, so nothing is late for waiting until the unit can be told.
-            if not is_last and (signal.shape[1] < self._n_for_unit or not size):
-                self._waiting = picked
-                return []
-            self._unit = guess_unit(size, "The stream", "Give unit: V, mV or uV.")
-        self._waiting = picked[:, :0]
-        return self._decide(self._maker.push(signal * MICROVOLTS[self._unit or "uV"], is_last))
+    def _advance(self, picked: np.ndarray, is_last: bool) -> list[Decision]:
+        """Decide on the samples, except those that must wait until their unit can be told.
+
+        A flat start tells no unit, and needs none: it is passed on as zeros.
+        """
+        self._maker.check(self._picker.complete(picked))
+        n_flat = 0
+        if self._microvolts is None and picked.size:
+            n_flat = n_flat_at_start(picked, self._n_for_unit) - 1
+            picked = picked[:, n_flat:]
+            if is_last or picked.shape[1] >= self._n_for_unit:
+                self._microvolts = self._microvolts_in(picked)
+                if self._spec.context.preparation.band:  # The filter must see no step from zero.
+                    self._offset = picked[:, :1].copy()
+        ready = np.zeros((len(picked), n_flat))
+        if self._microvolts is not None:
+            ready = np.hstack([ready, (picked - self._offset) * self._microvolts])
+            picked = picked[:, :0]
+        self._waiting = picked.copy()
+        windows = self._maker.push(self._picker.complete(ready), is_last)
+        for window in windows:
+            self._warn_of(window)
+        return self._decide(windows)
+
+    def _microvolts_in(self, signal: np.ndarray) -> float:
+        """The microvolts in one unit of the signal, by the rules for a recording."""
+        n_times = min(self._n_for_unit, signal.shape[1])
+        whole = signal[:, : signal.shape[1] // n_times * n_times]
+        size = amplitude(whole.reshape(len(signal), -1, n_times))
+        stated = MICROVOLTS[self._unit or guess_unit(size, SOURCE, "Give unit: V, mV or uV.")]
+        factor, note = correction(size * stated)
+        if note:
+            log.warning("%s: %s", SOURCE, note)
+        return stated * factor
+
+    def _warn_of(self, window: Window) -> None:
+        """Warn where a flat stretch starts, and of channels that are flat when the others start."""
+        if window.is_flat and not self._was_flat:
+            log.warning(
+                "%s is flat on every channel from its window at %g s. Until it changes again, the "
+                "decisions mean nothing, and are marked as flat.",
+                SOURCE,
+                window.start_s,
+            )
+        if not window.is_flat and not self._has_been_live:
+            warn_of_flat_channels(SOURCE, self._spec.context.cap.names, self._maker.flat.is_live)
+            self._has_been_live = True
+        self._was_flat = window.is_flat

@@ -10,6 +10,7 @@ import tyro
 
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
+from jaxeeg.files import check_local
 from jaxeeg.launcher.reading_flags import ManifestFlags, Switch
 from jaxeeg.models.registry import Precision
 from jaxeeg.ops.backend import Backend
@@ -17,6 +18,9 @@ from jaxeeg.signal.windows import WHOLE
 from jaxeeg.training.recipe import Kind
 
 _MAX_SIDE = 32
+_MAX_WINDOW_S = 86_400
+_MAX_COUNT = 2**31 - 1
+_MAX_SLOTS = 4096
 _SETTINGS = tyro.conf.arg(metavar="NAME=VALUE [NAME=VALUE ...]")
 USUAL_MODEL = "eegnet"
 
@@ -149,14 +153,20 @@ class Options(SweepFlags):
         for name, minimum in least.items():
             if (value := getattr(self, name)) is not None and not value >= minimum:
                 raise InputError(f"{_flag(name)} must be at least {minimum}; got {value}.")
+            most = _MAX_SLOTS if "device" in name else _MAX_COUNT
+            if name != "checkpoint_every" and value is not None and value > most:
+                raise InputError(f"{_flag(name)} must be at most {most}; got {value}.")
+        for name in ("out", "cache", "data"):
+            if (path := getattr(self, name)) is not None:
+                check_local(_flag(name), Path(path))
         for name in ("model", "split", "window", "seed"):
             if getattr(self, name) == ():
                 raise InputError(f"{_flag(name)} needs at least one value.")
-        windows = [s for s in self.window or () if not (takes_whole_trials and s == WHOLE)]
-        for name, values in (("window", windows), ("learning_rate", (self.learning_rate,))):
-            for value in values:
-                if value is not None and not 0 < value < math.inf:
-                    raise InputError(f"{_flag(name)} must be a positive number; got {value:g}.")
+        for window_s in self.window or ():
+            if not (takes_whole_trials and window_s == WHOLE):
+                check_window_flag(window_s)
+        if (rate := self.learning_rate) is not None and not 0 < rate < math.inf:
+            raise InputError(f"--learning-rate must be a positive number; got {rate:g}.")
         needs = [
             ("download", "data"),
             ("mirror", "download"),
@@ -168,11 +178,20 @@ class Options(SweepFlags):
         for name, other in needs:
             if getattr(self, name) and not getattr(self, other):
                 raise InputError(f"{_flag(name)} needs {_flag(other)} too.")
-        if self.coordinator and not re.fullmatch(r".+:\d+", self.coordinator):
+        address = re.fullmatch(r"[^/]+:(\d{1,5})", self.coordinator or "")
+        if self.coordinator and not (address and 0 < int(address[1]) < 2**16):
             raise InputError(f"--coordinator must be HOST:PORT; got {self.coordinator!r}.")
         parse_grid(self.grid)
         parse_share("--shard", self.shard)
         parse_share("--process", self.process)
+
+
+def check_window_flag(window_s: float) -> None:
+    """Refuse a ``--window`` that no data has, before it is counted in samples."""
+    if not 0 < window_s < math.inf:
+        raise InputError(f"--window must be a positive number; got {window_s:g}.")
+    if window_s > _MAX_WINDOW_S:
+        raise InputError(f"--window {window_s:g} is too long: it is in seconds, and over a day.")
 
 
 def parse_grid(text: str | None) -> tuple[int, int] | None:

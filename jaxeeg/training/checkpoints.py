@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
 
 from jaxeeg.errors import InputError
-from jaxeeg.files import atomic_folder, write_json
+from jaxeeg.files import atomic_folder, plain_alias, write_json
 
 log = logging.getLogger(__name__)
 
@@ -50,14 +51,20 @@ def _check_room(folder: Path, arrays: dict[str, Any]) -> None:
 
 
 def save(folder: Path, arrays: dict[str, Any], metadata: dict[str, Any]) -> None:
-    """Write a nested dict of host arrays, and JSON-like ``metadata``, whole or not at all."""
+    """Write a nested dict of host arrays, and JSON-like ``metadata``, whole or not at all.
+
+    The folder appears only once the arrays have been read back from it.
+    """
     with atomic_folder(folder) as partial:
         _check_room(partial, arrays)
         try:
-            _checkpointer().save(partial.resolve() / "arrays", arrays)
+            with plain_alias(partial) as alias:
+                _checkpointer().save(alias / "arrays", arrays)
         except ValueError as error:  # TensorStore's form of a failed write.
             code = errno.ENOSPC if os.strerror(errno.ENOSPC) in str(error) else errno.EIO
             raise OSError(code, os.strerror(code), str(folder)) from error
+        if not _holds(partial, arrays):
+            raise OSError(errno.EIO, "A checkpoint did not read back as written", str(folder))
         files = [p.relative_to(partial).as_posix() for p in partial.rglob("*") if p.is_file()]
         header = {"format_version": FORMAT_VERSION, "crc32": _checksum(partial, files, metadata)}
         write_json(partial / "checkpoint.json", {**header, "files": files, "facts": metadata})
@@ -71,7 +78,27 @@ def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         raise
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise Damaged(str(error)) from error
-    return _checkpointer().restore(folder.resolve() / "arrays"), metadata
+    return _restore(folder), metadata
+
+
+def _restore(folder: Path) -> dict[str, Any]:
+    try:
+        with plain_alias(folder) as alias:
+            return _checkpointer().restore(alias / "arrays")
+    except (FileNotFoundError, ValueError, KeyError) as error:
+        raise Damaged("Orbax can't read its arrays") from error
+
+
+def _holds(folder: Path, arrays: dict[str, Any]) -> bool:
+    """Whether the checkpoint in ``folder`` gives back these ``arrays``, bit for bit."""
+
+    def content(tree: dict[str, Any]) -> list[bytes]:
+        return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree)]
+
+    try:
+        return content(_restore(folder)) == content(arrays)
+    except Damaged:
+        return False
 
 
 def _verified_metadata(folder: Path) -> dict[str, Any]:
