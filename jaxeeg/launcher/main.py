@@ -1,7 +1,7 @@
 """How every command starts and ends: with an exit status, and with at most one message.
 
 A command imports JAX, MNE, TFDS and matplotlib only once its flags have passed, since those take
-seconds. So nothing that this module, the flags or an experiment's declaration imports may need them.
+seconds. So this module, the flags and an experiment's declaration import nothing that needs them.
 """
 
 import errno

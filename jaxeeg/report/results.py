@@ -1,5 +1,6 @@
 """What a run folder says by itself, without the data, and where its figures go."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -9,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxeeg.errors import InputError
 from jaxeeg.evaluation.records import Record, tasks_of
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import write_csv
 from jaxeeg.report.plots.style import save_figure, titled_panels
 from jaxeeg.signal.windows import WHOLE
+
+log = logging.getLogger(__name__)
 
 ALIGNED = (
     "Aligned: each subject's signal was whitened by all of their own unlabelled data, so these "
@@ -47,8 +49,6 @@ class Results:
     def __init__(self, folder: RunFolder, out: Path | None = None) -> None:
         self.folder, self.out = folder, out or folder.path / "analysis"
         self.header = header = folder.header()
-        if absent := {"config", "inputs", "dataset", "simulated", "classes"} - header.keys():
-            raise InputError(f"{folder.path} has a damaged run.json, with no {min(absent)!r}.")
         self.config: dict[str, Any] = header["config"]
         self.dataset: str = header["dataset"]
         self.simulated: bool = header["simulated"]
@@ -57,8 +57,21 @@ class Results:
 
     @cached_property
     def settled(self) -> dict[str, Record]:
-        """The record of every fold that has finished or failed, by its key."""
-        return self.folder.records()
+        """The record of each of the run's folds that has finished or failed, by its key."""
+        found = self.folder.records()
+        for key in [key for key, record in found.items() if not self._is_planned(record)]:
+            log.warning("%s is not a fold of the run in %s; it is left out.", key, self.folder.path)
+            del found[key]
+        return found
+
+    def _is_planned(self, record: Record) -> bool:
+        return (
+            record["model"] in self.config["model"]
+            and record["window_s"] in self.config["window"]
+            and record["split"] in self.config["split"]
+            and record["seed"] in self.config["seed"][record["model"]]
+            and set(record.get("subjects", ())) <= set(self.config["subjects"])
+        )
 
     @cached_property
     def records(self) -> dict[Setting, list[Record]]:

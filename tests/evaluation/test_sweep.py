@@ -147,7 +147,7 @@ def test_divergence_is_never_a_result(sweep, tmp_path, capsys, rate):
     assert rows(tmp_path / "results.csv") == []
 
 
-@pytest.mark.parametrize("n_writes", [5, 8, 11])
+@pytest.mark.parametrize("n_writes", [6, 9, 12])
 def test_a_full_disk_loses_no_finished_fold(
     sweep, whole, tmp_path, fitted, capsys, monkeypatch, n_writes
 ):
