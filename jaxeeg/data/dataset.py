@@ -32,10 +32,15 @@ class FileListSource(NamedTuple):
 
 
 class ZipSource(NamedTuple):
-    """Files that are served as one ZIP archive, at the address ``archive`` below ``host``."""
+    """Files that are served as one ZIP archive, at the address ``archive`` below ``host``.
+
+    Attributes:
+        listed: Where the host lists the archive's checksum, if it publishes one.
+    """
 
     host: str
     archive: str
+    listed: FileListSource | None = None
 
 
 class ArchivesSource(NamedTuple):

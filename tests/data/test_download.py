@@ -3,13 +3,18 @@
 import hashlib
 import io
 import json
+import os
+import time
 import zipfile
+from email.utils import formatdate
 
 import pytest
 
-from jaxeeg import InputError
+from jaxeeg import InputError, __version__
+from jaxeeg.data.datasets.dtu import DTU
 from jaxeeg.data.datasets.eegmat import EEGMAT
 from jaxeeg.data.datasets.eegmmidb import EEGMMIDB
+from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.datasets.phyaat import PHYAAT
 from jaxeeg.data.datasets.shin import SHIN
 from jaxeeg.data.download import download
@@ -32,7 +37,7 @@ def fetch(server, folder):
 
 
 def test_retries_until_the_checksum_matches_and_then_stays_offline(server, tmp_path, capsys):
-    server.faults = {S1: ["busy", "cut", "corrupt"], LISTING: ["busy"]}
+    server.faults = {S1: ["busy", 1000, "corrupt"], LISTING: ["busy"]}
     assert fetch(server, tmp_path / "new") == 0
     assert (tmp_path / "new/S1.mat").read_bytes() == server.files[S1]
     assert server.requests == [LISTING] * 2 + [S1] * 4
@@ -47,6 +52,87 @@ def test_a_file_that_stays_bad_is_reported_and_not_kept(server, tmp_path, capsys
     assert fetch(server, tmp_path) == 2
     assert named in capsys.readouterr().err
     assert not list(tmp_path.glob("[!.]*"))
+
+
+def test_we_name_ourselves_and_the_umask_sets_the_mode(server, tmp_path):
+    usual = os.umask(0o027)
+    try:
+        download(KUL, tmp_path, ["S1"], server.url)
+    finally:
+        os.umask(usual)
+    assert [sent["User-Agent"] for sent in server.headers] == [f"jaxeeg/{__version__}"] * 2
+    assert (tmp_path / "S1.mat").stat().st_mode & 0o777 == 0o640
+
+
+def ranges(server):
+    return [sent["Range"] for sent in server.headers[1:]]
+
+
+def test_cuts_are_resumed_for_as_long_as_each_try_gets_further(server, tmp_path):
+    server.faults = {S1: [2**16] * 9}
+    download(KUL, tmp_path, ["S1"], server.url)
+    assert (tmp_path / "S1.mat").read_bytes() == server.files[S1]
+    assert ranges(server) == [None, *(f"bytes={i * 2**16}-" for i in range(1, 10))]
+    assert {path.name for path in tmp_path.iterdir()} <= {"S1.mat", ".kul.lock"}
+
+
+@pytest.mark.parametrize("fault", [None, "whole"])
+def test_the_next_run_resumes_even_if_the_host_ignores_the_range(server, tmp_path, fault):
+    server.faults = {S1: [2**17, *["busy"] * 6, fault]}
+    with pytest.raises(InputError, match="What has arrived is kept"):
+        download(KUL, tmp_path, ["S1"], server.url)
+    assert server.waits_s == [2, 4, 8, 16, 30, 60]
+    download(KUL, tmp_path, ["S1"], server.url)
+    assert ranges(server)[-1] == "bytes=131072-" and server.requests.count(S1) == 8
+    assert (tmp_path / "S1.mat").read_bytes() == server.files[S1]
+
+
+@pytest.mark.parametrize(("surplus", "n_requests"), [(b"", 1), (b"more", 2)])
+def test_a_partial_file_that_lacks_nothing(server, tmp_path, surplus, n_requests):
+    (tmp_path / ".S1.mat.partial").write_bytes(server.files[S1] + surplus)
+    download(KUL, tmp_path, ["S1"], server.url)
+    assert (tmp_path / "S1.mat").read_bytes() == server.files[S1]
+    assert server.requests.count(S1) == n_requests
+
+
+def test_two_versions_of_a_file_with_no_checksum_are_never_mixed(server, tmp_path):
+    old, new = (tar_gz({"n": os.urandom(2**17)}) for _ in range(2))
+    server.files, server.faults = {"/S1.tar.gz": old}, {"/S1.tar.gz": [2**16, *["busy"] * 6]}
+    with pytest.raises(InputError, match="503"):
+        download(PHYAAT, tmp_path, ["S1"], server.url)
+    server.files["/S1.tar.gz"] = new
+    download(PHYAAT, tmp_path, ["S1"], server.url)
+    assert (tmp_path / "S1.tar.gz").read_bytes() == new
+
+
+def test_retry_after_is_honoured(server, tmp_path):
+    pauses = ["45", formatdate(time.time() + 100, usegmt=True), "soon", "7200"]
+    server.faults = {S1: [{"Retry-After": pause} for pause in pauses]}
+    with pytest.raises(InputError, match="a pause of 120 minutes"):
+        download(KUL, tmp_path, ["S1"], server.url)
+    assert server.waits_s == [45, pytest.approx(100, abs=10), 8]
+
+
+def test_a_missing_listing_is_not_waited_for_and_the_advice_names_the_data(server, tmp_path):
+    del server.files[LISTING]
+    with pytest.raises(InputError, match="404") as raised:
+        download(KUL, tmp_path, ["S1"], server.url)
+    assert f"files in {tmp_path} yourself" in str(raised.value) and not server.waits_s
+
+
+def test_zenodos_md5_of_an_archive_is_checked(server, tmp_path):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as zipped:
+        zipped.writestr("S1.mat", "EEG")
+    md5 = f"md5:{hashlib.md5(buffer.getvalue()).hexdigest()}"
+    listing = json.dumps({"files": [{"key": "EEG.zip", "checksum": md5}]}).encode()
+    address = "/records/1199011/files/EEG.zip"
+    server.files = {"/api/records/1199011": listing, address: buffer.getvalue() + b"?"}
+    with pytest.raises(InputError, match="MD5 hash"):
+        download(DTU, tmp_path, ["S1"], server.url)
+    assert not list(tmp_path.glob("*EEG*"))
+    server.files[address] = buffer.getvalue()
+    download(DTU, tmp_path, ["S1"], server.url)
+    assert (tmp_path / "S1.mat").read_text() == "EEG"
 
 
 def test_a_listing_that_is_a_web_page_is_reported(server, tmp_path, capsys):

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeeg.data.dataset import Dataset, ZipSource
-from jaxeeg.data.datasets.hosts import ZENODO
+from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.datasets.hosts import zenodo_zip
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.io import matfile
 from jaxeeg.data.io.csv_table import Table
@@ -103,7 +103,7 @@ DTU = Dataset(
     max_trial_s=_TRIAL_S,
     sniff=_sniff,
     read=_read,
-    origin=ZipSource(ZENODO, "records/1199011/files/EEG.zip"),
+    origin=zenodo_zip(1199011, "EEG.zip"),
     conditions=tuple(_ROOMS.values()),
     lookalikes=("S*_data_preproc.mat", _NO_SIDE),
     sidecar=_EXPORT_SUFFIX,

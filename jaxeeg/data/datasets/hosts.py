@@ -2,7 +2,7 @@
 
 import json
 
-from jaxeeg.data.dataset import FileListSource, Remote
+from jaxeeg.data.dataset import FileListSource, Remote, ZipSource
 
 ZENODO = "https://zenodo.org"
 
@@ -19,6 +19,11 @@ def zenodo(record: int) -> FileListSource:
         }
 
     return FileListSource(ZENODO, f"api/records/{record}", parse)
+
+
+def zenodo_zip(record: int, name: str) -> ZipSource:
+    """The source of the files in a Zenodo record's ZIP archive ``name``."""
+    return ZipSource(ZENODO, f"records/{record}/files/{name}", zenodo(record))
 
 
 def physionet(project: str) -> FileListSource:
