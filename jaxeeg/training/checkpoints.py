@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+import tensorstore
 
 from jaxeeg.errors import InputError
 from jaxeeg.files import atomic_folder, plain_alias, write_json
@@ -28,11 +29,39 @@ class Damaged(Exception):
     """A checkpoint's files are not those that were written."""
 
 
+class _ArraysOfThisHost(ocp.type_handlers.NumpyHandler):
+    """Writes NumPy arrays on any host. Orbax's handler writes them only on process 0."""
+
+    async def serialize(self, values: Any, infos: Any, args: Any = None) -> list[Any]:
+        for value, info in zip(map(np.asarray, values), infos, strict=True):
+            spec = ocp.type_handlers.get_json_tspec_write(
+                info,
+                use_ocdbt=True,
+                global_shape=value.shape,
+                local_shape=value.shape,
+                dtype=value.dtype,
+                process_index=jax.process_index(),
+            )
+            store = await tensorstore.open(spec, create=True, open=True, context=info.ts_context)
+            await store.write(value)
+        return []
+
+
+class _ScalarsOfThisHost(_ArraysOfThisHost, ocp.type_handlers.ScalarHandler):
+    """Writes plain numbers on any host."""
+
+
 def _checkpointer() -> ocp.Checkpointer:
     """A checkpointer that waits for no other host: each saves its own folds, at its own pace."""
     me = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    options: dict[str, Any] = {}
+    if me != 0:
+        options["type_handler_registry"] = ocp.type_handlers.create_type_handler_registry(
+            (np.ndarray, _ArraysOfThisHost()),
+            *((kind, _ScalarsOfThisHost()) for kind in (int, float, np.number)),
+        )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, **options)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
@@ -82,6 +111,8 @@ def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _restore(folder: Path) -> dict[str, Any]:
+    if not (folder / "arrays" / "manifest.ocdbt").is_file():
+        raise Damaged("its arrays were never written whole")
     try:
         with plain_alias(folder) as alias:
             return _checkpointer().restore(alias / "arrays")

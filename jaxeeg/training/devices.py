@@ -83,7 +83,8 @@ class Placement:
             single = jax.tree.map(lambda x: x[0], (first, second))
             return jax.tree.map(lambda x: x[None], fn(*single, *shared))
 
-        return jax.pmap(on_device, _AXIS, devices=self.devices)
+        # Without axis_size, pmap requires every host to have as many devices as this one.
+        return jax.pmap(on_device, _AXIS, devices=self.devices, axis_size=len(self.devices))
 
     def lower(self, mapped: Any, shapes: Sequence[Any]) -> jax.stages.Lowered:
         """Lower what `map` gave, for arguments of these ``shapes``."""
