@@ -42,8 +42,15 @@ def check_local(flag: str, path: Path) -> None:
         )
 
 
-def check_writable(flag: str, folder: Path, with_locks: bool = False) -> None:
-    """Refuse a folder that can't be made or filled, by a trial that leaves nothing behind."""
+def check_writable(
+    flag: str, folder: Path, with_folders: bool = False, with_locks: bool = False
+) -> None:
+    """Refuse a folder that can't be made or filled, by a trial that leaves nothing behind.
+
+    Args:
+        with_folders: The folder must also allow `atomic_folder`.
+        with_locks: The folder must also allow `lock_for`.
+    """
     check_local(flag, folder)
     target = real_path(folder)
     nearest = next(path for path in (target, *target.parents) if os.path.lexists(path))
@@ -52,8 +59,9 @@ def check_writable(flag: str, folder: Path, with_locks: bool = False) -> None:
         with tempfile.TemporaryDirectory(prefix=".", suffix=".partial", dir=nearest) as name:
             (filled := Path(name, "new", target.relative_to(nearest))).mkdir(parents=True)
             (filled / "file").write_bytes(b"trial")
-            step = "rename a folder in"
-            Path(name, "new").rename(Path(name, "renamed"))
+            if with_folders:
+                step = "rename a folder in"
+                Path(name, "new").rename(Path(name, "renamed"))
     except OSError as error:
         raise InputError(
             f"{flag} {folder} can't be used: jaxeeg can't {step} {nearest} ({error.strerror}). "

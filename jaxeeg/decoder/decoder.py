@@ -383,7 +383,7 @@ def check_vacant(out: Path) -> None:
     """Refuse an ``--out`` that holds anything, or in which a decoder can't be saved."""
     if out.exists() and (not out.is_dir() or {*out.iterdir()} - {*out.glob(".*.partial")}):
         raise InputError(f"--out {out} exists already. Give a new or empty folder.")
-    check_writable("--out", out)
+    check_writable("--out", out, with_folders=True)
 
 
 def save(out: Path, spec: DecoderSpec, variables: Variables) -> None:

@@ -55,7 +55,7 @@ class RunFolder:
         """
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"--out {self.path} is a file. Give a folder.")
-        check_writable("--out", self.path, with_locks=True)
+        check_writable("--out", self.path, with_folders=True, with_locks=True)
         # Listed first: a process that starts at the same moment writes run.json before all else.
         names = [path.name for path in self.path.glob("[!.]*")]
         if not self._header.exists():
