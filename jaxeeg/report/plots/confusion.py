@@ -1,5 +1,6 @@
 """Confusion matrices, summed over subjects, folds and seeds."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -9,6 +10,9 @@ import numpy as np
 from jaxeeg.report.plots.style import shortened
 from jaxeeg.report.results import Results
 
+_MOST_LABELS = 20
+"""With more classes than this, the counts are left to the table and only some classes are named."""
+
 
 def confusion_matrices(run: Results) -> None:
     """Save the confusion matrix of each setting that classifies, as a figure and a table."""
@@ -16,7 +20,7 @@ def confusion_matrices(run: Results) -> None:
         return
     names, rows = run.names, []
     most = max(len(names[setting.task]) for setting in predictions)
-    figure, axes = run.setting_panels(predictions, 2.2 + 0.3 * most)
+    figure, axes = run.setting_panels(predictions, 2.2 + 0.3 * min(most, _MOST_LABELS))
     for setting, (targets, scores) in predictions.items():
         classes = names[setting.task]
         matrix = np.zeros((len(classes),) * 2, int)
@@ -32,10 +36,11 @@ def confusion_matrices(run: Results) -> None:
 def _draw(ax: Any, matrix: np.ndarray, classes: Sequence[str]) -> None:
     shares = matrix / np.maximum(matrix.sum(1, keepdims=True), 1)
     ax.imshow(shares, vmin=0, vmax=1, cmap="Blues")
-    for (row, column), count in np.ndenumerate(matrix):
+    step = math.ceil(len(classes) / _MOST_LABELS)
+    for (row, column), count in np.ndenumerate(matrix) if step == 1 else ():
         colour = "white" if shares[row, column] > 0.6 else "black"
         ax.text(column, row, str(count), ha="center", va="center", color=colour)
-    labels = [shortened(name, 20) for name in classes]
-    ax.set_xticks(range(len(classes)), labels, rotation=30, ha="right")
-    ax.set_yticks(range(len(classes)), labels)
+    places, labels = range(0, len(classes), step), [shortened(c, 20) for c in classes[::step]]
+    ax.set_xticks(places, labels, rotation=30, ha="right")
+    ax.set_yticks(places, labels)
     ax.set(xlabel="prediction", ylabel="target")

@@ -7,6 +7,8 @@ from jaxeeg.report.plots.style import shortened
 from jaxeeg.report.results import Results
 
 _RATES = np.linspace(0, 1, 101)
+_MOST_CURVES = 10
+"""With more classes than this, the figure has their mean curve and the tables have each one's."""
 
 
 def roc_curves(run: Results) -> None:
@@ -16,17 +18,22 @@ def roc_curves(run: Results) -> None:
     figure, axes = run.setting_panels(predictions, 3)
     areas, curves = [], []
     for setting, (targets, scores) in predictions.items():
-        ax = axes[setting]
+        ax, names, drawn = axes[setting], run.names[setting.task], []
         ax.plot([0, 1], [0, 1], ":", color="grey", label="chance")
-        for label, name in enumerate(run.names[setting.task]):
-            if len(set(targets == label)) < 2:
+        for label, name in enumerate(names):
+            if not np.ptp(1 * (targets == label)):
                 continue
             false, true, _ = metrics.roc_curve(targets == label, scores[:, label])
             key, area = [*setting.cells(), setting.task, name], metrics.auc(false, true)
             areas.append([*key, f"{area:.4f}"])
-            for rate, found in zip(_RATES, np.interp(_RATES, false, true), strict=True):
+            drawn.append((np.interp(_RATES, false, true), area))
+            for rate, found in zip(_RATES, drawn[-1][0], strict=True):
                 curves.append([*key, f"{rate:.2f}", f"{found:.4f}"])
-            ax.plot(false, true, label=f"class {shortened(name, 20)}: {area:.2f}")
+            if len(names) <= _MOST_CURVES:
+                ax.plot(false, true, label=f"class {shortened(name, 20)}: {area:.2f}")
+        if len(names) > _MOST_CURVES and drawn:
+            curve, area = (np.mean(values, 0) for values in zip(*drawn, strict=True))
+            ax.plot(_RATES, curve, label=f"mean of {len(drawn)} classes: {area:.2f}")
         ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
         ax.legend(loc="lower right", fontsize=7, title="AUC", title_fontsize=7)
     header = "model", "split", "window_s", "task", "class"
