@@ -14,6 +14,7 @@ from jaxeeg.signal.windows import Windows
 from jaxeeg.training import allocator, runtime
 from jaxeeg.training.batches import Batch
 from jaxeeg.training.buckets import PADDING
+from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
@@ -50,7 +51,7 @@ class Runner:
         self._most_passes, self.n_passes = 1 if stage.buckets else _MOST_PASSES, 1
         passes = schedule.take(np.tile(np.arange(schedule.n_steps), self._most_passes))
         self._programs = Programs(
-            stage, feed, passes.n_steps, schedule.n_steps, self.timers, trace_to
+            stage, feed, passes.n_steps, schedule.n_steps, Compiler(self.timers), trace_to
         )
         self.initial_variables = self._programs.initial_variables(0)
         self._state = placement.put([self._programs.initial_state(self.initial_variables, 0)])

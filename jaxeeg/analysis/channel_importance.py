@@ -1,14 +1,15 @@
 """Channel importance: how far a network's scores move when one channel is another window's."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
+from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.models.base import Network
-from jaxeeg.models.predictor import BATCH, Predictor
 from jaxeeg.report.gaze import gaze_note, near_eyes
 from jaxeeg.report.plots.style import SOUND, shortened
 from jaxeeg.report.plots.topomap import can_map, scalp_map
@@ -16,10 +17,12 @@ from jaxeeg.report.results import Setting
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.source import Joined, metadata_of
+from jaxeeg.training.trainer import NetworkTrainer
 
 log = logging.getLogger(__name__)
 
 _MOST_FOLDS = 8
+_MOST_BYTES = 2**26
 _FEWEST_WINDOWS, _MOST_WINDOWS = 16, 512
 _PASSES = 8
 """Between those limits, the map costs about as much as testing this many times."""
@@ -37,7 +40,7 @@ def channel_importance(run: CompletedRun) -> str | None:
             first = min(folds, key=lambda fold: run.leaks(fold.split))
             wanted = first.window_s, first.split, first.seed
             chosen = [fold for fold in folds if (fold.window_s, fold.split, fold.seed) == wanted]
-            if np.any(moves := sum(_moves(run, chosen, Predictor(model)))):
+            if np.any(moves := sum(_moves(run, chosen))):
                 setting = Setting(name, model.predicts[0].target, first.window_s, first.split)
                 shares[setting] = 100 * moves / np.sum(moves)
     if not shares:
@@ -54,44 +57,46 @@ def channel_importance(run: CompletedRun) -> str | None:
     return "\n".join(filter(None, notes)) or None
 
 
-def _moves(run: CompletedRun, folds: Sequence[Fold], predictor: Predictor) -> Iterator[np.ndarray]:
-    """Yield each electrode's mean effect on the scores, shape (channels,), for a few folds.
-
-    The effect is measured on a sample of each fold's test windows.
-    """
-    corpus, n_channels = run.seen_in(folds[0]), len(run.corpus.ch_names)
-    n_tested = sum(fold.partition.test.size for fold in folds)
+def _moves(run: CompletedRun, folds: Sequence[Fold]) -> list[np.ndarray]:
+    """Each electrode's mean effect on the scores, shape (channels,), in each of a few folds."""
+    n_tested, n_channels = sum(fold.partition.test.size for fold in folds), len(run.corpus.ch_names)
     n_windows = int(np.clip(_PASSES * n_tested // n_channels, _FEWEST_WINDOWS, _MOST_WINDOWS))
+    keys = [folds[i].key for i in _spread(len(folds), min(_MOST_FOLDS, n_windows // 4))]
+    return run.map(partial(_moves_in_fold, n_windows // len(keys)), keys)
+
+
+def _moves_in_fold(n_windows: int, sweep: Sweep, key: str) -> np.ndarray:
+    """Each electrode's mean effect on the scores of at most ``n_windows`` test windows."""
+    fold, n_channels = sweep.by_key[key], len(sweep.corpus.ch_names)
+    corpus = sweep.corpus.aligned_for((), fold.window_s)
     # Whole segments are cut to a length that most have, so that they can trade channels.
-    n_times = n_samples(folds[0].window_s, corpus.sfreq) or int(np.percentile(corpus.lengths, 25))
-    chosen = _spread(len(folds), min(_MOST_FOLDS, n_windows // 4))
-    for fold in (folds[i] for i in chosen):
-        test = fold.partition.test
-        test = test.take(corpus.lengths[test.trial] >= n_times)
-        if test.size < 2:
-            continue
-        try:
-            variables = run.folder.checkpoints(fold.key).load_best()
-        except Damaged as error:
-            log.warning("The model of %s is damaged (%s), so it is not mapped.", fold.key, error)
-            continue
-        rng = np.random.default_rng(0)
-        test = test.take(rng.permutation(test.size)[: n_windows // len(chosen)])
-        joined, metadata = Joined(corpus, test.trial), metadata_of(corpus, test, n_times)
-        x = joined.copy_out(joined.load(), test, n_times).swapaxes(0, 1)
-        # Each window comes as it is, and then with each channel taken from the one before it.
-        rows, channels = np.divmod(np.arange(len(x) * (n_channels + 1)), n_channels + 1)
-        parts = []
-        for first in range(0, len(rows), 4 * BATCH):
-            batch, swapped = rows[first : first + 4 * BATCH], channels[first : first + 4 * BATCH]
-            is_swapped = np.equal.outer(swapped - 1, np.arange(n_channels))[..., None]
-            inputs = {name: values[batch] for name, values in metadata.items()}
-            parts.append(
-                predictor.scores(variables, np.where(is_swapped, x[batch - 1], x[batch]), inputs)
-            )
-        scores = np.concatenate(parts).reshape(len(x), n_channels + 1, -1)
-        moves = np.abs(scores[:, 1:] - scores[:, :1]).mean((0, 2))
-        yield moves * (moves.max() > 1e-6 * np.abs(scores).max())  # A constant has only rounding.
+    n_times = n_samples(fold.window_s, corpus.sfreq) or int(np.percentile(corpus.lengths, 25))
+    test = fold.partition.test.take(corpus.lengths[fold.partition.test.trial] >= n_times)
+    if test.size < 2:
+        return np.zeros(n_channels)
+    try:
+        variables = sweep.folder.checkpoints(key).load_best()
+    except Damaged as error:
+        log.warning("The model of %s is damaged (%s), so it is not mapped.", key, error)
+        return np.zeros(n_channels)
+    trainer = sweep.trainer(fold)
+    assert isinstance(trainer, NetworkTrainer)
+    predictor = trainer.predictor(n_times)
+    test = test.take(np.random.default_rng(0).permutation(test.size)[:n_windows])
+    joined, metadata = Joined(corpus, test.trial), metadata_of(corpus, test, n_times)
+    x = joined.copy_out(joined.load(), test, n_times).swapaxes(0, 1)
+    # Each window comes as it is, and then with each channel taken from the one before it.
+    rows, channels = np.divmod(np.arange(len(x) * (n_channels + 1)), n_channels + 1)
+    parts, size = [], max(_MOST_BYTES // x[0].nbytes, 1)
+    for first in range(0, len(rows), size):
+        batch, swapped = rows[first : first + size], channels[first : first + size]
+        is_swapped = np.equal.outer(swapped - 1, np.arange(n_channels))[..., None]
+        inputs = {name: values[batch] for name, values in metadata.items()}
+        windows = np.where(is_swapped, x[batch - 1], x[batch])
+        parts.append(predictor.scores(variables, windows, inputs))
+    scores = np.concatenate(parts).reshape(len(x), n_channels + 1, -1)
+    moves = np.abs(scores[:, 1:] - scores[:, :1]).mean((0, 2))
+    return moves * (moves.max() > 1e-6 * np.abs(scores).max())  # A constant has only rounding.
 
 
 def _spread(n_all: int, n_most: int) -> np.ndarray:

@@ -1,31 +1,32 @@
 """A run whose folds are all settled, with its data and models at hand."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from rich.console import RenderableType
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.records import Record
-from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.models.base import Classical, Network
+from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.report.results import Results
 from jaxeeg.signal.preparation import Preparation
 
 
 class CompletedRun(Results):
-    """A run's `Results`, together with the data, models and folds that gave them."""
+    """A run's `Results`, together with the data, models and folds that gave them.
+
+    Attributes:
+        map: Calls a function of the `Sweep` and an item for each item, in the run's workers if it
+            has any, and lists the results.
+    """
 
     def __init__(
-        self,
-        folder: RunFolder,
-        corpus: Corpus,
-        preparation: Preparation,
-        models: Mapping[str, Network | Classical],
-        folds: Sequence[Fold],
+        self, sweep: Sweep, preparation: Preparation, map: Callable[..., list[Any]]
     ) -> None:
-        super().__init__(folder)
-        self.corpus, self.preparation, self.models, self.folds = corpus, preparation, models, folds
+        super().__init__(sweep.folder)
+        self.corpus, self.models, self.folds = sweep.corpus, sweep.models, sweep.folds
+        self.preparation, self.map = preparation, map
 
     def results(self, folds: Iterable[Fold] | None = None) -> Iterator[tuple[Fold, Record]]:
         """Yield each of ``folds`` (by default, all) that has not failed, with its record."""

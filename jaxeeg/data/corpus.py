@@ -14,6 +14,7 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.recording import Trial, check_rate
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
+from jaxeeg.scratch import Scratch
 from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.chunked import OnlinePreprocessor
@@ -37,6 +38,7 @@ class Corpus:
         names: The names of the values of each key of the `metadata`.
         notes: What was odd about the files or left out of them, and for which subjects.
         aligns: Models see each subject's signal whitened; see `aligned_for`.
+        scratch: Where each subject's signal waits once it has been read, for every fold to share.
     """
 
     trials: tuple[Trial, ...]
@@ -50,9 +52,9 @@ class Corpus:
     notes: Mapping[str, Sequence[str]]
     score_range: tuple[float, float] | None = None
     aligns: bool = False
+    scratch: Scratch = field(default_factory=Scratch)
     _whitens: bool = False
     _riemann_window: int | None = None
-    _whitenings: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def metadata(self) -> dict[str, np.ndarray]:
@@ -63,8 +65,8 @@ class Corpus:
             for key, values in metadata.items()
         }
         if (n_times := self._riemann_window) is not None:
-            matrices = (self._whitening(trial.subject, n_times) for trial in self.trials)
-            metadata["whitening"] = np.fromiter(matrices, object)
+            matrices = {s: np.array(self._whitening(s, n_times)) for s in self.folders}
+            metadata["whitening"] = np.fromiter((matrices[t.subject] for t in self.trials), object)
         return metadata
 
     @property
@@ -91,25 +93,42 @@ class Corpus:
         """The (channels, time) signal of each trial, holding one subject in memory at a time."""
         for subject, of_subject in groupby(indices, lambda i: self.trials[i].subject):
             matrix = self._whitening(subject, WHOLE).astype(np.float32) if self._whitens else None
-            stored = store.read(self.folders[subject]).signals
-            first = next(i for i, trial in enumerate(self.trials) if trial.subject == subject)
-            signals = (stored[i - first] for i in of_subject)
+            joined = self._joined(subject)
+            signals = (joined[:, self._spans[i]] for i in of_subject)
             yield from signals if matrix is None else (matrix @ signal for signal in signals)
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        """Where each trial lies in its subject's `_joined` signal."""
+        ends, spans = dict.fromkeys(self.folders, 0), []
+        for trial, length in zip(self.trials, self.lengths.tolist(), strict=True):
+            spans.append(slice(ends[trial.subject], ends[trial.subject] + length))
+            ends[trial.subject] += length
+        return spans
+
+    def _joined(self, subject: str) -> np.ndarray:
+        """All of a subject's trials end to end, with shape (channels, time)."""
+
+        def read() -> np.ndarray:
+            return np.hstack(store.read(self.folders[subject]).signals)
+
+        return self.scratch.array(("signal", subject), read)
 
     def _whitening(self, subject: str, n_times: int) -> np.ndarray:
         """The whitening matrix from all of a subject's trials. One for each trial would mark it.
 
         The mean is the Riemannian one over windows of ``n_times``, or else the Euclidean one.
         """
-        if (subject, n_times) not in self._whitenings:
-            signals = store.read(self.folders[subject]).signals
+
+        def compute() -> np.ndarray:
+            joined, pairs = self._joined(subject), zip(self.trials, self._spans, strict=True)
+            signals = [joined[:, span] for trial, span in pairs if trial.subject == subject]
             if n_times != WHOLE:
-                ends = (
-                    (x, end) for x in signals for end in range(n_times, x.shape[1] + 1, n_times)
-                )
+                ends = ((x, e) for x in signals for e in range(n_times, x.shape[1] + 1, n_times))
                 signals = [x[:, end - n_times : end] for x, end in ends]
-            self._whitenings[subject, n_times] = whitening(signals, riemannian=n_times != WHOLE)
-        return self._whitenings[subject, n_times]
+            return whitening(signals, riemannian=n_times != WHOLE)
+
+        return self.scratch.array(("whitening", subject, n_times), compute)
 
 
 def open_corpus(

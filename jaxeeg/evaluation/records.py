@@ -45,8 +45,18 @@ def failure(fold: Fold, error: FoldFailed) -> Record:
     return record
 
 
-def success(fold: Fold, fitted: Fitted, heads: Sequence[Head], corpus: Corpus) -> Record:
-    """Metrics and predictions for each subject that the fold tested."""
+def success(
+    fold: Fold,
+    fitted: Fitted,
+    heads: Sequence[Head],
+    corpus: Corpus,
+    score_range: tuple[float, float] | None,
+) -> Record:
+    """Metrics and predictions for each subject that the fold tested.
+
+    Args:
+        score_range: The scores that the fitted model gives as 0 and 100.
+    """
     test = fold.partition.test
     trials = [corpus.trials[i] for i in test.trial]
     subjects = {}
@@ -62,7 +72,7 @@ def success(fold: Fold, fitted: Fitted, heads: Sequence[Head], corpus: Corpus) -
             measure = classification_metrics
             if head.target == "score":
                 targets = np.array([trials[row].score for row in rows], float)
-                scores, measure = from_scale(scores, corpus.score_range), regression_metrics
+                scores, measure = from_scale(scores, score_range), regression_metrics
             start = prefix(heads, head)
             tested["metrics"] |= {start + k: v for k, v in measure(targets, scores).items()}
             tested |= {f"{start}target": targets.tolist(), f"{start}scores": scores.tolist()}

@@ -13,6 +13,10 @@ from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.signal.windows import WHOLE
 
+ALIGNED = (
+    "Aligned: each subject's signal was whitened by all of their own unlabelled data, so these "
+    "results used the test subject's unlabelled data."
+)
 METRIC_TITLES = {
     "accuracy": "Accuracy (%)",
     "balanced_accuracy": "Balanced accuracy (%)",

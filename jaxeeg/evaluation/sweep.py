@@ -4,8 +4,12 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import groupby, islice
+from typing import Any
+
+import numpy as np
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.decoder.spec import DecoderSpec
@@ -15,6 +19,7 @@ from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import seed_of
 from jaxeeg.models.base import Classical, Network
+from jaxeeg.signal.scores import to_scale
 from jaxeeg.signal.windows import join, n_samples
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.fit import LoopContext
@@ -30,47 +35,88 @@ _TABLES_SHARE = 0.01
 """The most of a sweep's time that goes into keeping the CSV tables current."""
 
 
-@dataclass
+@dataclass(kw_only=True, eq=False)
 class Sweep:
-    """Fits a run's folds, of which one process may be asked for only some.
+    """Fits a run's folds in this process, a group at a time.
 
     Attributes:
         folds: All folds of the run.
-        recipe_for: Gives a model's recipe at a window, or None for a classical model.
-        decoder_spec: Gives, for a model and window, what makes each fold's best model a decoder.
+        mine: The share of them that this process and its workers are to fit.
+        recipes: How each network is trained, by its name and window.
+        decoder_specs: What makes a fold's best model a decoder, by the model's name and window.
+        fits_score_range: Scale the scores by each fold's training labels, not by the dataset's.
+        is_worker: This process is one of several workers, whose parent writes the tables.
         on_fold: Called for each fold that is settled, with its new record. None means that it was
             finished already, or is with another process.
     """
 
     folds: Sequence[Fold]
+    mine: Sequence[Fold]
     models: Mapping[str, Network | Classical]
-    recipe_for: Callable[[str, float], Recipe | None]
+    recipes: Mapping[tuple[str, float], Recipe | None]
+    decoder_specs: Mapping[tuple[str, float], DecoderSpec]
     corpus: Corpus
     folder: RunFolder
     hardware: Hardware
     loop: LoopContext
-    decoder_spec: Callable[[str, float], DecoderSpec] | None
+    fits_score_range: bool = False
     profile: bool = False
+    is_worker: bool = False
     on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
     _tables_due: float = 0
+    _trainers: dict[Any, Trainer] = field(default_factory=dict, init=False)
 
-    def run(self, mine: Sequence[Fold]) -> None:
-        """Fit those of ``mine`` that are not finished, and that no other process is fitting."""
-        for folds in _by_shape(mine):
-            self._run_same_shape(folds)
+    @cached_property
+    def by_key(self) -> dict[str, Fold]:
+        return {fold.key: fold for fold in self.folds}
 
-    def forecast(self, mine: Sequence[Fold], timed: bool) -> Iterator[tuple[list[Fold], Forecast]]:
-        """What fitting ``mine`` would take, for each model and window. It writes nothing."""
-        for folds in _by_shape(mine):
-            yield folds, self._trainer(folds).forecast(list(map(self._job, folds)), timed)
+    def run(self, folds: Sequence[Fold]) -> None:
+        """Fit those of the ``folds`` that are neither finished nor with another process."""
+        for same_shape in by_shape(folds):
+            self._run_same_shape(same_shape)
 
-    def write_tables(self) -> None:
-        start = time.monotonic()
-        self.folder.write_tables([fold.key for fold in self.folds])
-        self._tables_due = start + (time.monotonic() - start) / _TABLES_SHARE
+    def forecast(self, folds: Sequence[Fold], timed: bool) -> Iterator[tuple[list[Fold], Forecast]]:
+        """What fitting the ``folds`` would take, for each model and window. It writes nothing."""
+        for some in by_shape(folds):
+            yield some, self.trainer(some[0]).forecast(list(map(self._job, some)), timed)
+
+    def memory(self, folds: Sequence[Fold], ample: float) -> int:
+        """About the most bytes that any of the ``folds`` takes, or any bound up to ``ample``."""
+        return max(
+            self.trainer(some[0]).most_bytes(list(map(self._job, some)), ample)
+            for some in by_shape(folds)
+        )
+
+    def write_tables(self, if_due: bool = False) -> None:
+        """Bring the CSV tables up to date, or ``if_due`` only when that costs little time."""
+        if (start := time.monotonic()) > self._tables_due or not if_due:
+            self.folder.write_tables(list(self.by_key))
+            self._tables_due = start + (time.monotonic() - start) / _TABLES_SHARE
+
+    def trainer(self, fold: Fold) -> Trainer:
+        """The trainer of all of this process's folds that have the same shape as ``fold``."""
+        if (shape := _shape(fold)) not in self._trainers:
+            model, recipe = self.models[fold.model], self.recipes[fold.model, fold.window_s]
+            trace_to = self.folder.path / "profile" / f"{fold.model}-{fold.window_s:g}s"
+            folds = [other for other in self.mine if _shape(other) == shape] or [fold]
+            parents = {other.parent for other in folds if isinstance(model, Classical)} - {None}
+            self._trainers[shape] = trainer_for(
+                model,
+                n_samples(fold.window_s, self.corpus.sfreq),
+                recipe.adapting() if recipe and fold.parent else recipe,
+                [self._job(other) for other in (*folds, *parents) if other],
+                self.corpus.aligned_for(model.extra_inputs, fold.window_s),
+                self.hardware,
+                self.loop,
+                trace_to=trace_to if self.profile and not fold.parent else None,
+                scratch=self.corpus.scratch,
+                name=fold.model,
+                is_worker=self.is_worker,
+            )
+        return self._trainers[shape]
 
     def _run_same_shape(self, folds: Sequence[Fold]) -> None:
-        trainer, waiting = self._trainer(folds), iter(folds)
+        trainer, waiting = self.trainer(folds[0]), iter(folds)
         while True:
             with ExitStack() as locks:
                 group = list(islice(self._claim(waiting, locks), trainer.group_size))
@@ -82,23 +128,8 @@ class Sweep:
                     locks.enter_context(self.loop.interrupts.deferred())
                 for fold, outcome in zip(group, self._fit(trainer, group), strict=True):
                     self._settle(fold, outcome)
-            if time.monotonic() > self._tables_due:
-                self.write_tables()
-
-    def _trainer(self, folds: Sequence[Fold]) -> Trainer:
-        first = folds[0]
-        trace_to = self.folder.path / "profile" / f"{first.model}-{first.window_s:g}s"
-        recipe = self.recipe_for(first.model, first.window_s)
-        return trainer_for(
-            self.models[first.model],
-            n_samples(first.window_s, self.corpus.sfreq),
-            recipe.adapting() if recipe and first.parent else recipe,
-            [self._job(fold) for fold in folds],
-            self.corpus.aligned_for(self.models[first.model].extra_inputs, first.window_s),
-            self.hardware,
-            self.loop,
-            trace_to if self.profile and not first.parent else None,
-        )
+            if not self.is_worker:
+                self.write_tables(if_due=True)
 
     def _claim(self, folds: Iterator[Fold], locks: ExitStack) -> Iterator[Fold]:
         """The folds that are left to this process, each with its lock held by ``locks``."""
@@ -139,8 +170,8 @@ class Sweep:
             if isinstance(outcome, FoldFailed):
                 record = records.failure(fold, outcome)
             else:
-                model = self.models[fold.model]
-                record = records.success(fold, outcome, model.predicts, self.corpus)
+                model, score_range = self.models[fold.model], self._score_range(fold)
+                record = records.success(fold, outcome, model.predicts, self.corpus, score_range)
                 is_penalised = isinstance(model, Network) and model.penalty
                 if is_penalised and is_constant(model.heads, outcome.logits, tolerance=1e-5):
                     log.warning(
@@ -150,8 +181,9 @@ class Sweep:
                     )
                 if isinstance(model, Network) or model.is_storable:
                     checkpoints.save_best(outcome.variables, {"fold": fold.key})
-                    if self.decoder_spec:
-                        self.decoder_spec(fold.model, fold.window_s).write(checkpoints.folder)
+                    if spec := self.decoder_specs.get((fold.model, fold.window_s)):
+                        context = replace(spec.context, score_range=score_range)
+                        replace(spec, context=context).write(checkpoints.folder)
             self.folder.write(fold.key, record)
             if isinstance(outcome, Fitted):
                 checkpoints.keep_only_best()
@@ -160,9 +192,24 @@ class Sweep:
     def _job(self, fold: Fold) -> Job:
         return Job(seed_of(fold.key), *fold.partition, self.folder.checkpoints(fold.key))
 
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        return np.array([trial.score for trial in self.corpus.trials], float)
+
+    def _score_range(self, fold: Fold) -> tuple[float, float] | None:
+        """The scores that the fold's model sees as 0 and 100. No test label has a say in them."""
+        if isinstance(model := self.models[fold.model], Classical) and not model.scales_scores:
+            return None
+        if not self.fits_score_range:
+            return self.corpus.score_range
+        known = self._scores[join(*(fold.parent or fold).partition[:2]).trial]
+        return float(known.min()), float(known.max() if np.ptp(known) else known.max() + 1)
+
     def _with_start(self, fold: Fold) -> Job:
-        """The job, with what it takes over from its parent."""
+        """The fold's job, with its scores on its own scale and what it takes from its parent."""
         job, parent = self._job(fold), fold.parent
+        if self.corpus.score_range:
+            job = replace(job, metadata={"score": to_scale(self._scores, self._score_range(fold))})
         if parent is None:
             return job
         if isinstance(self.models[fold.model], Classical):  # It has no weights to fine-tune.
@@ -178,7 +225,10 @@ class Sweep:
             ) from error
 
 
-def _by_shape(folds: Sequence[Fold]) -> Iterator[list[Fold]]:
-    """The runs of folds that share their compiled programs."""
-    runs = groupby(folds, lambda fold: (fold.model, fold.window_s, fold.parent is None))
-    return (list(run) for _, run in runs)
+def by_shape(folds: Sequence[Fold]) -> Iterator[list[Fold]]:
+    """The runs of consecutive folds that share their compiled programs."""
+    return (list(run) for _, run in groupby(folds, _shape))
+
+
+def _shape(fold: Fold) -> tuple[str, float, bool]:
+    return fold.model, fold.window_s, fold.parent is None

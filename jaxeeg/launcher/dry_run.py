@@ -17,22 +17,21 @@ _SCORE_BYTES = 30
 _REPORT_BYTES = 2_000_000
 
 
-def list_folds(folds: Sequence[Fold], screen: Screen) -> None:
-    width = max((len(fold.key) for fold in folds), default=4)
-    screen.say(f"{'fold':{width}}  {'train':>10}  {'validation':>10}  {'test':>10}  (windows)")
-    for fold in folds:
-        screen.say(f"{fold.key:{width}}" + "".join(f"  {p.size:10}" for p in fold.partition))
-
-
-def say_needs(
-    sweep: Sweep, mine: Sequence[Fold], n_audit: int, has_report: bool, timed: bool, screen: Screen
-) -> None:
-    """Forecast those of the folds ``mine`` that are not finished.
+def print_forecast(sweeps: Sequence[Sweep], has_report: bool, timed: bool, screen: Screen) -> None:
+    """List this process's folds, and forecast those that are not finished.
 
     Args:
-        n_audit: The folds that the audit adds. Each is taken to cost as much as an average one.
+        sweeps: The run's sweep, and any audit's. A fold of the audit counts as an average one.
         timed: Compile the programs and time real steps. Otherwise nothing is compiled.
     """
+    sweep, mine, n_audit = sweeps[0], sweeps[0].mine, sum(len(audit.mine) for audit in sweeps[1:])
+    width = max((len(fold.key) for fold in mine), default=4)
+    screen.say(f"{'fold':{width}}  {'train':>10}  {'validation':>10}  {'test':>10}  (windows)")
+    for fold in mine:
+        screen.say(f"{fold.key:{width}}" + "".join(f"  {p.size:10}" for p in fold.partition))
+    if sweeps[1:]:
+        screen.say(f"The audit has {n_audit} more folds.")
+
     todo = [fold for fold in mine if not sweep.folder.is_finished(fold.key)]
     n_scores = sum(map(len, sweep.corpus.names.values())) or 1
     kept = sum(
@@ -59,8 +58,9 @@ def say_needs(
         return
     compiling = sweep.loop.timers.seconds["compile"]
     screen.say(
-        f"Time: an estimated {duration(seconds * with_audit)} on these devices, without reading "
-        f"the data, saving and the report. Compiling took {duration(compiling)} besides."
+        f"Time: an estimated {duration(seconds * with_audit)} on these devices in one process, "
+        f"without reading the data, saving and the report. Compiling took {duration(compiling)} "
+        "besides."
     )
 
 

@@ -1,19 +1,18 @@
 """What a run says of itself, before it starts and once it is over."""
 
-import os
 from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.evaluation.summary import METRIC_TITLES, Summary, leaky_splits
+from jaxeeg.evaluation.summary import ALIGNED, METRIC_TITLES, Summary, leaky_splits
+from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
 from jaxeeg.launcher.experiment import load
 from jaxeeg.models.heads import prefix
-from jaxeeg.report.results import ALIGNED
-from jaxeeg.training.trainer import Hardware
 
 
 def print_data(config: RunConfig, corpus: Corpus, screen: Screen) -> None:
@@ -47,14 +46,9 @@ def _settings(config: RunConfig, corpus: Corpus) -> str:
     )
 
 
-def print_plan(
-    config: RunConfig,
-    corpus: Corpus,
-    folds: list[Fold],
-    mine: list[Fold],
-    hardware: Hardware,
-    screen: Screen,
-) -> None:
+def print_plan(config: RunConfig, sweep: Sweep, screen: Screen) -> None:
+    """Print the data, and the numbers of folds and devices."""
+    corpus, folds, mine, hardware = sweep.corpus, sweep.folds, sweep.mine, sweep.hardware
     print_data(config, corpus, screen)
     share = f", {len(mine)} of them here" if len(mine) < len(folds) else ""
     text = (
@@ -62,14 +56,11 @@ def print_plan(
         f"Folds: {len(folds)}{share}. "
         f"Devices: {len(hardware.devices)} x {hardware.devices[0].device_kind}."
     )
-    n_cores = os.cpu_count() or 1
-    if hardware.devices[0].platform == "cpu" and len(hardware.devices) == 1 and n_cores > 1:
-        text += " With memory to spare, --devices N trains N folds at once."
     screen.say(text)
 
 
 def print_summary(
-    config: RunConfig, corpus: Corpus, folds: list[Fold], summary: Summary, screen: Screen
+    config: RunConfig, corpus: Corpus, folds: Sequence[Fold], summary: Summary, screen: Screen
 ) -> None:
     n_subjects, paper = len(corpus.folders), config.experiment.paper
     published = None if corpus.simulated else partial(config.published, n_subjects)

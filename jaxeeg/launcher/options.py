@@ -103,6 +103,8 @@ class SweepFlags(FitFlags):
     report: bool = True
     """Write report.html, with the figures and analyses in it."""
 
+    jobs: int | None = None
+    """Worker processes on a CPU, each on its own cores. Default: what cores and memory allow."""
     devices: int | None = None
     """How many local devices to use. On a CPU this makes that many virtual ones. Default: all."""
     folds_per_device: int = 1
@@ -146,6 +148,7 @@ class Options(SweepFlags):
             "adapt_epochs": 1,
             "batch_size": 1,
             "downsample": 1,
+            "jobs": 1,
             "devices": 1,
             "folds_per_device": 1,
             "checkpoint_every": 0,
@@ -178,6 +181,9 @@ class Options(SweepFlags):
         for name, other in needs:
             if getattr(self, name) and not getattr(self, other):
                 raise InputError(f"{_flag(name)} needs {_flag(other)} too.")
+        if (self.jobs or 1) > 1 and ((self.devices or 1) > 1 or self.profile):
+            other = "--profile" if self.profile else f"--devices {self.devices}"
+            raise InputError(f"--jobs {self.jobs} can't go with {other}, which needs one process.")
         address = re.fullmatch(r"[^/]+:(\d{1,5})", self.coordinator or "")
         if self.coordinator and not (address and 0 < int(address[1]) < 2**16):
             raise InputError(f"--coordinator must be HOST:PORT; got {self.coordinator!r}.")

@@ -1,28 +1,28 @@
 """One run, from the files to the summary."""
 
+import logging
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any
 
 import jax
 
 import jaxeeg
-from jaxeeg.analysis.channel_importance import channel_importance
-from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.data.corpus import Corpus, open_corpus
 from jaxeeg.data.download import download
 from jaxeeg.data.locate import locate
-from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import InputError
+from jaxeeg.evaluation.parallel import SweepRunner
 from jaxeeg.evaluation.plan import Fold, plan
-from jaxeeg.evaluation.relabelling import plan_audit
+from jaxeeg.evaluation.relabelling import Audit, plan_audit
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary, leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
@@ -30,14 +30,10 @@ from jaxeeg.files import digest
 from jaxeeg.launcher import checks, dry_run, messages
 from jaxeeg.launcher.config import BATCH_SIZES, RunConfig, simulate
 from jaxeeg.launcher.console import Screen, SweepProgress
-from jaxeeg.launcher.experiment import load
 from jaxeeg.launcher.options import Options, parse_share
 from jaxeeg.models.base import Network
 from jaxeeg.models.user_module import UserModule, check_outputs
-from jaxeeg.report.audit import audit_of
-from jaxeeg.report.page import FILE_NAME, write_report
-from jaxeeg.report.plots.style import drawing
-from jaxeeg.report.results import Results
+from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training import allocator, runtime
 from jaxeeg.training.devices import Placement
@@ -45,6 +41,10 @@ from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.trainer import Hardware
+
+log = logging.getLogger(__name__)
+
+_FITS_SCORE_RANGE = "score_range_by_fold"
 
 
 def run(
@@ -54,7 +54,6 @@ def run(
     options = config.options
     hardware = start_jax(config, owns_process)
     loop = LoopContext(options.checkpoint_every, interrupts=interrupts)
-
     with loop.timers("prepare"):
         files = find_files(config, screen)
         config, folder = _find_folder(config, files, screen)
@@ -62,42 +61,80 @@ def run(
         folder.check(identity)
         corpus = prepare(config, files, hardware, screen)
         identity["inputs"] = corpus.checksums
-        folds = plan(config.sweep, corpus)
-        audit = plan_audit(config.sweep, options.model, corpus) if options.audit else None
 
-    mine = _share(folds, options)
-    messages.print_plan(config, corpus, folds, mine, hardware, screen)
-    if options.dry_run:
-        dry_run.list_folds(mine, screen)
-        n_audit = len(_share(audit.folds, options)) if audit else 0
-        if audit:
-            screen.say(f"The audit has {n_audit} more folds.")
-        work = folds, config.models, config.recipe_for, corpus, folder, hardware, loop
-        dry_run.say_needs(
-            Sweep(*work, None), mine, n_audit, options.report, options.estimate, screen
-        )
-        return 0
+    with TemporaryDirectory(prefix="jaxeeg-") as scratch:
+        corpus = replace(corpus, scratch=Scratch(Path(scratch)))
+        sweep = _sweep(config, corpus, folder, hardware, loop)
+        sweeps, audit = [sweep], None
+        if options.audit:
+            audit = plan_audit(config.sweep, options.model, corpus)
+            sweeps.append(_audit_sweep(sweep, audit, options))
+        runner = SweepRunner(sweeps, options.jobs)
+        messages.print_plan(config, sweep, screen)
+        if options.dry_run:
+            dry_run.print_forecast(sweeps, options.report, options.estimate, screen)
+            return 0
 
-    folder.open(identity, _description(config, corpus, folds))
-    screen.say(f"Run folder: {folder.path}")
-    fit = partial(_fit, config, hardware, screen)
-    fit(loop, folder, corpus, folds, partial(config.decoder_spec, corpus))
-    if audit:
-        screen.say("Audit: the same sweep again, with random labels for whole trials.")
-        description = _description(config, audit.corpus, audit.folds)
-        folder.audit.open(identity, audit.described(description))
-        # A model of random labels is no decoder.
-        fit(replace(loop, timers=Timers()), folder.audit, audit.corpus, audit.folds, None)
-
-    summary = Summary(folds, folder)
-    messages.print_summary(config, corpus, folds, summary, screen)
-    _say_findings(folder, screen)
-    screen.say(f"Results: {folder.path / 'results.csv'}")
+        folder.open(identity, _description(config, sweep))
+        screen.say(f"Run folder: {folder.path}")
+        with runner:
+            _fit(runner, sweep, options, screen)
+            if audit:
+                screen.say("Audit: the same sweep again, with random labels for whole trials.")
+                folder.audit.open(identity, audit.described(_description(config, sweeps[1])))
+                _fit(runner, sweeps[1], options, screen, "random labels")
+            summary = Summary(sweep.folds, folder)
+            messages.print_summary(config, corpus, sweep.folds, summary, screen)
+            if folder.audit.exists():
+                _reporting().print_findings(folder, screen)
+            screen.say(f"Results: {folder.path / 'results.csv'}")
+            if options.report and not summary.n_unfinished:
+                _reporting().analyse(config, sweep, runner, screen)
     if options.report:
-        if not summary.n_unfinished:
-            _analyse(config, corpus, folds, folder, screen)
-        _report(folder, screen)
+        _reporting().report(folder, screen)
     return 1 if summary.failures else 0
+
+
+def _sweep(
+    config: RunConfig, corpus: Corpus, folder: RunFolder, hardware: Hardware, loop: LoopContext
+) -> Sweep:
+    folds = plan(config.sweep, corpus)
+    settings = list(product(config.models, config.sweep.windows_s))
+    # A published dataset states its scores' range. That of a user's labels must be fitted.
+    fits_score_range = bool(corpus.score_range) and config.dataset.origin is None
+    if fits_score_range and folder.exists() and _FITS_SCORE_RANGE not in folder.header():
+        fits_score_range = False
+        log.warning(
+            "%s scaled its scores by the range of all labels, test labels included, and goes on "
+            "so. To have each fold fit the range, give a new --out.",
+            folder.path,
+        )
+    return Sweep(
+        folds=folds,
+        mine=_share(folds, config.options),
+        models=config.models,
+        recipes={setting: config.recipe_for(*setting) for setting in settings},
+        decoder_specs={setting: config.decoder_spec(corpus, *setting) for setting in settings},
+        corpus=corpus,
+        folder=folder,
+        hardware=hardware,
+        loop=loop,
+        fits_score_range=fits_score_range,
+        profile=config.options.profile,
+    )
+
+
+def _audit_sweep(sweep: Sweep, audit: Audit, options: Options) -> Sweep:
+    return replace(
+        sweep,
+        folds=audit.folds,
+        mine=_share(audit.folds, options),
+        decoder_specs={},  # A model of random labels is no decoder.
+        corpus=audit.corpus,
+        folder=sweep.folder.audit,
+        loop=replace(sweep.loop, timers=Timers()),
+        profile=False,
+    )
 
 
 def _find_folder(
@@ -124,40 +161,30 @@ def _find_folder(
     return config, folder
 
 
-def _fit(
-    config: RunConfig,
-    hardware: Hardware,
-    screen: Screen,
-    loop: LoopContext,
-    folder: RunFolder,
-    corpus: Corpus,
-    folds: list[Fold],
-    decoder_spec: Callable[[str, float], DecoderSpec] | None,
-) -> None:
-    """Fit this process's share of the folds."""
-    mine, process = _share(folds, config.options), _process_facts(config.options, hardware)
+def _fit(runner: SweepRunner, sweep: Sweep, options: Options, screen: Screen, *marks: str) -> None:
+    """Fit this process's share of the folds. Each one's line on the screen has the ``marks``."""
+    folder, loop, process = sweep.folder, sweep.loop, _process_facts(options, sweep.hardware)
     folder.log_process(process)
-    if n_finished := sum(folder.is_finished(fold.key) for fold in mine):
-        screen.say(f"Resuming: {n_finished} of {len(mine)} folds are finished already.")
-
-    work = folds, config.models, config.recipe_for, corpus, folder, hardware, loop
-    is_audit = decoder_spec is None
-    sweep = Sweep(*work, decoder_spec, config.options.profile and not is_audit)
-    marks = ["simulated"] * corpus.simulated + ["random labels"] * is_audit
-    start = time.monotonic()
+    if n_finished := sum(folder.is_finished(fold.key) for fold in sweep.mine):
+        screen.say(f"Resuming: {n_finished} of {len(sweep.mine)} folds are finished already.")
+    start, marks = time.monotonic(), ("simulated",) * sweep.corpus.simulated + marks
     try:
-        with screen.bars() as bars, loop.timers("other"):
-            progress = SweepProgress(screen, bars, len(mine), marks)
+        with screen.bars() as bars:
+            progress = SweepProgress(screen, bars, len(sweep.mine), marks)
             loop.on_progress, sweep.on_fold = progress.on_progress, progress.on_fold
-            sweep.run(mine)
+            runner.fit(sweep)
     finally:
         sweep.write_tables()
         timings = {**loop.timers.seconds, "sweep": time.monotonic() - start}
-        folder.log_process({**process, "timings_s": {k: round(v, 3) for k, v in timings.items()}})
+        known = sum(s for activity, s in loop.timers.seconds.items() if activity != "prepare")
+        timings["other"] = max(timings["sweep"] - known, 0)
+        rounded = {activity: round(seconds, 3) for activity, seconds in timings.items()}
+        folder.log_process({**process, "workers": runner.n_workers, "timings_s": rounded})
 
 
-def _description(config: RunConfig, corpus: Corpus, folds: list[Fold]) -> dict[str, Any]:
+def _description(config: RunConfig, sweep: Sweep) -> dict[str, Any]:
     """All that the tables and the report need to know, so that they need no data."""
+    corpus, folds = sweep.corpus, sweep.folds
 
     def published(*setting: Any) -> float | None:
         return None if corpus.simulated else config.published(len(corpus.folders), *setting)
@@ -168,6 +195,7 @@ def _description(config: RunConfig, corpus: Corpus, folds: list[Fold]) -> dict[s
         "dataset": config.dataset.name + "_simulated" * corpus.simulated,
         "simulated": corpus.simulated,
         "leaky_splits": leaky_splits(folds),
+        _FITS_SCORE_RANGE: sweep.fits_score_range,
         "used_unlabelled_test_data": corpus.aligns,
         "classes": corpus.names.get("label", ()),
         "relative_classes": corpus.names.get("relative", ()),
@@ -258,30 +286,8 @@ def _process_facts(options: Options, hardware: Hardware) -> dict[str, Any]:
     }
 
 
-def _say_findings(folder: RunFolder, screen: Screen) -> None:
-    findings, lack = audit_of(folder)
-    for finding in findings:
-        screen.say(f"Audit: {finding.sentence}", "bold red" if finding.verdict.leaks else None)
-    if lack:
-        screen.say(lack, "yellow")
+def _reporting() -> ModuleType:
+    """The module of what follows a sweep. It brings matplotlib, which a bare sweep can spare."""
+    from jaxeeg.launcher import reporting
 
-
-def _analyse(
-    config: RunConfig, corpus: Corpus, folds: Sequence[Fold], folder: RunFolder, screen: Screen
-) -> None:
-    """Analyse a run whose folds are all settled. The papers' own analyses need classes."""
-    run = CompletedRun(folder, corpus, config.preparation, config.models, folds)
-    with screen.console.status("analysing"), drawing(run.out):
-        for analysis in (
-            *(() if corpus.score_range else config.experiment.analyses),
-            channel_importance,
-        ):
-            if (shown := load(analysis)(run)) is not None:
-                screen.console.print(shown)
-
-
-def _report(folder: RunFolder, screen: Screen) -> None:
-    run, page = Results(folder), folder.path / FILE_NAME
-    with screen.console.status("writing the report"):
-        write_report({folder.path.name: run}, page, run.out)
-    screen.say(f"Report: {page}")
+    return reporting

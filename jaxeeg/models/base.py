@@ -32,9 +32,9 @@ class Network:
         example_bytes: The memory that training takes for one example of so many channels and
             samples. With it, a batch is taken in parts, so there must be no batch statistics.
         regressor: For an autoencoder, the model that is then fitted to its codes.
-        prefers_eigen: On a CPU, the steps are faster without XLA's usual matmul library.
-        tpu_part_samples: With running statistics, a TPU takes a batch in parts of about this many
-            time samples in all.
+        prefers_classic: On a CPU, the steps gain from XLA's older back ends (`classic_options`).
+        part_samples: By platform, about how many time samples a part of a batch should hold in all.
+            It applies with running statistics, under which the examples are independent.
     """
 
     module: nn.Module
@@ -47,8 +47,8 @@ class Network:
     penalty: Callable[[Any], jax.Array] | None = None
     example_bytes: Callable[[int, int], int] | None = None
     regressor: "Classical | None" = None
-    prefers_eigen: bool = False
-    tpu_part_samples: int | None = None
+    prefers_classic: bool = False
+    part_samples: Mapping[str, int] = field(default_factory=dict, hash=False)
 
     @property
     def predicts(self) -> tuple[Head, ...]:
@@ -113,6 +113,7 @@ class Classical:
         logits: Maps variables and features to (windows, outputs).
         param_grid: The settings that validation picks among.
         is_storable: The variables are arrays, so a fitted model can be saved without a pickle.
+        scales_scores: The model sees scores from 0 to 100, and not on the data's own scale.
     """
 
     features: Callable[..., np.ndarray]
@@ -124,6 +125,7 @@ class Classical:
     extra_inputs: tuple[str, ...] = ()
     param_grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     is_storable: bool = True
+    scales_scores: bool = True
 
     @property
     def predicts(self) -> tuple[Head, ...]:

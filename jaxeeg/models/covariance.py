@@ -1,27 +1,26 @@
-"""The classical baselines, ``csp`` and ``riemann``: linear classifiers on shrunk covariances.
-
-pyRiemann is imported where it is used: it takes seconds, since it loads PyTorch if that is there.
-"""
+"""The classical baselines, ``csp`` and ``riemann``: linear classifiers on shrunk covariances."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
 from jaxeeg.models.base import Classical, Variables
 from jaxeeg.models.heads import Head, Score
 from jaxeeg.models.registry import Context
-from jaxeeg.signal.alignment import shrunk_covariances
+from jaxeeg.signal.covariance import mean_and_tangent_vectors, shrunk_covariances, tangent_vectors
 
 
 def _recentred(windows: np.ndarray, whitening: Sequence[np.ndarray] | None = None) -> np.ndarray:
     covariances = shrunk_covariances(windows)
     if whitening is None:
         return covariances
-    return np.array([w @ c @ w for w, c in zip(whitening, covariances, strict=True)])
+    matrices = np.stack(whitening)
+    return matrices @ covariances @ matrices
 
 
 def linear_weights(classifier: Any) -> Variables:
@@ -39,10 +38,21 @@ def _log_variance(filters: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     return np.log(((filters @ covariances) * filters).sum(-1))
 
 
-def _fit_csp(n_filters: int, covariances: np.ndarray, labels: np.ndarray) -> Variables:
-    from pyriemann.spatialfilters import CSP
+def _csp_filters(covariances: np.ndarray, labels: np.ndarray, n_filters: int) -> np.ndarray:
+    """The (filters, channels) whose variance differs most among the classes, as in pyRiemann."""
+    if len(classes := np.unique(labels)) > 2:
+        from pyriemann.spatialfilters import CSP  # It loads PyTorch if that is there, in seconds.
 
-    filters = CSP(n_filters).fit(covariances, labels).filters_
+        return CSP(n_filters).fit(covariances, labels).filters_
+    first, second = (
+        np.tensordot((labels == c) / (labels == c).sum(), covariances, 1) for c in classes
+    )
+    shares, filters = scipy.linalg.eigh(second, first + second)
+    return filters[:, np.argsort(np.abs(shares - 0.5))[::-1][:n_filters]].T
+
+
+def _fit_csp(n_filters: int, covariances: np.ndarray, labels: np.ndarray) -> Variables:
+    filters = _csp_filters(covariances, labels, n_filters)
     classifier = LinearDiscriminantAnalysis().fit(_log_variance(filters, covariances), labels)
     return {"filters": filters, **linear_weights(classifier)}
 
@@ -65,17 +75,12 @@ def _fit_riemann(
     covariances: np.ndarray,
     targets: np.ndarray,
 ) -> Variables:
-    from pyriemann.geometry.mean import mean_riemann
-    from pyriemann.geometry.tangentspace import tangent_space
-
-    reference = mean_riemann(covariances, tol=1e-6)
-    return {"reference": reference, **fit_line(tangent_space(covariances, reference), targets)}
+    reference, vectors = mean_and_tangent_vectors(covariances)
+    return {"reference": reference, **fit_line(vectors, targets)}
 
 
 def _riemann_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
-    from pyriemann.geometry.tangentspace import tangent_space
-
-    return tangent_space(covariances, fitted["reference"]) @ fitted["kernel"] + fitted["bias"]
+    return tangent_vectors(covariances, fitted["reference"]) @ fitted["kernel"] + fitted["bias"]
 
 
 def csp(context: Context, *, n_filters: int = 6) -> Classical:

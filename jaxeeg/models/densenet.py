@@ -17,8 +17,8 @@ from jaxeeg.ops.dense_stem import conv_norm_relu_pool
 from jaxeeg.ops.norm import ConcatFeatures
 from jaxeeg.signal.grid import ASAD_GRID, to_grid
 
-_TPU_PART_SAMPLES = 1024
-"""The activations of this many time samples stay in the 128 MiB on a v5e or v6e chip."""
+_PART_SAMPLES = {"tpu": 1024, "cpu": 128}
+"""The activations of so many samples stay in a v5e's or v6e's 128 MiB, or in a CPU's cache."""
 
 
 class Stem(nn.Module):
@@ -150,7 +150,7 @@ class DenseNet(GridModule, kw_only=True):
 
     def as_network(self, context: Context) -> Network:
         network = replace(
-            super().as_network(context), prefers_eigen=True, tpu_part_samples=_TPU_PART_SAMPLES
+            super().as_network(context), prefers_classic=True, part_samples=_PART_SAMPLES
         )
         twin = network.module.clone(
             temporal_kernel_size=1, temporal_pool_size=1, temporal_pool_stride=1

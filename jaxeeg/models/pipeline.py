@@ -12,7 +12,6 @@ from jaxeeg.models.base import Classical, Variables
 from jaxeeg.models.heads import Head, Score
 from jaxeeg.models.registry import Context
 from jaxeeg.models.user_module import describe
-from jaxeeg.signal.scores import from_scale, to_scale
 
 _LEAST_PROBABILITY = 1e-30
 
@@ -46,17 +45,18 @@ def as_classical(model: Any, context: Context) -> Classical:
     is_scored = is_regressor(model)
 
     def fit(x: np.ndarray, y: np.ndarray) -> Variables:
-        targets = from_scale(y.astype(np.float64), context.score_range) if is_scored else y
-        return {"estimator": with_params(model, seeds).fit(x, targets)}
+        return {"estimator": with_params(model, seeds).fit(x, y)}
 
     def outputs(fitted: Variables, x: np.ndarray) -> np.ndarray:
         if is_scored:
-            return to_scale(fitted["estimator"].predict(x), context.score_range).reshape(-1, 1)
+            return np.reshape(fitted["estimator"].predict(x), (-1, 1))
         return _logits(fitted["estimator"], x, context.n_classes)
 
     features = partial(np.ascontiguousarray, dtype=np.float64)
     heads = (Score() if is_scored else Head(),)
-    return Classical(features, fit, outputs, min_times=1, heads=heads, is_storable=False)
+    return Classical(
+        features, fit, outputs, min_times=1, heads=heads, is_storable=False, scales_scores=False
+    )
 
 
 def _logits(estimator: Any, x: np.ndarray, n_classes: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A fitted model's outputs for windows on the host, outside the training loop."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -10,10 +12,18 @@ BATCH = 32
 
 
 class Predictor:
-    """Applies a model. Each shape of window compiles at most twice: for a batch, and for one."""
+    """Applies a fitted model to windows.
 
-    def __init__(self, model: Network | Classical) -> None:
-        self.model = model
+    Args:
+        run_network: Maps variables, windows and extra inputs to the network's outputs, where a
+            program for that exists already. Otherwise each shape of window compiles at most twice:
+            for a batch, and for one.
+    """
+
+    def __init__(
+        self, model: Network | Classical, run_network: Callable[..., np.ndarray] | None = None
+    ) -> None:
+        self.model, self._run_network = model, run_network or self._in_batches
         self._apply = jax.jit(self._outputs)
 
     def scores(self, variables: Variables, windows: np.ndarray, metadata: Metadata) -> np.ndarray:
@@ -28,7 +38,8 @@ class Predictor:
         if isinstance(self.model, Classical):
             outputs = self.model.logits(variables, self.model.features(windows, **metadata))
         else:
-            outputs = self._in_batches(self.model, variables, windows, metadata)
+            weights = {name: tree for name, tree in variables.items() if name != "regressor"}
+            outputs = self._run_network(weights, windows, metadata)
             if regressor := self.model.regressor:
                 codes = self.model.heads[0].scores(outputs)
                 outputs = regressor.logits(variables["regressor"], codes)
@@ -36,10 +47,10 @@ class Predictor:
         return head.scores(outputs)
 
     def _in_batches(
-        self, network: Network, variables: Variables, windows: np.ndarray, metadata: Metadata
+        self, variables: Variables, windows: np.ndarray, metadata: Metadata
     ) -> np.ndarray:
-        size = 1 if network.example_bytes or len(windows) < 4 else BATCH
-        weights = jax.device_put({k: v for k, v in variables.items() if k != "regressor"})
+        size = 1 if getattr(self.model, "example_bytes", None) or len(windows) < 4 else BATCH
+        weights = jax.device_put(variables)
         parts = []
         for first in range(0, len(windows), size):
             rows = np.minimum(np.arange(first, first + size), len(windows) - 1)

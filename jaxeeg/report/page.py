@@ -13,7 +13,7 @@ import jinja2
 import numpy as np
 
 import jaxeeg
-from jaxeeg.evaluation.summary import METRIC_TITLES
+from jaxeeg.evaluation.summary import ALIGNED, METRIC_TITLES
 from jaxeeg.files import atomic_text
 from jaxeeg.report.audit import audit_of, p_text
 from jaxeeg.report.comparisons import Statistics, save_rows
@@ -24,7 +24,7 @@ from jaxeeg.report.plots.overview import draw_overview
 from jaxeeg.report.plots.roc import roc_curves
 from jaxeeg.report.plots.scatter import score_scatter
 from jaxeeg.report.plots.style import DPI, drawing
-from jaxeeg.report.results import ALIGNED, Results
+from jaxeeg.report.results import Results
 from jaxeeg.report.subject_scores import tasks_in
 
 FILE_NAME = "report.html"

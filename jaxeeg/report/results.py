@@ -18,11 +18,6 @@ from jaxeeg.signal.windows import WHOLE
 
 log = logging.getLogger(__name__)
 
-ALIGNED = (
-    "Aligned: each subject's signal was whitened by all of their own unlabelled data, so these "
-    "results used the test subject's unlabelled data."
-)
-
 
 class Setting(NamedTuple):
     """What a group of folds has in common; they differ only in subject, seed and index."""

@@ -7,20 +7,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxeeg.signal.covariance import riemannian_mean, shrunk_covariances
+
 _FLOOR = 1e-5
 """Of the mean variance. An average reference leaves a direction empty, which must stay so."""
 _MOST_COVARIANCES = 4000
-
-
-def shrunk_covariances(windows: np.ndarray) -> np.ndarray:
-    """The Ledoit-Wolf covariances, (windows, channels, channels), of (windows, channels, time).
-
-    A small ridge keeps that of a silent window positive definite.
-    """
-    from pyriemann.estimation import Covariances  # It takes seconds to import.
-
-    ridge = 1e-10 * np.eye(windows.shape[1])
-    return Covariances("lwf").transform(windows.astype(np.float64)) + ridge
 
 
 def whitening(windows: Iterable[np.ndarray], riemannian: bool) -> np.ndarray:
@@ -43,12 +34,10 @@ def _mean(windows: Iterable[np.ndarray]) -> np.ndarray:
 
 def _riemannian_mean(windows: Iterable[np.ndarray]) -> np.ndarray:
     """The Riemannian mean of the windows' covariances; of an even sample if there are many."""
-    from pyriemann.geometry.mean import mean_riemann
-
     kept, stride = [], 1
     for index, window in enumerate(windows):
         if index % stride == 0:
             kept.append(shrunk_covariances(window[None])[0])
         if len(kept) > _MOST_COVARIANCES:
             kept, stride = kept[::2], 2 * stride
-    return mean_riemann(np.array(kept), tol=1e-6)
+    return riemannian_mean(np.array(kept))

@@ -2,48 +2,51 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from sklearn.model_selection import ParameterGrid
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from jaxeeg.errors import FoldFailed
-from jaxeeg.models.base import Classical, extra_inputs_of
+from jaxeeg.models.base import Classical
 from jaxeeg.models.heads import Metadata
 from jaxeeg.signal.windows import Windows, join
+from jaxeeg.training.features import Features
 from jaxeeg.training.footprint import n_bytes
 from jaxeeg.training.forecast import Forecast
 from jaxeeg.training.job import Fitted, Job
-from jaxeeg.training.source import Joined, Source, metadata_of
+from jaxeeg.training.profiling import Timers
+from jaxeeg.training.source import Source, metadata_of
 
-_WINDOWS_AT_ONCE = 256
 _COPIES_IN_FIT = 4
 """About how many arrays as large as the features a fit holds at once."""
+_thread_pools = cache(ThreadpoolController)
 
 
 class ClassicalTrainer:
-    """Fits a classical model to one fold at a time. No window is longer than ``n_times``."""
+    """Fits a classical model to one fold at a time, from the ``features`` that all folds share."""
 
     group_size = 1
     can_resume = False
 
-    def __init__(self, model: Classical, n_times: int, source: Source) -> None:
+    def __init__(
+        self, model: Classical, n_times: int, source: Source, features: Features, timers: Timers
+    ) -> None:
         self._model, self._n_times, self._source = model, n_times, source
+        self._features, self._timers = features, timers
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         # The matrices are so small that BLAS threads would spend their time waiting on each other.
-        with threadpool_limits(1):
+        with _thread_pools().limit(limits=1):
             return [self._fit_one(job) for job in jobs]
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
         """A classical model has no steps, so its time is that of one whole fold."""
         largest = max(jobs, key=lambda job: job.train.size + job.validation.size)
-        first = largest.train.take(slice(1))
-        one = self._feature_extractor(first.trial.tolist())(first)
-        signal = 4 * len(self._source.ch_names) * Joined(self._source, largest.trials).n_times
         n_known = largest.train.size + largest.validation.size
-        memory = signal + _COPIES_IN_FIT * one.nbytes * n_known
+        memory = _COPIES_IN_FIT * n_known * self._features.of(largest.train.take(slice(1))).nbytes
         if not timed:
             return Forecast(memory)
         start = time.perf_counter()
@@ -52,31 +55,18 @@ class ClassicalTrainer:
         model_bytes = n_bytes(fitted.variables) if isinstance(fitted, Fitted) else None
         return Forecast(memory, model_bytes=model_bytes, seconds=seconds)
 
-    def _feature_extractor(self, trials: Sequence[int]) -> Callable[[Windows], np.ndarray]:
-        """Read ``trials``, and return the function that gives the features of windows in them."""
-        model, joined = self._model, Joined(self._source, trials)
-        signal = joined.load()
-
-        def features(windows: Windows) -> np.ndarray:
-            parts = []
-            for some in windows.in_parts(_WINDOWS_AT_ONCE):
-                metadata = metadata_of(self._source, some, self._n_times)
-                x = joined.copy_out(signal, some, self._n_times).swapaxes(0, 1)
-                parts.append(model.features(x, **extra_inputs_of(model, metadata)))
-            return np.concatenate(parts)
-
-        return features
+    def most_bytes(self, jobs: Sequence[Job], ample: float) -> int:
+        return self.forecast(jobs, timed=False).memory
 
     def _fit_one(self, job: Job) -> Fitted | FoldFailed:
-        features, known = self._feature_extractor(job.trials), join(job.train, job.validation)
-        metadata = metadata_of(self._source, known, self._n_times)
-        return fit_classical(
-            self._model,
-            lambda: features(known),
-            metadata,
-            job.train.size,
-            lambda: features(job.test),
-        )
+        def features_of(windows: Windows) -> np.ndarray:
+            with self._timers("features"):
+                return self._features.of(windows)
+
+        known = join(job.train, job.validation)
+        metadata = metadata_of(self._source, known, self._n_times, job.metadata)
+        for_known, for_test = partial(features_of, known), partial(features_of, job.test)
+        return fit_classical(self._model, for_known, metadata, job.train.size, for_test)
 
 
 def fit_classical(

@@ -1,5 +1,6 @@
 """How a group of folds gets its data: held on the devices, or streamed from the host."""
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxeeg.models.base import device_dtype
+from jaxeeg.models.heads import Metadata
 from jaxeeg.signal.windows import Windows
 from jaxeeg.training.batches import SampleRows, Signal, Table, as_sample_rows, tpu_padded
 from jaxeeg.training.buckets import Schedule
@@ -66,7 +69,7 @@ class Feed:
         fits = 4 * self._width * capacity <= _DATA_SHARE * placement.memory_per_device()
         self._capacity = capacity if fits and not stream else None
         self._metadata = tuple(
-            (name, np.dtype(np.float32 if values.dtype.kind == "f" else np.int32))
+            (name, device_dtype(values))
             for name, values in metadata_of(source, Windows(*np.zeros((3, 0), int)), 1).items()
         )
         self._joined: list[Joined] = []
@@ -96,6 +99,16 @@ class Feed:
             )
         return self.placement.shapes_per_fold(table), self.placement.shapes_per_device(signal)
 
+    def reading(self, source: Source) -> "Feed":
+        """A feed whose pages have the same shapes, for another source with the same metadata."""
+        other = copy.copy(self)
+        other.source = source
+        return other
+
+    def unload(self) -> None:
+        """Free the signal."""
+        self._signal = None
+
     def load(self, trials: Sequence[Iterable[int]]) -> None:
         """Read a group's signals, given each slot's trial indices.
 
@@ -114,9 +127,11 @@ class Feed:
         self._joined = [joined for joined in on_devices for _ in range(per_device)]
         self._signal = self._place(joined.load(self._capacity) for joined in on_devices)
 
-    def examples(self, slot: int, windows: Windows, n_times: int) -> Examples:
+    def examples(
+        self, slot: int, windows: Windows, n_times: int, of_job: Metadata | None = None
+    ) -> Examples:
         """The examples for ``windows`` of the fold in ``slot``, each at most ``n_times`` long."""
-        metadata = metadata_of(self.source, windows, n_times)
+        metadata = metadata_of(self.source, windows, n_times, of_job)
         columns = np.zeros((1 + len(metadata), windows.size + 1), np.int32)
         columns[0, :-1] = self._joined[slot].starts(windows)
         for column, (name, dtype) in zip(columns[1:], self._metadata, strict=True):

@@ -11,7 +11,7 @@ stopped or failed has taken some steps too many, and those are ignored.
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -24,7 +24,8 @@ from jaxeeg.models.base import Variables
 from jaxeeg.signal.windows import Windows
 from jaxeeg.training.buckets import PADDING, Schedule
 from jaxeeg.training.checkpoints import BackgroundWriter
-from jaxeeg.training.feed import Examples, Feed, Page
+from jaxeeg.training.feed import Examples, Feed
+from jaxeeg.training.held_out import HeldOut
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.training.job import Fitted, Job, Position, Progress
 from jaxeeg.training.pacing import Queue
@@ -65,27 +66,11 @@ def fit(
     Call it with the interrupts deferred: it then saves before it stops.
     """
     feed.load([job.trials for job in jobs])
-    return _Group(stages, jobs, feed, loop).run()
-
-
-class _HeldOut:
-    """The validation or test examples of some slots. Unless they stream, they are placed once."""
-
-    def __init__(self, programs: Programs, feed: Feed, examples: dict[int, Examples]) -> None:
-        self.examples, stage = examples, programs.stage
-        self.schedule = stage.make_batches([e.metadata["length"] for e in examples.values()])
-        self._make = partial(feed.pages, stage, programs.evaluate_page, examples, self.schedule)
-        self._placed = None if feed.streams else list(self._make())
-
-    def pages(self) -> Iterable[Page]:
-        return self._placed or self._make()
-
-    def in_order(self, results: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
-        """Each slot's (examples, outputs + 1), from runs of (slots, steps, batch, outputs + 1)."""
-        steps = np.concatenate(results, 1)
-        return {
-            slot: self.schedule.in_order(i, steps[slot]) for i, slot in enumerate(self.examples)
-        }
+    try:
+        return _Group(stages, jobs, feed, loop).run()
+    finally:
+        feed.unload()
+        stages[0].compiler.cancel()
 
 
 class _Group:
@@ -119,6 +104,9 @@ class _Group:
         self.steps_s = loop.timers.seconds["steps"]
 
     def run(self) -> list[Fitted | FoldFailed]:
+        validates = any(job.validation.size for job in self.jobs)
+        for programs in self.stages[min(progress.position.stage for progress in self.progress) :]:
+            programs.expect(evaluates=validates or programs is self.stages[-1])
         for index in range(len(self.stages)):
             self.index = index
             if self._slots_in(index):
@@ -169,14 +157,16 @@ class _Group:
         """Each slot's ``windows``, cut to the length that this stage takes."""
         whole, n_times = self.stages[-1].stage.n_times, programs.stage.n_times
         return {
-            slot: self.feed.examples(slot, of_slot.split(whole, n_times), n_times)
+            slot: self.feed.examples(
+                slot, of_slot.split(whole, n_times), n_times, self.jobs[slot].metadata
+            )
             for slot, of_slot in windows.items()
             if of_slot.size
         }
 
-    def _held_out(self, programs: Programs, windows: dict[int, Windows]) -> _HeldOut | None:
+    def _held_out(self, programs: Programs, windows: dict[int, Windows]) -> HeldOut | None:
         examples = self._examples(programs, windows)
-        return _HeldOut(programs, self.feed, examples) if examples else None
+        return HeldOut(programs, self.feed, examples) if examples else None
 
     def _train_stage(self) -> None:
         programs, slots = self.stages[self.index], self._slots_in(self.index)
@@ -238,7 +228,7 @@ class _Group:
                 self.loop.on_step(*self.shown)
 
     def _queue_review(
-        self, epoch: int, train: dict[int, Examples], validation: _HeldOut | None
+        self, epoch: int, train: dict[int, Examples], validation: HeldOut | None
     ) -> None:
         """Validate the epoch, and move its folds on to the next until its review says otherwise."""
         if not self._slots_in(self.index, epoch):
@@ -288,7 +278,7 @@ class _Group:
             progress.position = Position(self.index, stage.recipe.epochs)
 
     def _evaluate(
-        self, programs: Programs, variables: Variables, held_out: _HeldOut
+        self, programs: Programs, variables: Variables, held_out: HeldOut
     ) -> list[np.ndarray]:
         """Queue an evaluation. The list holds its results once the host has woken again."""
         results: list[np.ndarray] = []

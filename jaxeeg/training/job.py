@@ -7,6 +7,7 @@ import flax.serialization
 import numpy as np
 
 from jaxeeg.models.base import Variables
+from jaxeeg.models.heads import Metadata
 from jaxeeg.signal.windows import Windows
 from jaxeeg.training.checkpoints import FoldCheckpoints
 from jaxeeg.training.step import State
@@ -19,6 +20,7 @@ class Job:
     Attributes:
         seed: The source of all of the fold's randomness.
         start: A fitted model to go on from, in place of random weights.
+        metadata: Values for each trial that replace the source's: scores on the fold's scale.
     """
 
     seed: int
@@ -27,6 +29,7 @@ class Job:
     test: Windows
     checkpoints: FoldCheckpoints | None
     start: Variables | None = None
+    metadata: Metadata | None = None
 
     @property
     def trials(self) -> list[int]:

@@ -4,32 +4,27 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxeeg.models.base import Variables
-from jaxeeg.ops.cpu.xla import eigen_options
+from jaxeeg.ops.cpu.xla import classic_options
+from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import is_out_of_memory
 from jaxeeg.training.feed import Feed, Page
 from jaxeeg.training.footprint import convolves, flops, n_bytes, peak_bytes
 from jaxeeg.training.parts import can_divide, part_size
-from jaxeeg.training.profiling import Timers, trace_steps
+from jaxeeg.training.profiling import trace_steps
 from jaxeeg.training.stage import Stage
 from jaxeeg.training.step import State, evaluate_steps, initial_state, train_steps
 
 log = logging.getLogger(__name__)
 
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-_DETOURS = {
-    # The CPU emitter gives dynamic_slice.7 and dynamic-slice.7 one name if they meet in a fusion.
-    "Failed to translate module to LLVM IR": {"xla_cpu_use_fusion_emitters": False},
-    # With no device to try others on, the GPU compiler may pick tiles that a product can't take.
-    "Couldn't find output tile sizes": {"xla_gpu_enable_triton_gemm": False},
-}
-"""Failures of XLA on valid programs, each with the options that avoid it."""
 _LONG_FLOPS = 10**9
 """The operations in a batch's forward pass from which a step takes a CPU tens of milliseconds."""
 _MARGIN = 0.9
@@ -65,6 +60,14 @@ class Program:
         return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
 
 
+class _Survey(NamedTuple):
+    """What a trace of the network says: its state's shapes, and what one example's pass holds."""
+
+    shapes: State
+    flops: int
+    convolves: bool
+
+
 class Programs:
     """One training and one evaluation program for each bucket, compiled when first asked for.
 
@@ -84,30 +87,42 @@ class Programs:
         feed: Feed,
         n_train_steps: int,
         n_evaluate_steps: int,
-        timers: Timers,
+        compiler: Compiler,
         trace_to: Path | None = None,
     ) -> None:
         self.stage, self._feed, self._placement = stage, feed, feed.placement
         self.train_page = feed.page_length(stage, n_train_steps)
         self.evaluate_page = feed.page_length(stage, n_evaluate_steps)
-        self._timers, self._trace_to = timers, trace_to
+        self.compiler, self._trace_to = compiler, trace_to
         self._programs: dict[tuple[bool | None, int], Program] = {}
-        self._helpers: dict[str, jax.stages.Compiled] = {}
-        shortest = stage.buckets[0].n_times if stage.buckets else stage.n_times
-        self._init = partial(stage.network.init, n_channels=feed.n_channels, n_times=shortest)
+        pages = feed.page_shapes(stage, self.train_page, True), self.evaluate_page
+        # The audit's folds may have other sizes, and adapting has another recipe.
+        self._name = f"{stage.name} {stage.recipe} {stage.buckets} {jax.tree.map(np.shape, pages)}"
 
-    @cached_property
+    @property
     def shapes(self) -> State:
         """The shapes and dtypes of one fold's `State`."""
-        with self._timers("compile"):
-            return jax.eval_shape(partial(initial_state, self.stage), self._traced_init[1], 0)
+        return self._survey.shapes
+
+    def expect(self, evaluates: bool) -> None:
+        """Have the compiler get ahead with the programs that training this stage will need."""
+        recipe, kinds = self.stage.recipe, [True, *[None] * evaluates]
+        kinds += [False] * (not recipe.uses_batch_statistics(recipe.epochs - 1))
+        lengths = [bucket.n_times for bucket in self.stage.buckets] or [self.stage.n_times]
+        for kind, n_times in product(kinds, lengths):
+            kind = kind and self._has_batch_norm
+            stage, key = self._fastest(bool(kind), n_times), (self._name, kind, n_times)
+            self.compiler.expected[key] = partial(self._compile_to_fit, kind, n_times)
+            self.compiler.start(self._key(stage, kind), partial(self._lower, stage, kind))
 
     def initial_variables(self, seed: int) -> Variables:
-        return self._run_rarely("init", lambda s: self._init(jax.random.key(s)), np.uint32(seed))
+        # Optimising a random generator for each parameter takes longer than the whole step's.
+        options = _UNOPTIMISED if self._placement.on_cpu else None
+        init = self.compiler.get((self._name, "init"), lambda: self._init.lower().compile(options))
+        return jax.device_get(init(np.uint32(seed)))
 
     def initial_state(self, variables: Variables, seed: int) -> State:
-        start = partial(initial_state, self.stage)
-        return self._run_rarely("start", start, variables, np.uint32(seed))
+        return jax.device_get(initial_state(self.stage, variables, np.uint32(seed)))
 
     def training(self, batch_statistics: bool, n_times: int) -> Program:
         """The program that trains on examples padded to ``n_times``."""
@@ -129,7 +144,7 @@ class Programs:
         if self._trace_to is not None:
             folder, self._trace_to = self._trace_to, None
             run = partial(program, state, page, range(step, step + 1))
-            with self._timers("profile"):
+            with self.compiler.timers("profile"):
                 log.info("%s", trace_steps(run, program.compiled.as_text() or "", folder))
 
     @property
@@ -141,19 +156,30 @@ class Programs:
         return "batch_stats" in self.shapes.variables
 
     @cached_property
-    def _traced_init(self) -> tuple[Any, Variables]:
-        return jax.make_jaxpr(self._init, return_shape=True)(jax.random.key(0))
+    def _init(self) -> jax.stages.Traced:
+        """The network's initialisation from a seed, whose trace holds a forward pass too."""
+        stage, n_channels = self.stage, self._feed.n_channels
+        n_times = stage.buckets[0].n_times if stage.buckets else stage.n_times
+        init = jax.jit(lambda seed: stage.network.init(jax.random.key(seed), n_channels, n_times))
+        return init.trace(np.uint32(0))
 
-    @cached_property
+    @property
+    def _survey(self) -> _Survey:
+        def take() -> _Survey:
+            shapes = jax.eval_shape(partial(initial_state, self.stage), self._init.out_info, 0)
+            return _Survey(shapes, flops(self._init.jaxpr.jaxpr), convolves(self._init.jaxpr.jaxpr))
+
+        return self.compiler.get((self._name, "survey"), take)
+
+    @property
     def _loops(self) -> bool:
         """Whether a dispatch runs many steps. On a CPU, two kinds of step are faster one by one.
 
         XLA's convolutions are 20 times slower inside a loop there, and a long step loses a few
         percent, which is more than its dispatch costs.
         """
-        forward = self._traced_init[0].jaxpr
-        is_long = flops(forward) * self.stage.recipe.batch_size > _LONG_FLOPS
-        return not (self._placement.on_cpu and (is_long or convolves(forward)))
+        is_long = self._survey.flops * self.stage.recipe.batch_size > _LONG_FLOPS
+        return not (self._placement.on_cpu and (is_long or self._survey.convolves))
 
     def _program(self, batch_statistics: bool | None, n_times: int) -> Program:
         """The program for one bucket, compiled once.
@@ -161,12 +187,15 @@ class Programs:
         ``batch_statistics`` is None for evaluation.
         """
         if (batch_statistics, n_times) not in self._programs:
-            with self._timers("compile"):
-                program = self._compile_to_fit(batch_statistics, n_times)
+            make = partial(self._compile_to_fit, batch_statistics, n_times)
+            compiled, stage = self.compiler.get((self._name, batch_statistics, n_times), make)
+            program = Program(compiled, stage, self._loops, self._placement.put_span)
             self._programs[batch_statistics, n_times] = program
         return self._programs[batch_statistics, n_times]
 
-    def _compile_to_fit(self, batch_statistics: bool | None, n_times: int) -> Program:
+    def _compile_to_fit(
+        self, batch_statistics: bool | None, n_times: int
+    ) -> tuple[jax.stages.Compiled, Stage]:
         """The fastest form of the step that fits a device. All forms give the same result."""
         stage = fastest = self._fastest(bool(batch_statistics), n_times)
         while True:
@@ -188,16 +217,18 @@ class Programs:
         if stage is not fastest:
             how = f"is taken {stage.at_once} examples at a time" if stage.at_once else "recomputes"
             log.info("To fit in memory, a step %s. That changes only the speed and rounding.", how)
-        return program
+        return program.compiled, stage
 
     def _fastest(self, batch_statistics: bool, n_times: int) -> Stage:
         """The stage for one bucket, in parts where the network is known to gain from them."""
         network, placement = self.stage.network, self._placement
+        platform = "tpu" if placement.on_tpu else placement.devices[0].platform
         most = size = self.stage.recipe.batch_size
         if network.example_bytes is not None:
             most = placement.part_bytes() // network.example_bytes(self._feed.n_channels, n_times)
-        elif network.tpu_part_samples and placement.on_tpu and not batch_statistics:
-            most = network.tpu_part_samples // (n_times * placement.folds_per_device)
+        elif not batch_statistics and (limit := network.part_samples.get(platform)):
+            is_slow_in_loops = placement.on_cpu and self._survey.convolves
+            most = size if is_slow_in_loops else limit // (n_times * placement.folds_per_device)
         return replace(self.stage, n_times=n_times, buckets=(), at_once=part_size(size, most))
 
     def _smaller(self, stage: Stage, batch_statistics: bool | None, share: float) -> Stage | None:
@@ -217,10 +248,19 @@ class Programs:
         return replace(stage, at_once=part_size(size, most), recompute=False)
 
     def _compile(self, stage: Stage, batch_statistics: bool | None) -> Program:
-        lowered = self._placement.lower(*self._steps(stage, batch_statistics))
-        uses_eigen = self._placement.on_cpu and stage.network.prefers_eigen
-        compiled = _compile_with_detours(lowered, eigen_options() if uses_eigen else {})
+        lower = partial(self._lower, stage, batch_statistics)
+        compiled = self.compiler.compile(self._key(stage, batch_statistics), lower)
         return Program(compiled, stage, self._loops, self._placement.put_span)
+
+    def _key(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, ...]:
+        return self._name, batch_statistics, stage.n_times, stage.at_once, stage.recompute
+
+    def _lower(
+        self, stage: Stage, batch_statistics: bool | None
+    ) -> tuple[jax.stages.Lowered, dict[str, Any]]:
+        is_classic = self._placement.on_cpu and stage.network.prefers_classic
+        lowered = self._placement.lower(*self._steps(stage, batch_statistics))
+        return lowered, classic_options() if is_classic else {}
 
     def _steps(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, tuple[Any, ...]]:
         """A program's function for all slots, and the shapes of its arguments."""
@@ -235,23 +275,3 @@ class Programs:
             page = self._feed.page_shapes(self.stage, self.train_page, trains=True)
         span = placement.shapes_per_device(np.zeros(2, np.int32))
         return placement.map(steps), (placement.shapes_per_fold(start), *page, span)
-
-    def _run_rarely(self, name: str, fn: Callable[..., Any], *args: Any) -> Any:
-        if name not in self._helpers:
-            # Optimising a random generator for each parameter takes longer than the whole step's.
-            options = _UNOPTIMISED if self._placement.on_cpu else None
-            with self._timers("compile"):
-                self._helpers[name] = jax.jit(fn).lower(*args).compile(options)
-        return jax.device_get(self._helpers[name](*args))
-
-
-def _compile_with_detours(
-    lowered: jax.stages.Lowered, options: dict[str, Any]
-) -> jax.stages.Compiled:
-    try:
-        return lowered.compile(options or None)
-    except RuntimeError as error:
-        for symptom, detour in _DETOURS.items():
-            if symptom in str(error):
-                return lowered.compile({**options, **detour})
-        raise

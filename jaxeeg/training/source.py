@@ -46,13 +46,19 @@ class InMemory:
         return (self.trials[i] for i in indices)
 
 
-def metadata_of(source: Source, windows: Windows, n_times: int) -> dict[str, np.ndarray]:
+def metadata_of(
+    source: Source, windows: Windows, n_times: int, of_job: Metadata | None = None
+) -> dict[str, np.ndarray]:
     """The metadata of each window, as arrays of shape (windows, ...) by key.
 
-    A window's ``length`` is ``n_times`` samples, or all that is left of its trial.
+    A window's ``length`` is ``n_times`` samples, or all that is left of its trial. The values for
+    each trial that are ``of_job`` replace the source's.
     """
     lengths = np.minimum(source.lengths[windows.trial] - windows.start, n_times)
-    of_trial = {name: values[windows.trial] for name, values in source.metadata.items()}
+    of_trial = {
+        name: values[windows.trial]
+        for name, values in {**source.metadata, **(of_job or {})}.items()
+    }
     return {
         **of_trial,
         "label": windows.target.astype(np.int32),

@@ -35,8 +35,10 @@ def _optimiser(stage: Stage, learning_rate: jax.Array) -> optax.GradientTransfor
 
 
 def initial_state(stage: Stage, variables: Variables, seed: Any) -> State:
+    leaves = jax.tree.leaves(variables["params"])
+    size = sum(leaf.size for leaf in leaves)
     rate = jnp.float32(stage.recipe.learning_rate)
-    optimiser = _optimiser(stage, rate).init(ravel_pytree(variables["params"])[0])
+    optimiser = _optimiser(stage, rate).init(jnp.zeros(size, jnp.result_type(*leaves)))
     key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed), 1))
     return State(variables, optimiser, key, rate, jnp.zeros(()))
 

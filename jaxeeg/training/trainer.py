@@ -4,23 +4,32 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical, Network
+from jaxeeg.models.predictor import Predictor
+from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import WHOLE, join
 from jaxeeg.training.buckets import choose_buckets
 from jaxeeg.training.classical import ClassicalTrainer, fit_classical
+from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import Placement
+from jaxeeg.training.features import Features
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.fit import LoopContext, fit
 from jaxeeg.training.forecast import Forecast, forecast_networks
+from jaxeeg.training.held_out import outputs_for
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.programs import Programs
 from jaxeeg.training.recipe import Recipe
 from jaxeeg.training.source import Joined, Source, metadata_of
 from jaxeeg.training.stage import stages_of
+
+_STEP_PER_INPUT = 1000
+"""A step's memory over its batch's, at most. For DenseNet, the largest here, it is about 400."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,10 @@ class Trainer(Protocol):
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]: ...
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast: ...
+
+    def most_bytes(self, jobs: Sequence[Job], ample: float) -> int:
+        """About the memory that a fit takes at most. Below ``ample``, a loose bound will do."""
+        ...
 
 
 class NetworkTrainer:
@@ -69,7 +82,9 @@ class NetworkTrainer:
         hardware: Hardware,
         loop: LoopContext,
         trace_to: Path | None = None,
+        compiler: Compiler | None = None,
     ) -> None:
+        compiler = compiler or Compiler(loop.timers)
         self._network, self._source, self._loop = network, source, loop
         buckets = choose_buckets(source.lengths, recipe.n_buckets or 1) if n_times == WHOLE else ()
         self._n_times = n_times = buckets[-1].n_times if buckets else n_times
@@ -80,7 +95,8 @@ class NetworkTrainer:
         placement = Placement(devices, n_per_device, can_downsample)
         self.group_size = placement.n_slots
         # The last trial, padded to its bucket, must not run off the signal.
-        capacity = _capacity(jobs, source, n_per_device) + n_times * bool(buckets)
+        self._n_samples = _capacity(jobs, source, n_per_device)
+        capacity = self._n_samples + n_times * bool(buckets)
         self._feed = Feed(source, placement, capacity, hardware.stream)
 
         self.stages = []
@@ -94,13 +110,28 @@ class NetworkTrainer:
             # Each bucket may end in a batch that is not full.
             epoch, held_out = (math.ceil(n / size) + len(buckets) for n in (n_train, n_held_out))
             folder = trace_to and trace_to / stage.name
-            self.stages.append(Programs(stage, self._feed, epoch, held_out, loop.timers, folder))
+            self.stages.append(Programs(stage, self._feed, epoch, held_out, compiler, folder))
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
         if self._network.regressor is not None:
             jobs = [_encoding_all(job) for job in jobs]
         with self._feed.placement.naming_the_setting():
             return forecast_networks(self.stages, jobs, self._feed, timed)
+
+    def most_bytes(self, jobs: Sequence[Job], ample: float) -> int:
+        n_channels, size = self._feed.n_channels, self.stages[-1].stage.recipe.batch_size
+        step = _STEP_PER_INPUT * 4 * n_channels * self._n_times * size
+        if self._network.example_bytes:
+            step = self._network.example_bytes(n_channels, self._n_times)
+        bound = (2 * 4 * n_channels * self._n_samples + step) * self.group_size
+        return bound if bound <= ample else self.forecast(jobs, timed=False).memory
+
+    def predictor(self, n_times: int) -> Predictor:
+        """A predictor for windows of ``n_times`` samples that compiles nothing new."""
+        per_device = max(self._n_samples // n_times, 1)
+        return Predictor(
+            self._network, partial(outputs_for, self.stages[-1], self._feed, per_device)
+        )
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         if self._network.regressor is None:
@@ -120,7 +151,7 @@ class NetworkTrainer:
         fitted = fit_classical(
             self._network.regressor,
             lambda: codes[: known.size],
-            metadata_of(self._source, known, self._n_times),
+            metadata_of(self._source, known, self._n_times, job.metadata),
             job.train.size,
             lambda: codes[known.size :],
             self._loop.interrupts.check,
@@ -149,13 +180,25 @@ def trainer_for(
     source: Source,
     hardware: Hardware,
     loop: LoopContext,
+    *,
     trace_to: Path | None = None,
+    scratch: Scratch | None = None,
+    name: str = "",
+    is_worker: bool = False,
 ) -> Trainer:
-    """The `Trainer` that suits ``model``, for windows of ``n_times`` samples."""
+    """The `Trainer` that suits ``model``, for windows of ``n_times`` samples.
+
+    Args:
+        scratch: Where features, and the programs of workers, are shared under the model's ``name``.
+    """
     if isinstance(model, Classical):
-        return ClassicalTrainer(model, n_times or int(source.lengths.max()), source)
+        n_times = n_times or int(source.lengths.max())
+        windows = [part for job in jobs for part in (job.train, job.validation, job.test)]
+        features = Features(model, n_times, source, windows, scratch or Scratch(), name)
+        return ClassicalTrainer(model, n_times, source, features, loop.timers)
     assert recipe is not None
-    return NetworkTrainer(model, n_times, recipe, jobs, source, hardware, loop, trace_to)
+    compiler = Compiler(loop.timers, scratch if is_worker else None, f"{name} {n_times}")
+    return NetworkTrainer(model, n_times, recipe, jobs, source, hardware, loop, trace_to, compiler)
 
 
 def fit_alone(

@@ -1,18 +1,21 @@
-"""One sweep, in real processes: on several devices and hosts, and stopped without warning."""
+"""One sweep, in real processes: in workers, on several devices and hosts, and when stopped."""
 
 import contextlib
+import os
 import random
 import resource
 import signal
 import socket
 import time
 
+import psutil
 import pytest
 
 from tests.helpers import assert_same_results, finish, records, start, tables
 
 SWEEP = (
-    "--model cnn_baseline --subjects 1 2 --split trial window --folds 3 --epochs 12 --batch-size 8"
+    "--model cnn_baseline --subjects 1 2 --split trial window --folds 3 --epochs 12 --batch-size 8 "
+    "--jobs 1"
 )
 
 
@@ -53,6 +56,52 @@ def n_fitted(output):
 )
 def test_virtual_devices_and_folds_per_device(sweep, expected, tmp_path, flags):
     finish(sweep(tmp_path, flags))
+    assert_same_results(tmp_path, expected)
+
+
+def test_workers_compile_each_program_once_and_give_the_same_results(
+    sweep, expected, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("JAX_LOG_COMPILES", "1")
+    monkeypatch.setenv("TMPDIR", str(temporary := tmp_path / "temporary"))
+    temporary.mkdir()
+    output = finish(sweep(tmp_path / "out", "--jobs 2"))
+    assert n_fitted(output) == 12
+    assert_same_results(tmp_path / "out", expected)
+    assert output.count("Finished XLA compilation of jit(_fun)") == 2  # To train, and to evaluate.
+    assert not list(temporary.glob("jaxeeg-*"))
+
+
+def workers_of(process, out):
+    assert wait_for(lambda: any(out.glob("checkpoints/*/resume-*")), process)
+    workers = psutil.Process(process.pid).children()
+    assert len(workers) == 2
+    return workers
+
+
+def test_one_ctrl_c_has_every_worker_save_and_stop(sweep, expected, tmp_path):
+    process = sweep(tmp_path, "--jobs 2 --checkpoint-every 0")
+    workers = workers_of(process, tmp_path)
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
+        assert not set(workers[0].cpu_affinity()) & set(workers[1].cpu_affinity())
+    for member in (process, *workers):  # As a terminal does.
+        member.send_signal(signal.SIGINT)
+    assert finish(process, 128 + signal.SIGINT).count("run the same command to go on") == 1
+    assert not any(worker.is_running() for worker in workers)
+    finish(sweep(tmp_path))
+    assert_same_results(tmp_path, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", ["parent", "worker"])
+def test_a_killed_parent_or_worker_leaves_nothing_running(sweep, expected, tmp_path, victim):
+    process = sweep(tmp_path, "--jobs 2 --checkpoint-every 0")
+    workers = workers_of(process, tmp_path)
+    (process if victim == "parent" else workers[0]).kill()
+    # The workers share the parent's standard error, so its end means that they have ended too.
+    output = finish(process, -signal.SIGKILL if victim == "parent" else 2)
+    assert ("lower --jobs" in output) == (victim == "worker")
+    finish(sweep(tmp_path))
     assert_same_results(tmp_path, expected)
 
 

@@ -17,6 +17,7 @@ from jaxeeg.models.registry import MODELS, Context
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.windows import cut
 from jaxeeg.training import checkpoints
+from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
@@ -72,7 +73,7 @@ def fit_network(network):
     folds = {i: feed.examples(i, windows.take(windows.trial // 6 == i), n_times) for i in (0, 1)}
     stage = Stage("", network, n_times, recipe)
     programs, schedule = (
-        Programs(stage, feed, 1, 1, Timers()),
+        Programs(stage, feed, 1, 1, Compiler(Timers())),
         stage.make_batches([both["length"][:6]] * 2),
     )
     (held_out,) = feed.pages(stage, 1, folds, schedule)

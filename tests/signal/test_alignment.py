@@ -13,7 +13,8 @@ from experiments import shin_cascade
 from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.locate import locate
-from jaxeeg.signal.alignment import shrunk_covariances, whitening
+from jaxeeg.signal.alignment import whitening
+from jaxeeg.signal.covariance import shrunk_covariances
 from jaxeeg.signal.preparation import ASAD
 from tests import recordings
 from tests.helpers import accuracy, rows, run

@@ -8,10 +8,11 @@ import pytest
 
 from benchmarks.hlo import COLLECTIVES
 from benchmarks.workloads import DISTINCT, Workload
+from jaxeeg.training.compiler import Compiler, _compile
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
-from jaxeeg.training.programs import Programs, _compile_with_detours
+from jaxeeg.training.programs import Programs
 from jaxeeg.training.source import InMemory
 
 
@@ -20,7 +21,7 @@ def programs_of(workload, per_device=2):
     x, metadata = workload.examples()
     source = InMemory(x, workload.context.cap.names, metadata)
     feed = Feed(source, Placement(tuple(jax.devices()), per_device), 2000)
-    return Programs(workload.stage, feed, 3, 3, Timers())
+    return Programs(workload.stage, feed, 3, 3, Compiler(Timers()))
 
 
 @pytest.mark.parametrize("model", sorted({*DISTINCT} - {"densenet3d_frozen"}))
@@ -71,7 +72,7 @@ def test_a_known_failure_of_the_compiler_gets_its_detour_and_any_other_is_raised
                 raise jax.errors.JaxRuntimeError(f"INTERNAL: {self.failure}.")
             return options
 
-    options = _compile_with_detours(Lowered("Failed to translate module to LLVM IR"), {"a": 1})
+    options = _compile(Lowered("Failed to translate module to LLVM IR"), {"a": 1})
     assert options == {"a": 1, "xla_cpu_use_fusion_emitters": False}
     with pytest.raises(RuntimeError, match="something new"):
-        _compile_with_detours(Lowered("something new"), {"a": 1})
+        _compile(Lowered("something new"), {"a": 1})

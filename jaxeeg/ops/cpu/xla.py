@@ -4,6 +4,7 @@ XLA fuses a move with the reshapes and arithmetic around it. The fused loop then
 each value's place, and runs ten times slower because it can't be vectorised.
 """
 
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -63,11 +64,16 @@ def _gather(x: jax.Array, index: np.ndarray) -> jax.Array:
 
 
 @cache
-def eigen_options() -> dict[str, Any]:
-    """For the CPU compiler: leave products to Eigen, which shares smaller ones among threads."""
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(jnp.negative).lower(0.0).compile(options)
-    except jax.errors.JaxRuntimeError:  # This release has no such option.
-        return {}
+def classic_options() -> dict[str, Any]:
+    """The CPU compiler's options for its older back ends, as far as this release has them.
+
+    Eigen shares smaller products among threads than the usual library does. The older emitter of
+    fused loops takes a third less time over DenseNet's thousand loops, and they run as fast.
+    """
+    wanted = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+    options = {}
+    for name, value in wanted.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jnp.negative).lower(0.0).compile({name: value})
+            options[name] = value
     return options
