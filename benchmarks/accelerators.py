@@ -3,25 +3,25 @@
 Every figure is the compiler's own plan or estimate. Nothing is run, and no network is used.
 """
 
-import json
 import sys
 import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import tyro
-from rich.console import Console
 
 from benchmarks import hlo
 from benchmarks.plain_flax import in_plain_flax
-from benchmarks.tables import show
+from benchmarks.tables import collect, show
 from benchmarks.targets import TARGETS, TPU, TargetName, devices_of
 from benchmarks.workloads import Workload
 from jaxeeg.errors import InputError, OutOfMemory
+from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.profiling import Timers
@@ -59,6 +59,8 @@ class Settings:
     """How many of the costliest ops to print."""
     json: Path | None = None
     """Where to write the figures."""
+    quick: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Take under ten minutes: the first model and target, without plain Flax or evaluation."""
 
 
 def _programs(settings: Settings, workload: Workload, target: TargetName) -> Programs:
@@ -68,7 +70,7 @@ def _programs(settings: Settings, workload: Workload, target: TargetName) -> Pro
     n_samples = round(60 * settings.signal_minutes * workload.context.preparation.sfreq)
     source = InMemory(x, workload.context.cap.names, metadata)
     feed = Feed(source, placement, n_samples + workload.stage.n_times)
-    return Programs(workload.stage, feed, _N_STEPS, _N_STEPS, Timers())
+    return Programs(workload.stage, feed, _N_STEPS, _N_STEPS, Compiler(Timers()))
 
 
 def _figures(program: Program, target: TargetName, top: int = 0, title: str = "") -> dict[str, Any]:
@@ -185,20 +187,16 @@ def main(settings: Settings) -> None:
         )
         for model in settings.model
     }
-    rows: list[dict[str, Any]] = []
-    _save(settings.json, rows)
-    for model, workload in workloads.items():
-        for target in settings.target:
-            with Console().status(f"compiling {model} for a {target}, which can take minutes"):
-                rows.append(measure(settings, model, workload, target))
-            _save(settings.json, rows)
+    if settings.quick:
+        settings = replace(settings, plain=False, evaluation=False)
+    cases = list(product(workloads, settings.target))
+    rows = collect(
+        cases[:1] if settings.quick else cases,
+        lambda case: measure(settings, case[0], workloads[case[0]], case[1]),
+        settings.json,
+    )
     caption = "Nothing was run. Times are the compiler's estimates for one step."
     show(f"Compiled in {settings.precision}", [r for row in rows for r in _in_brief(row)], caption)
-
-
-def _save(path: Path | None, rows: list[dict[str, Any]]) -> None:
-    if path is not None:
-        path.write_text(json.dumps(rows, indent=2) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

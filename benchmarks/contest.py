@@ -2,29 +2,34 @@
 
 import importlib.util
 import json
-import sys
 import tempfile
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
+import joblib
+import psutil
+import tyro
 
+from benchmarks.tables import collect, say
 from benchmarks.timing import Contender
 from benchmarks.workloads import LENGTHS, PAPERS, TRANSFORM, Workload, series_to_transform
 from jaxeeg.errors import InputError
-from jaxeeg.files import write_json
 from jaxeeg.ops.backend import Backend
 
 _KEPT = (
     "glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=0xffffffffffff"
 )
 """What jaxeeg's launcher sets through ``mallopt``."""
-_ALLOCATORS = {"kept+huge_pages": f"{_KEPT}:glibc.malloc.hugetlb=1", "kept": _KEPT}
-_MODES = ("eager", "channels_last", "compile", "channels_last+compile")
+ALLOCATORS = {"kept+huge_pages": f"{_KEPT}:glibc.malloc.hugetlb=1", "kept": _KEPT}
+Mode = Literal["channels_last", "channels_last+compile", "compile", "eager"]
 _SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+_QUICK_BATCH_SIZE = 8
 
 PEERS = ("torch_default", "torch_tuned")
 Task = Literal["train", "predict"]
@@ -42,8 +47,10 @@ class Settings:
     """Turns for each contender. Its figure is their median."""
     seconds: float = 1
     """The least time that a turn lasts."""
-    torch_modes: tuple[str, ...] = _MODES
+    torch_modes: tuple[Mode, ...] = get_args(Mode)
     """The candidates for torch_tuned. The compiled ones take minutes."""
+    per_core: bool = True
+    """On a CPU, let both sides also try one process for each core, where memory allows."""
     ops: tuple[Backend, ...] = ("auto",)
     """The forms of jaxeeg's convolutions to compare. Its figure is the first one's."""
     precision: Literal["float32", "bfloat16"] = "float32"
@@ -52,6 +59,17 @@ class Settings:
     """For the GADF networks: the samples in each segment of the mix."""
     downsample: int | None = None
     """For the GADF networks. Default: 1 in 2D, 2 for the autoencoder and 4 in 3D."""
+
+    quick: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Take under ten minutes: at most the first two models, small batches, no torch.compile."""
+
+    def shortened(self) -> "Settings":
+        """These settings, with what ``quick`` stands for."""
+        if not self.quick:
+            return self
+        size = self.batch_size or _QUICK_BATCH_SIZE
+        fewer = {"model": self.model[:2], "rounds": 3, "torch_modes": ("channels_last",)}
+        return replace(self, batch_size=size, per_core=False, **fewer)  # type: ignore[arg-type]
 
     def choices(self) -> dict[str, Any]:
         """The further arguments of `Workload.named`, but for the form."""
@@ -68,10 +86,10 @@ class Settings:
                 raise InputError(
                     f"--model must be one of {', '.join(PAPERS)}, {TRANSFORM}; got {model!r}."
                 )
-        if self.rounds < 1 or not self.model or not self.ops:
-            raise InputError("--rounds must be at least 1, and --model and --ops need a value.")
-        if not self.torch_modes or not set(self.torch_modes) <= set(_MODES):
-            raise InputError(f"--torch-modes takes any of {', '.join(_MODES)}.")
+        if self.rounds < 1 or not (self.model and self.ops and self.torch_modes):
+            raise InputError(
+                "--rounds must be at least 1, and --model, --ops and --torch-modes need a value."
+            )
         need("torch" for model in self.model if model != TRANSFORM)
         need("pyts" for model in self.model if model.startswith(TRANSFORM))
 
@@ -82,18 +100,18 @@ def need(libraries: Iterable[str]) -> None:
             raise InputError(f'The peer needs {library}. In the checkout: pip install ".[bench]"')
 
 
-def rows_of(settings: Settings, measure: Callable[[str], dict[str, Any]]) -> list[dict[str, Any]]:
-    """Each model's, written down as soon as it is known."""
+def rows_of(
+    settings: Settings, measure: Callable[[Settings, str], dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """Each model's figures, which are saved as soon as they are known."""
     jax.config.update("jax_platforms", "cpu")  # The accelerator is for the contenders.
+    settings = settings.shortened()
     settings.check()
-    if settings.json:
-        settings.json.parent.mkdir(parents=True, exist_ok=True)
-    rows = []
-    for model in settings.model:
-        rows.append({"model": model, "precision": settings.precision, **measure(model)})
-        if settings.json:
-            write_json(settings.json, rows, indent=2)
-    return rows
+    return collect(
+        settings.model,
+        lambda model: {"model": model, "precision": settings.precision, **measure(settings, model)},
+        settings.json,
+    )
 
 
 def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
@@ -101,32 +119,34 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         case = Path(folder, "case.npz")
 
-        def start(module: str, *args: Any, env: dict[str, str], **facts: str) -> Contender:
-            contender = Contender(f"benchmarks.{module}", args, env)
+        def start(module: str, *args: Any, env: dict[str, str], n: int, name: str) -> Contender:
+            name += f", {n} processes" * (n > 1)
+            say(f"{model}: starting {name}")
+            contender = Contender(f"benchmarks.{module}", args, env, n)
             stack.callback(contender.close)
-            contender.facts |= facts
+            contender.facts["name"] = name
             return contender
 
-        def ours(backend: Backend) -> Contender:
-            choices = json.dumps({**settings.choices(), "backend": backend})
-            return start(
-                "time_jaxeeg", model, case, task, choices, env=_SHARING_A_GPU, name=backend
-            )
+        def ours(backend: Backend, n: int) -> Contender:
+            args = model, case, task, json.dumps({**settings.choices(), "backend": backend})
+            return start("time_jaxeeg", *args, env=_SHARING_A_GPU, n=n, name=backend)
 
-        def peer(mode: str, allocator: str | None) -> Contender:
-            env = {"GLIBC_TUNABLES": _ALLOCATORS[allocator] if allocator else ""}
+        def peer(mode: str, allocator: str | None, n: int) -> Contender:
+            env = {"GLIBC_TUNABLES": ALLOCATORS[allocator] if allocator else ""}
             args = (
                 ("time_pyts", case) if mode == "pyts" else ("time_torch", model, case, task, mode)
             )
-            return start(*args, env=env, mode=mode, name=f"{mode}, {allocator or 'as it comes'}")
+            contender = start(*args, env=env, n=n, name=f"{mode}, {allocator or 'as it comes'}")
+            contender.facts["mode"] = mode
+            return contender
 
         def take_turns(contenders: list[Contender], rounds: int) -> None:
             for contender in contenders:
-                contender.turns.clear()
+                contender.forget()
             for contender in contenders * rounds:
                 contender.take_turn(settings.seconds)
             rates = (f"{c.rate:.1f} ({c.facts['name']})" for c in contenders)
-            print(f"{model}, a second: {'; '.join(rates)}", file=sys.stderr, flush=True)
+            say(f"{model}, a second: {'; '.join(rates)}")
 
         def faster(*pair: Contender) -> Contender:
             take_turns(list(pair), -(-settings.rounds // 2))
@@ -134,25 +154,36 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
             loser.close()
             return winner
 
+        def arranged(make: Callable[[int], Contender]) -> Contender:
+            """The faster of one process on all cores, and one for each core."""
+            alone = make(1)
+            if not (settings.per_core and task == "train" and alone.facts["device"] == "cpu"):
+                return alone
+            room = psutil.virtual_memory().available / 1e6 / alone.facts["peak_mb"]
+            if (n := min(joblib.cpu_count(), int(room))) < joblib.cpu_count():
+                say(f"Warning: memory holds only {n} more of {alone.facts['name']}.")
+            return faster(alone, make(n)) if n > 1 else alone
+
         field: dict[str, Contender] = {
-            backend: ours(backend) for backend in dict.fromkeys(settings.ops)
+            backend: arranged(partial(ours, backend)) for backend in dict.fromkeys(settings.ops)
         }
         tuned, failed = None, {}
-        for mode in ["pyts"] if model == TRANSFORM else settings.torch_modes:
+        for mode in ("pyts",) if model == TRANSFORM else settings.torch_modes:
             try:
-                rival = peer(mode, "kept+huge_pages")
+                rival = arranged(partial(peer, mode, "kept+huge_pages"))
             except ChildProcessError as error:
                 # torch.compile can't take every network, and needs a C++ compiler.
                 if "compile" not in mode:
                     raise
                 failed[mode] = str(error)
-                print(f"Warning: {model} has no peer in mode {mode}. {error}", file=sys.stderr)
+                say(f"Warning: {model} has no peer in mode {mode}. {error}")
             else:
                 tuned = faster(tuned, rival) if tuned else rival
         if tuned is None:
             raise InputError(f"PyTorch ran {model} in none of --torch-modes. Add eager.")
-        field["torch_tuned"] = faster(tuned, peer(tuned.facts["mode"], "kept"))
-        field["torch_default"] = peer("pyts" if model == TRANSFORM else "eager", None)
+        small_pages = peer(tuned.facts["mode"], "kept", tuned.facts["processes"])
+        field["torch_tuned"] = faster(tuned, small_pages)
+        field["torch_default"] = peer("pyts" if model == TRANSFORM else "eager", None, 1)
         take_turns(list(field.values()), settings.rounds)
     field["torch_tuned"] = max((field[name] for name in PEERS), key=lambda peer: peer.rate)
     field["torch_tuned"].facts["failed"] = failed

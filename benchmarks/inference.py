@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,7 @@ def main(settings: Settings) -> None:
         raise InputError(
             f"--model {whole[0]} takes whole segments, so it has no one window to time."
         )
-    rows = rows_of(settings, partial(measure, settings))
+    rows = rows_of(settings, measure)
     show(
         f"Prediction in bulk and of single windows, in {settings.precision}",
         [{"model": r["model"], "": name, **r[name]} for r in rows for name in ("jaxeeg", *PEERS)],

@@ -1,4 +1,4 @@
-"""Folds an hour against devices, folds per device and subjects. Run nothing else meanwhile.
+"""Folds an hour against workers, devices, folds per device and subjects. Run nothing else.
 
 Each row is one whole sweep of `experiments.kul_densenet`, on simulated data, in its own process.
 Flags that are not listed here go on to it, such as --epochs 10 --simulation.seconds 60.
@@ -10,22 +10,28 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import tyro
 
-from benchmarks.tables import show
+from benchmarks.tables import collect, show
 from benchmarks.timing import peak_mb
-from jaxeeg.files import write_json
+
+_FLAGS = (
+    "--model {model} --split trial --simulation.subjects {subjects} --jobs {jobs} "
+    "--devices {devices} --folds-per-device {folds_per_device}"
+)
 
 
 @dataclass(frozen=True)
 class Settings:
     model: tuple[str, ...] = ("cnn_baseline",)
     """The models to sweep, one at a time."""
+    jobs: tuple[int, ...] = (1,)
+    """Numbers of CPU workers to try. More than one go only with one device."""
     devices: tuple[int, ...] = (1, 2)
     """Device counts to try."""
     folds_per_device: tuple[int, ...] = (1, 2, 4)
@@ -34,6 +40,8 @@ class Settings:
     """Numbers of simulated subjects to try. Each has four folds."""
     json: Path | None = None
     """Where to write the figures."""
+    quick: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Take under ten minutes: only the first two rows, with one subject and two epochs."""
 
 
 def measure(flags: Sequence[str]) -> dict[str, Any]:
@@ -63,20 +71,17 @@ def measure(flags: Sequence[str]) -> dict[str, Any]:
 
 
 def main(settings: Settings, passed_on: Sequence[str]) -> None:
-    rows = []
-    grid = product(settings.model, settings.subjects, settings.devices, settings.folds_per_device)
-    for model, subjects, devices, per_device in grid:
-        flags = (
-            f"--model {model} --split trial --simulation.subjects {subjects} "
-            f"--devices {devices} --folds-per-device {per_device}"
-        )
-        row = {"model": model, "subjects": subjects, "devices": devices}
-        rows.append(
-            {**row, "folds_per_device": per_device, **measure([*flags.split(), *passed_on])}
-        )
-        print(rows[-1], file=sys.stderr, flush=True)
-        if settings.json:
-            write_json(settings.json, rows, indent=2)
+    names = "model", "subjects", "jobs", "devices", "folds_per_device"
+    if settings.quick:
+        settings, passed_on = replace(settings, subjects=(1,)), ["--epochs", "2", *passed_on]
+    grid = product(*(getattr(settings, name) for name in names))
+    cases = [dict(zip(names, values, strict=True)) for values in grid]
+    cases = [case for case in cases if 1 in (case["jobs"], case["devices"])]
+
+    def row(case: dict[str, Any]) -> dict[str, Any]:
+        return {**case, **measure([*_FLAGS.format(**case).split(), *passed_on])}
+
+    rows = collect(cases[:2] if settings.quick else cases, row, settings.json)
     show("Sweeps on simulated data", rows)
 
 

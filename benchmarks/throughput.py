@@ -1,7 +1,6 @@
 """Training steps in jaxeeg against the same networks in PyTorch. Run nothing else meanwhile."""
 
 import sys
-from functools import partial
 from typing import Any
 
 import tyro
@@ -19,6 +18,7 @@ def measure(settings: Settings, model: str) -> dict[str, Any]:
     return {
         "batch_size": ours.facts["batch_size"],
         "jaxeeg": round(ours.rate, 2),
+        "jaxeeg_processes": ours.facts["processes"],
         "torch_default": round(default.rate, 2),
         "torch_tuned": round(tuned.rate, 2),
         "torch_tuned_setting": tuned.facts["name"],
@@ -29,7 +29,7 @@ def measure(settings: Settings, model: str) -> dict[str, Any]:
         "peak_mb": round(ours.facts["peak_mb"]),
         "torch_peak_mb": round(default.facts["peak_mb"]),
         "matmul_gflops": matmul and round(matmul / 1e9, 1),
-        "matmul_share": flops and round(flops * ours.rate / matmul, 3),
+        "matmul_share": flops and round(flops * ours.rate / matmul / ours.facts["processes"], 3),
         "device": ours.facts["device"],
         "torch_device": default.facts["device"],
     }
@@ -48,7 +48,7 @@ def _in_brief(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def main(settings: Settings) -> None:
-    rows = rows_of(settings, partial(measure, settings))
+    rows = rows_of(settings, measure)
     devices = f"jaxeeg on {rows[0]['device']}, its peers on {rows[0]['torch_device']}"
     show(f"Examples a second, in {settings.precision}", list(map(_in_brief, rows)), devices)
 

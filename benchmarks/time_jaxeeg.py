@@ -1,8 +1,10 @@
 """jaxeeg as a contender in `benchmarks.contest`. It saves what its peers must match."""
 
 import json
+import os
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,12 @@ def _peak_mb() -> float:
     return on_device / 1e6 if on_device else peak_mb()
 
 
+def _save(case: Path, **arrays: Any) -> None:
+    """Several processes may save the same ``case`` at once."""
+    np.savez(own := case.with_suffix(f".{os.getpid()}.npz"), **arrays)
+    own.replace(case)
+
+
 def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
     runner = Runner(workload)
     outputs, loss = runner.evaluate()
@@ -43,7 +51,7 @@ def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
         )
     # An accelerator's products round their float32 inputs too, to 8 or 11 bits.
     is_exact = workload.context.precision == "float32" and jax.default_backend() == "cpu"
-    np.savez(
+    _save(
         case,
         x=to_grid(jnp.asarray(windows), network.grid.cells) if network.grid else windows,
         outputs=outputs,
@@ -75,7 +83,7 @@ def _time_transform(batch_size: int | None, case: Path) -> None:
     start = time.perf_counter()
     compiled = gadf.lower(x).compile()
     metadata = {"batch_size": len(x), "compile_s": time.perf_counter() - start}
-    np.savez(case, x=x, first=compiled(x)[0])
+    _save(case, x=x, first=compiled(x)[0])
     device = jax.local_devices()[0].device_kind
     serve(lambda: compiled(x).block_until_ready(), len(x), _peak_mb, device=device, **metadata)
 

@@ -1,7 +1,6 @@
-"""Timing a step in a process of its own, which waits between turns and so compiles only once."""
+"""Timing whole commands, and steps in processes that wait between turns and so compile once."""
 
 import json
-import os
 import re
 import resource
 import subprocess
@@ -14,6 +13,8 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+
+from jaxeeg.evaluation.workers import start_on_own_cores
 
 
 def peak_mb(usage: resource.struct_rusage | None = None) -> float:
@@ -42,7 +43,7 @@ def serve(
     step: Callable[[], Any], size: float, peak: Callable[[], float] = peak_mb, **facts: Any
 ) -> None:
     """Be a `Contender`, with a ``step`` that has been warmed up and does ``size`` examples."""
-    print(json.dumps({"size": size, **facts}), flush=True)
+    print(json.dumps({"size": size, "peak_mb": peak(), **facts}), flush=True)
     for seconds in map(float, sys.stdin):
         durations: list[float] = []
         began = time.perf_counter()
@@ -53,50 +54,85 @@ def serve(
         print(json.dumps({"durations": durations, "peak_mb": peak()}), flush=True)
 
 
+def seconds_of(
+    module: str,
+    *args: Any,
+    env: Mapping[str, str] | None = None,
+    n_processes: int | None = None,
+    cwd: Path | None = None,
+) -> float:
+    """How long ``python -m module`` takes from start to exit.
+
+    Args:
+        n_processes: Run this many at once on their own cores, each with ``I/N`` as a last argument.
+    """
+    command, start = [sys.executable, "-m", module, *map(str, args)], time.perf_counter()
+    n = n_processes or 1
+    commands = [[*command, f"{i}/{n}"] for i in range(n)] if n_processes else [command]
+    with tempfile.TemporaryFile("w+") as errors:
+        streams = {"stdout": subprocess.DEVNULL, "stderr": errors}
+        processes = [
+            start_on_own_cores(own, i, n, env or {}, cwd=cwd, **streams)
+            for i, own in enumerate(commands)
+        ]
+        if status := max((process.wait() for process in processes), key=abs):
+            errors.seek(0)
+            raise failure(module, status, errors.read())
+    return round(time.perf_counter() - start, 2)
+
+
 class Contender:
     """``python -m module``, which must `serve`. It is ready once this is made.
 
+    With several processes, each has its own cores, all step at once, and their rates add up.
+
     Attributes:
-        turns: The seconds that each step took, turn by turn.
+        turns: The seconds that each step of the first process took, turn by turn.
+        rates: The examples a second in each turn.
     """
 
-    def __init__(self, module: str, args: Sequence[Any], env: Mapping[str, str]) -> None:
+    def __init__(
+        self, module: str, args: Sequence[Any], env: Mapping[str, str], n_processes: int = 1
+    ) -> None:
         self._module, self._errors = module, tempfile.TemporaryFile("w+")  # noqa: SIM115
-        self._process = subprocess.Popen(
-            [sys.executable, "-m", module, *map(str, args)],
-            env={**os.environ, **env},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._errors,
-            text=True,
-        )
+        command, pipe = [sys.executable, "-m", module, *map(str, args)], subprocess.PIPE
+        streams = {"stdin": pipe, "stdout": pipe, "stderr": self._errors, "text": True}
+        self._processes = [
+            start_on_own_cores(command, i, n_processes, env, **streams) for i in range(n_processes)
+        ]
         self.turns: list[list[float]] = []
-        self.facts = self._reply()
+        self.rates: list[float] = []
+        ready = [self._reply(process) for process in self._processes]
+        self._sizes = [facts["size"] for facts in ready]
+        self.facts = {**ready[0], "processes": n_processes}
 
     def take_turn(self, seconds: float) -> None:
-        print(seconds, file=self._process.stdin, flush=True)
-        self.facts |= self._reply()
-        self.turns.append(self.facts.pop("durations"))
+        for process in self._processes:
+            print(seconds, file=process.stdin, flush=True)
+        replies = [self._reply(process) for process in self._processes]
+        self.facts["peak_mb"] = replies[0]["peak_mb"]
+        self.turns.append(replies[0]["durations"])
+        pairs = zip(self._sizes, replies, strict=True)
+        self.rates.append(sum(size / median(reply["durations"]) for size, reply in pairs))
 
-    @property
-    def rates(self) -> list[float]:
-        """Examples a second, in each turn."""
-        return [self.facts["size"] / median(durations) for durations in self.turns]
+    def forget(self) -> None:
+        self.turns, self.rates = [], []
 
     @property
     def rate(self) -> float:
         return median(self.rates)
 
     def close(self) -> None:
-        if not self._errors.closed:
-            with self._errors, self._process:
-                self._process.kill()
+        self._errors.close()
+        for process in self._processes:
+            with process:
+                process.kill()
 
-    def _reply(self) -> dict[str, Any]:
-        for line in self._process.stdout or ():
+    def _reply(self, process: subprocess.Popen[str]) -> dict[str, Any]:
+        for line in process.stdout or ():
             if line.startswith('{"'):
                 return json.loads(line)
-        status = self._process.wait()
+        status = process.wait()
         self._errors.seek(0)
         errors = self._errors.read()
         self.close()

@@ -5,6 +5,8 @@ import json
 
 import jax
 import jax.numpy as jnp
+import joblib
+import numpy as np
 import pytest
 
 from benchmarks.arithmetic import count_flops
@@ -15,12 +17,16 @@ pytestmark = pytest.mark.slow
 needs_torch = pytest.mark.skipif(
     not importlib.util.find_spec("torch"), reason="PyTorch is not installed"
 )
-QUICK = "--batch-size 4 --rounds 1 --seconds 0 --torch-modes channels_last"
+QUICK = "--batch-size 4 --rounds 1 --seconds 0 --no-per-core --torch-modes channels_last"
+
+
+def rows_of(benchmark, flags, tmp_path):
+    finish(start(flags, "--json", tmp_path / "t.json", module=f"benchmarks.{benchmark}"))
+    return json.loads((tmp_path / "t.json").read_text())
 
 
 def row_of(benchmark, flags, tmp_path):
-    finish(start(flags, "--json", tmp_path / "t.json", module=f"benchmarks.{benchmark}"))
-    (row,) = json.loads((tmp_path / "t.json").read_text())
+    (row,) = rows_of(benchmark, flags, tmp_path)
     return row
 
 
@@ -43,6 +49,16 @@ def test_throughput_compares_forms_in_bfloat16(tmp_path):
 
 
 @needs_torch
+def test_both_sides_try_a_process_for_each_core(tmp_path):
+    if joblib.cpu_count() < 2:
+        pytest.skip("there is one core")
+    process = start(f"--model cnn_baseline {QUICK} --per-core", module="benchmarks.throughput")
+    lines = finish(process).splitlines()
+    for side in ("auto", "channels_last, kept+huge_pages"):
+        assert any(f"({side});" in line and "processes)" in line for line in lines)
+
+
+@needs_torch
 def test_a_mode_that_pytorch_cannot_compile_is_left_out_and_named(tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", str(tmp_path / "no-compiler"))
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
@@ -62,9 +78,17 @@ def test_inference(tmp_path):
 @needs_torch
 def test_both_sweeps_learn(tmp_path):
     flags = "--model cnn_baseline --batch-size 8 --learning-rate 3e-3 --simulation.fingerprint 0"
-    row = row_of("sweep", flags, tmp_path)
-    assert (row["windows"], row["folds"]) == (48, 4)
-    assert min(row["jaxeeg_accuracy"], row["torch_accuracy"]) > 0.7
+    rows = rows_of("sweep", f"{flags} --torch-modes channels_last --torch-processes 2", tmp_path)
+    assert (rows[0]["windows"], rows[0]["folds"], len(rows)) == (48, 4, 3)
+    assert min(row["accuracy"] for row in rows) > 0.7
+
+
+def test_classical_sweeps_score_as_in_pyriemann(tmp_path):
+    flags = "--quick --n-jobs 1 --simulation.subjects 3 --simulation.attention 0.2"
+    ours, theirs = np.reshape(
+        [r["accuracy"] for r in rows_of("classical", flags, tmp_path)], (2, 2)
+    ).T
+    np.testing.assert_array_equal(ours, theirs)
 
 
 def test_flops_count_every_turn_of_a_loop_and_no_dead_code():
