@@ -9,22 +9,24 @@ import numpy as np
 
 from jaxeeg.commands.flags import InspectFlags
 from jaxeeg.data.io.events import counted, events_of
-from jaxeeg.data.io.raw import RecordingFile, open_file
+from jaxeeg.data.io.raw import open_file
+from jaxeeg.data.io.recording_file import RecordingFile
+from jaxeeg.data.io.text import printable
 from jaxeeg.data.recording import check_finite, oddities
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.console import Screen
 from jaxeeg.launcher.main import with_exit_status
 from jaxeeg.signal.cap import Cap
-from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.training.interrupts import Interrupts
 
 
 def _signal_problems(file: RecordingFile, rows: list[int], cap: Cap) -> list[str]:
     """What is odd about the samples, from one pass over them a chunk at a time."""
-    origin, n_seen = file.read(rows, range(1)), 0
+    origin, n_seen = file.read(rows, file.stretches[0][:1]), 0
     sums, products = np.zeros(len(rows)), np.zeros((len(rows), len(rows)))
-    for chunk in file.chunks(rows, range(file.raw.n_times)):
-        check_finite(chunk, cap.names, file.sfreq, "It", n_seen)
+    used = file.stretches if file.left_out else [range(file.raw.n_times)]
+    for piece in (piece for samples in used for piece in file.pieces(samples)):
+        check_finite(chunk := file.read(rows, piece), cap.names, file.sfreq, "It", piece.start)
         chunk = chunk - origin
         sums, products = sums + chunk.sum(1), products + chunk @ chunk.T
         n_seen += chunk.shape[1]
@@ -34,22 +36,22 @@ def _signal_problems(file: RecordingFile, rows: list[int], cap: Cap) -> list[str
 
 
 def _facts(file: RecordingFile) -> Iterator[tuple[str, str]]:
-    names, problems = file.raw.ch_names, list(file.notes)
+    names, events = file.ch_names, events_of(file)
+    problems = list(file.notes)
     yield "Rate", f"{file.sfreq:g} Hz"
     length = f"{file.duration_s:g} s ({timedelta(seconds=round(file.duration_s))})"
     if file.n_per_epoch:
         length += f", as {len(file.stretches)} epochs of {file.n_per_epoch / file.sfreq:g} s"
+        length += f" from {file.tmin:g} s" * bool(file.tmin)
     yield "Length", length
     yield "Channels", str(len(names) + len(file.ignored))
     try:
-        rows = match_channels(names, (cap := file.cap).names, "It")
+        cap, rows = file.cap, file.eeg_rows
         how = "by their 10-05 names" if cap.is_standard else "by their positions in the file"
         if cap.points is None:
             how = "by their type alone"
-            problems.append(
-                "no positions: models that read a grid, and scalp maps, are not possible"
-            )
-        pairs = zip(cap.names, (names[row] for row in rows), strict=True)
+            problems.append("no positions: models that read a grid, and scalp maps, need --montage")
+        pairs = zip(cap.names, (file.raw.ch_names[row] for row in rows), strict=True)
         listed = (ours if ours == theirs else f"{ours} ({theirs})" for ours, theirs in pairs)
         yield "Electrodes", f"{len(rows)}, recognised {how}: {', '.join(listed)}"
         unused = [name for row, name in enumerate(names) if row not in rows] + file.ignored
@@ -58,13 +60,16 @@ def _facts(file: RecordingFile) -> Iterator[tuple[str, str]]:
         problems += _signal_problems(file, rows, cap)
     except InputError as error:
         problems.append(str(error))
-    yield "Events", counted(events_of(file))
-    yield "Problems", ("\n" + " " * 14).join(problems) or "none"
+    yield "Events", counted(events)
+    if file.fields:
+        yield "Fields", ", ".join(file.fields)
+    for i, problem in enumerate(problems or ["none"]):
+        yield "" if i else "Problems", problem
 
 
 def _inspect(path: Path, flags: InspectFlags, screen: Screen) -> int:
     lines = [f"  {name:11} {text}" for name, text in _facts(open_file(path, flags.reading()))]
-    screen.say("\n".join([str(path), *lines]))
+    screen.say("\n".join(map(printable, [str(path), *lines])))
     return 0
 
 

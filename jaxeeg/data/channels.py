@@ -16,35 +16,73 @@ from jaxeeg.signal.bad_channels import can_interpolate, interpolate
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.channel_names import channel_key, match_channels, standard_name
 
-_NUMBERED = re.compile(r"(?!A[12]$)[A-H]\d+")
-"""Not A1 and A2, which are also the ears."""
-_NOT_EEG = re.compile(
-    r".*(EOG|ECG|EKG|EMG|AUX|EXG|GSR|PPG|RESP|ACCEL|GYRO|STATUS|TRIG|STIM|MARKER|EVENT|TIME).*"
+_LETTERED = re.compile(r"[A-H]\d+")
+"""BioSemi's A1 to H32, and EGI's E1 to E256."""
+_EARS = ("A1", "A2")
+_NUMBERED = re.compile(r"EEG.*|(EXG CHANNEL|CH|CHAN|CHANNEL|COLUMN|ELECTRODE|EL)?[ _.-]?\d+")
+_HOUSEKEEPING = re.compile(
+    r"EOG|ECG|EKG|EMG|AUX|EXG(?! CHANNEL)|GSR|PPG|RESP|ACCEL|GYRO|STATUS|TRIG|STIM|MARKER|EVENT|"
+    r"TIME|COUNTER|BATTERY|QUALITY|IMPEDANCE|TEMPERATURE|ANALOG|DIGITAL|INTERPOLATED|VALIDATION|"
+    r"MAGNETO|PACKET|PACKAGE|NOT USED|RAWCQ|S[AP]O2|"
+    r"(?<![A-Z])(ACC[XYZ]?|BATT?|CQ|EQ|HSI|TEMP|ERG|PLETH?|PULSE|OTHER|INDEX|SAMPLE|SYNC|MISC|EDA|"
+    r"MOT|POW)(?![A-Z])"
 )
 
 
-def cap_of(names: Sequence[str], xyz: np.ndarray | None = None) -> Cap:
+def _looks_like_eeg(name: str) -> bool:
+    """Whether a name outside the 10-05 system is that of a numbered or a bipolar channel."""
+    first, dash, _ = (key := channel_key(name)).partition("-")
+    is_lettered = _LETTERED.fullmatch(key) and key not in _EARS
+    return bool(is_lettered or _NUMBERED.fullmatch(name.upper()) or (dash and standard_name(first)))
+
+
+def electrodes_among(names: Sequence[str]) -> list[str]:
+    """The channels that are EEG by their names. EDF and CSV call every channel EEG.
+
+    Those are the 10-05 names if they are most of what looks like EEG, and otherwise all that does.
+    If nothing does, they are all but the counters, batteries, other sensors and the like.
+    """
+    rest = [name for name in names if not _HOUSEKEEPING.search(name.upper())]
+    known = [name for name in rest if standard_name(name)]
+    alike = {name for name in rest if not standard_name(name) and _looks_like_eeg(name)}
+    if known and len(known) >= len(alike):
+        return known
+    if "A3" in map(channel_key, alike):
+        alike |= {name for name in rest if channel_key(name) in _EARS}
+    return [name for name in rest if name in alike or name in known] or rest
+
+
+def cap_of(names: Sequence[str], xyz: np.ndarray | None = None, source: str = "ch_names") -> Cap:
     """The cap of those channels that are scalp electrodes.
 
     They are recognised by their 10-05 names, or else by their positions ``xyz``, shape (channels,
-    3) in metres.
-
-    EDF and CSV call every channel EEG, so the names must decide.
+    3) in metres. ``source`` names the channels' file in errors.
     """
-    known = [found for name in names if (found := standard_name(name))]
-    # Among BioSemi's A1 to D32, C3 is a match by chance.
-    numbered = [n for n in names if _NUMBERED.fullmatch(channel_key(n)) and not standard_name(n)]
-    if len(known) > len(numbered):
+    electrodes = electrodes_among(names)
+    known = [found for name in electrodes if (found := standard_name(name))]
+    if known and len(known) == len(electrodes):
         return Cap.standard(list(dict.fromkeys(known)))
-    if xyz is not None and (is_placed := np.nan_to_num(xyz).any(1)).sum() * 2 >= len(names):
-        return Cap.measured(np.array(names)[is_placed].tolist(), xyz[is_placed])
-    return Cap(tuple(name for name in names if not _NOT_EEG.fullmatch(name.upper())), None, False)
+    if xyz is not None:
+        is_eeg = np.array([not _HOUSEKEEPING.search(name.upper()) for name in names])
+        is_placed = np.nan_to_num(xyz).any(1) & is_eeg
+        if is_placed.any() and is_placed.sum() * 2 >= is_eeg.sum():
+            return Cap.measured(np.array(names)[is_placed].tolist(), xyz[is_placed])
+    others = [name for name in electrodes if not standard_name(name)]
+    # Among BioSemi's A1 to D32, C3 is a match by chance.
+    if known and not all(_LETTERED.fullmatch(channel_key(name)) for name in others):
+        raise InputError(
+            f"{source} has only {', '.join(known)} of the 10-05 system, so most of what looks like "
+            f"EEG would be dropped: {', '.join(others)}. Name all {len(electrodes)} with "
+            "--montage, or choose among them with --channels."
+        )
+    return Cap(tuple(electrodes), None, False)
 
 
 def cap_in(info: mne.Info, source: str) -> Cap:
     """The cap of an MNE recording's EEG channels. ``source`` names the file in errors."""
     eeg = [info["chs"][i] for i in mne.pick_types(info, eeg=True, exclude=())]
-    cap = eeg and cap_of([c["ch_name"] for c in eeg], np.array([c["loc"][:3] for c in eeg]))
+    names, xyz = [c["ch_name"] for c in eeg], np.array([c["loc"][:3] for c in eeg])
+    cap = eeg and cap_of(names, xyz, source)
     if not cap or not cap.names:
         raise InputError(
             f"{source} has no EEG channels, only {', '.join(info.ch_names)}. Mark them as EEG."

@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 
-Unit = Literal["V", "mV", "uV"]
-MICROVOLTS: dict[Unit, float] = {"V": 1e6, "mV": 1e3, "uV": 1}
+Unit = Literal["V", "mV", "uV", "nV"]
+MICROVOLTS: dict[Unit, float] = {"V": 1e6, "mV": 1e3, "uV": 1, "nV": 1e-3}
 _PLAUSIBLE_UV = 0.3, 3000
 _NAMES: dict[str, Unit] = {"v": "V", "volt": "V", "mv": "mV", "millivolt": "mV"}
 _NAMES |= dict.fromkeys(("uv", "\N{GREEK SMALL LETTER MU}v", "microvolt"), "uV")
+_NAMES |= dict.fromkeys(("nv", "nanovolt"), "nV")
 
 
 def unit_named(text: str) -> Unit | None:

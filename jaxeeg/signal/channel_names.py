@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 from jaxeeg.errors import InputError
 from jaxeeg.signal.cap import standard_points
 
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_DECORATION = re.compile(r"^EEG[\s_:-]*|-(REF|LE|RE|AR|AVG|A1|A2|M1|M2)$|\.+$")
+_DECORATION = re.compile(
+    r"^EEG[\s_:.-]*|^RAW_|^(COLUMN|CHANNEL) (?=\d+$)|-(REF|LE|RE|AR|AVG|A1|A2|M1|M2)$|\.+$"
+)
 
 
+@lru_cache(maxsize=4096)
 def channel_key(name: str) -> str:
     """One spelling for an electrode: ``Fc5.``, ``EEG FC5-REF`` and ``fc5`` all give ``FC5``."""
     bare = _DECORATION.sub("", name.strip().upper()).strip()

@@ -10,7 +10,7 @@ import pytest
 
 import jaxeeg
 from jaxeeg import InputError
-from jaxeeg.data.io import raw
+from jaxeeg.data.io import recording_file
 from tests import recordings
 from tests.helpers import rows
 from tests.recordings import NAMES, SFREQ, as_csv, probabilities, recording, save, study
@@ -107,7 +107,7 @@ def test_events_epochs_and_too_little_signal(decoder, expected):
 
 
 def test_memory_does_not_grow_with_the_recording(decoder, tmp_path, monkeypatch):
-    monkeypatch.setattr(raw, "_CHUNK_VALUES", 2**14)
+    monkeypatch.setattr(recording_file, "_CHUNK_VALUES", 2**14)
     peaks = []
     for n_cues in (40, 160):
         path = save(recording(n_cues=n_cues).set_annotations(None), tmp_path / "long.fif")

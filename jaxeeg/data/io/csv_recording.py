@@ -1,166 +1,164 @@
 """A recording as a CSV table: a row for each sample, and a column for each channel."""
 
+import gzip
 import math
-import re
-from collections.abc import Sequence
-from itertools import groupby
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
 
-import mne
 import numpy as np
 
-from jaxeeg.data.channels import cap_of
+from jaxeeg.data.io import clock
+from jaxeeg.data.io.csv_layout import ADVICE, Layout, layout_of, likeness_to_a_header
 from jaxeeg.data.io.csv_table import Table, is_number
-from jaxeeg.data.units import MICROVOLTS, Unit, unit_named
+from jaxeeg.data.io.events import Event
+from jaxeeg.data.io.recording_file import ReadOptions, RecordingFile, check_size, of_numbers
+from jaxeeg.data.io.text import sniff_text
+from jaxeeg.data.io.triggers import PULSE_S, is_analog
+from jaxeeg.data.units import Unit, unit_named
 from jaxeeg.errors import InputError
-from jaxeeg.signal.channel_names import match_channels, standard_name
 
-_ADVICE = "A signal needs a header that names its channels, and a row for each sample."
-_WITH_UNIT = re.compile(r"(.+?)\s*(\([^()]*\)|\[[^\[\]]*\]|[ _](?:[uµμm]?V|m?s|sec))", re.I)
-_CLOCK = re.compile(r"t|times?|time[ _]?stamps?|seconds|secs?")
-_MARKER = re.compile(r"(markers?|triggers?|events?|stim|annotations?|status)[ _]?\d*")
-_BOOKKEEPING = re.compile(
-    r"|unnamed.*|#|n|id|index|row|counter|(sample|epoch|trial|subject)s?([ _].*)?|label|class|"
-    r"target|condition|score|y|date"
-)
-_PER_SECOND = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1000, "msec": 1000}
-_RATES = 20, 50_000
+MAX_TEXT_BYTES = 300_000_000
 
 
-class SignalTable(NamedTuple):
-    """A CSV recording as it was read, with its ``ignored`` columns and ``notes`` for the user.
-
-    ``raw`` is in volts if the table ``names_unit``, and otherwise holds its plain numbers.
-    """
-
-    raw: mne.io.RawArray
-    names_unit: bool
-    ignored: list[str]
-    notes: list[str]
+def open_text(path: Path, reading: ReadOptions) -> RecordingFile:
+    """Open a CSV recording, plain or gzipped."""
+    check_size(path, path.stat().st_size, "CSV", MAX_TEXT_BYTES)
+    sniff_text(path)
+    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as text:
+        content = text.read(MAX_TEXT_BYTES + 1)
+    check_size(path, len(content), "CSV", MAX_TEXT_BYTES)
+    return read_signal(str(path), content, reading)
 
 
-def read_signal(source: str, content: bytes, sfreq: float | None) -> SignalTable:
-    """Parse a CSV recording. ``sfreq``, in Hz, is for a table whose times don't give the rate."""
-    table = Table(source, content, (), _ADVICE, _likeness_to_a_header)
-    if not table.names or sum(map(is_number, table.names)) * 2 > len(table.names):
-        raise InputError(f"{source} has no header. {_ADVICE}")
-    names, units = _names_and_units(table)
-    keys = [name.lower() for name in names]
-    if "epoch" in keys or {"file", "subject"} <= set(keys):
-        what = "is a manifest" if "file" in keys else "has an epoch column"
-        raise InputError(
-            f"{source} can't be read as a continuous recording: it {what}. {_ADVICE} Save epochs "
-            "as FIF."
-        )
-    clock = next((i for i, key in enumerate(keys) if _CLOCK.fullmatch(key)), None)
-    markers = [i for i, key in enumerate(keys) if _MARKER.fullmatch(key)]
-    others = [
-        n for n in names if not (_CLOCK.fullmatch(k := n.lower()) or _BOOKKEEPING.fullmatch(k))
-    ]
-    if not (electrodes := cap_of(others).names):
-        raise InputError(f"{source} has no EEG columns, only {', '.join(names)}. {_ADVICE}")
-    columns = match_channels(names, electrodes, source)
+def read_signal(source: str, content: bytes, reading: ReadOptions) -> RecordingFile:
+    """Parse the ``content`` of the CSV recording ``source``."""
+    table = Table(source, content, (), ADVICE, likeness_to_a_header)
+    layout = layout_of(table, Path(source.removesuffix(".gz")).suffix, reading)
+    notes = ["its last row is unfinished, and is left out"] * table.drop_cut_row()
+    at, columns = layout.clock, layout.electrodes
+    is_numeric = at is not None and all(is_number(row[at]) for _, row in islice(table.rows(), 1))
+    cells = _OtherCells(table, layout, None if is_numeric else at)
+    numbers = table.numbers([*columns, at] if is_numeric and at is not None else columns, cells)
 
-    first = next(table.rows(), None)
-    if clock is not None and not (first and is_number(first[1][clock])):
-        clock = None
-    numbers = table.numbers(columns if clock is None else [*columns, clock])
-    notes: list[str] = []
-    if clock is not None:
-        sfreq = _rate(source, numbers[-1], _PER_SECOND.get(units[clock].lower()), notes) or sfreq
-    if sfreq is None:
+    timing = clock.Timing(reading.sfreq or layout.sfreq, [], [])
+    if at is not None:
+        times = numbers[-1] if is_numeric else clock.past_midnight(np.array(cells.times))
+        per_second = clock.PER_SECOND.get(layout.units[at].lower()) if is_numeric else 1
+        timing = clock.timing_of(source, times, per_second, timing.sfreq, layout.device.rates)
+    if timing.sfreq is None:
+        rates = " or ".join(f"{rate:g}" for rate in layout.device.rates)
         raise InputError(
             f"{source} doesn't give its sampling rate. Give --csv-rate HZ (sfreq=HZ), or add a "
             "column 'time' in seconds."
+            + f" {layout.device.name} records at {rates} Hz."
+            * bool(rates)
         )
+    if reading.sfreq and layout.sfreq and reading.sfreq != layout.sfreq:
+        notes.append(f"it is read at {reading.sfreq:g} Hz, but its header has {layout.sfreq:g} Hz")
+    if layout.device.eeg:
+        notes.append(f"it has no header, and is read in the layout of {layout.device.name}")
 
-    named = [unit_named(units[column]) for column in columns]
-    volts = _volts(source, [table.names[column] for column in columns], named)
-    info = mne.create_info([names[column] for column in columns], sfreq, "eeg")
-    raw = mne.io.RawArray(numbers[: len(columns)] * volts[:, None], info, verbose="error")
-    raw.set_annotations(_annotations(table, markers, sfreq), verbose="error")
-    ignored = [n for i, n in enumerate(names) if n and i not in (*columns, *markers, clock)]
-    return SignalTable(raw, all(named), ignored, notes)
-
-
-def _likeness_to_a_header(cells: list[str]) -> tuple[int, int]:
-    words = {
-        _bare(cell)[0] for cell in cells if cell and not re.fullmatch(r"[-+\d.,;|\seE]+", cell)
-    }
-    return sum(standard_name(word) is not None for word in words), len(words)
+    names, units = [layout.names[i] for i in columns], _units(table, layout, reading.unit)
+    file = of_numbers(source, numbers[: len(columns)], names, timing.sfreq, units)
+    file.breaks, file.notes = timing.breaks, notes + timing.notes
+    file.marks = cells.events(file, numbers[-1] if is_numeric else None)
+    used = {*columns, *layout.markers, at}
+    file.ignored = [name for i, name in enumerate(layout.names) if name and i not in used]
+    return file
 
 
-def _bare(name: str) -> tuple[str, str]:
-    """Split a column's name from its unit: ``Cz (uV)`` gives ``Cz`` and ``uV``."""
-    name = name.lstrip("#% ")
-    match = _WITH_UNIT.fullmatch(name)
-    return (match[1], match[2].strip("()[] _")) if match else (name, "")
-
-
-def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
-    """Each column's name and unit. Units stand in the names, or in a row below them."""
-    names, units = map(list, zip(*map(_bare, table.names), strict=True))
-    line, cells = next(table.rows(), (0, []))
-    if any(map(unit_named, cells)) and not any(map(is_number, cells)):
-        table.skip_to(line)
-        units = [cell.strip("()[] ") for cell in cells[: len(names)]]
-    return names, units
-
-
-def _volts(source: str, names: Sequence[str], units: Sequence[Unit | None]) -> np.ndarray:
+def _units(table: Table, layout: Layout, stated: Unit | None) -> list[Unit | None]:
+    units = [unit_named(layout.units[column]) for column in layout.electrodes]
     if any(units) and not all(units):
         raise InputError(
-            f"{source} gives some electrodes a unit, but not {names[units.index(None)]}. Give all "
-            "of them one, such as 'Cz (uV)', or none."
+            f"{table.source} gives some electrodes a unit, but not "
+            f"{table.names[layout.electrodes[units.index(None)]]}. Give all of them one, such as "
+            "'Cz (uV)', or none."
         )
-    return np.array([MICROVOLTS[unit] / MICROVOLTS["V"] if unit else 1 for unit in units])
+    return units if any(units) or stated else [layout.device.unit] * len(units)
 
 
-def _rate(source: str, times: np.ndarray, per_second: int | None, notes: list[str]) -> float | None:
-    """The sampling rate in Hz that a column of times gives.
+@dataclass
+class _OtherCells:
+    """Iterates over the rows that are samples, and meanwhile collects their markers and times.
 
-    It is None if the column only counts the rows, or is too coarse to tell.
+    Attributes:
+        text_clock: The column of times of day, if there is one.
+        times: Its seconds since midnight, for each sample.
+        runs: For each marker column, the first sample and the row of each run of one value.
+        alone: The sample before each row that holds only a marker, and that marker.
     """
-    steps = np.diff(times)
-    if not steps.any() or (per_second is None and (steps == 1).all()):
-        return None
-    usual = np.median(steps[steps != 0])
-    if usual < 0 or steps.min() < -max(100 * usual, 0.5 * (times.max() - times.min())):
-        raise InputError(
-            f"{source} goes back in time, at sample {steps.argmin() + 2}. Give each recording a "
-            "file of its own, in the order of time."
-        )
-    # An even clock shows every lost row. A wireless one jitters, and shows only long gaps.
-    is_even = np.mean(np.abs(steps - usual) < 0.4 * usual) > 0.99 and steps.min() > 0
-    is_gap = steps > (1.75 if is_even else 100) * usual
-    rate = 1 / steps[~is_gap].mean()
-    if per_second is None:
-        per_second = 1000 if rate < _RATES[0] else 1
-    if not _RATES[0] <= (rate := rate * per_second) <= _RATES[1]:
-        return None
-    if is_gap.any():
-        notes.append(
-            f"its times have gaps ({is_gap.sum()}, the first after sample {is_gap.argmax() + 1}); "
-            "the samples are taken as unbroken, and times are counted in them"
-        )
-    # Rounded times leave the rate this uncertain, and a wireless clock drifts.
-    slack = max(0.5 * rate / len(times), 2e-3 * rate * (not is_even), 1e-6)
-    return float(round(rate)) if math.isclose(rate, round(rate), abs_tol=slack) else float(rate)
 
+    table: Table
+    layout: Layout
+    text_clock: int | None
+    times: list[float] = field(default_factory=list)
+    runs: dict[int, list[tuple[int, str, list[str]]]] = field(default_factory=dict)
+    alone: list[tuple[int, str]] = field(default_factory=list)
 
-def _annotations(table: Table, markers: Sequence[int], sfreq: float) -> mne.Annotations:
-    """An annotation for each run of one value in a marker column.
+    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
+        markers, n_seen, keys = self.layout.markers, 0, self.table.header
+        dated = [keys.index(key) for key in ("event date", "event duration") if key in keys]
+        self.runs = {column: [] for column in markers}
+        for line, row in self.table.rows():
+            if not any(row[i].strip() for i in self.layout.electrodes) and (
+                found := [(max(n_seen - 1, 0), row[i].strip()) for i in markers if row[i].strip()]
+            ):
+                self.alone += found
+                continue
+            for column, runs in self.runs.items():
+                cell = row[column].strip()
+                if not runs or cell != runs[-1][1] or (dated and cell):
+                    runs.append(
+                        (n_seen, cell, [row[i] for i in dated if keys[column] == "event id"])
+                    )
+            if self.text_clock is not None:
+                self.times.append(self._time(line, row[self.text_clock]))
+            n_seen += 1
+            yield line, row
 
-    A run of one sample has no duration.
-    """
-    found = []
-    for column in markers:
-        cells = (row[column].strip() for _, row in table.rows())
-        start = 0
-        for cell, run in groupby(cells):
-            length = sum(1 for _ in run)
-            name = f"{number:.12g}" if math.isfinite(number := table.number(cell)) else cell
-            if name.lower() not in ("", "0", "nan"):
-                found.append((start / sfreq, length * (length > 1) / sfreq, name))
-            start += length
-    return mne.Annotations(*(zip(*found, strict=True) if found else ([], [], [])))
+    def _time(self, line: int, cell: str) -> float:
+        if math.isnan(seconds := clock.time_of_day(cell)):
+            raise InputError(
+                f"{self.table.source}, line {line}, has {cell[:40]!r}, where a time of day "
+                "belongs. Repair the file, or leave it out."
+            )
+        return seconds
+
+    def _name(self, cell: str) -> str:
+        """The event that a marker's cell stands for; an empty string for none."""
+        name = f"{number:.12g}" if math.isfinite(number := self.table.number(cell)) else cell
+        return "" if name.lower() in ("0", "-0", "nan", "n/a") else name
+
+    def events(self, file: RecordingFile, times: np.ndarray | None) -> list[Event]:
+        """An event for each run of one value in a marker column. A pulse has no duration.
+
+        ``times`` is the table's numeric clock, shape (samples,), if it has one.
+        """
+        sfreq, n_times = file.sfreq, int(file.raw.n_times)
+        events = [Event(at / sfreq, 0, name) for at, c in self.alone if (name := self._name(c))]
+        for column, runs in self.runs.items():
+            names = [self._name(cell) for _, cell, _ in runs]
+            if is_analog(np.array([bool(name) for name in names]), n_times):
+                file.notes.append(
+                    f"{self.table.names[column]} is an analog signal: it gives no events"
+                )
+                continue
+            stops = [start for start, *_ in runs[1:]] + [n_times]
+            for (start, cell, dated), stop, name in zip(runs, stops, names, strict=True):
+                held_s = (stop - start) / sfreq
+                if name and len(dated) == 2 and times is not None:
+                    events += self._dated(start / sfreq, times[start], cell, *dated)
+                elif name:
+                    events.append(Event(start / sfreq, held_s * (held_s > PULSE_S), name))
+        return events
+
+    def _dated(self, row_s: float, clock_s: float, *cells: str) -> Iterator[Event]:
+        """OpenViBE's events of one row, whose ids, dates and durations are joined by colons."""
+        ids, dates, durations = (cell.split(":") for cell in cells)
+        for i, name in enumerate(ids):
+            date, duration = (self.table.number("".join(c[i : i + 1])) for c in (dates, durations))
+            late_s = date - clock_s if abs(date - clock_s) < 60 else 0
+            yield Event(row_s + float(late_s), duration if duration < math.inf else 0, name.strip())

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, product
 from typing import Any
 
@@ -13,10 +13,11 @@ import numpy as np
 from jaxeeg.data.io.text import decode
 from jaxeeg.errors import InputError
 
-_SEPARATORS = ",;\t|"
+SEPARATORS = ",;\t|"
 _MAX_TITLE_LINES = 40
 _ROWS_FOR_MARK = 1000
-_MAYBE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
+MAYBE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
+_TIME = re.compile(r"(?:(\d{1,4}):(?=[0-5]?\d:))?(\d{1,4}):([0-5]?\d)(?:[.,](\d+))?")
 
 
 class Table:
@@ -26,6 +27,10 @@ class Table:
         source: Names the table in messages.
         advice: Says what the table should be, in messages about its form.
         rank: In place of that rule, the header is the first line whose cells this ranks highest.
+
+    Attributes:
+        first_lines: The lines among which the header was sought.
+        n_above: The number of lines above the first row.
     """
 
     def __init__(
@@ -39,22 +44,25 @@ class Table:
         self.source = source
         # The DOS end-of-file byte would be a row.
         self._text = io.StringIO(decode(source, raw, advice).rstrip("\x1a"), newline="")
-        lines = enumerate(islice(self._text, _MAX_TITLE_LINES), 1)
-        heads = [(n, s, _split(line, s)) for (n, line), s in product(lines, _SEPARATORS)]
+        self.first_lines = list(islice(self._text, _MAX_TITLE_LINES))
+        lines = enumerate(self.first_lines, 1)
+        heads = [(n, s, split(line, s)) for (n, line), s in product(lines, SEPARATORS)]
         heads = [head for head in heads if any(head[2])] or [(0, ",", [])]
         wanted = {name.lower() for name in required}
         rank = rank or (lambda names: len(wanted & {name.lower() for name in names}))
-        self._n_above, self._separator, self.names = max(
-            heads, key=lambda head: (rank(head[2]), -head[0], len(head[2]))
-        )
-        self._mark = "," if self._separator == ";" else "."
-        self.header = [name.lower() for name in self.names]
+        self.set_header(*max(heads, key=lambda head: (rank(head[2]), -head[0], len(head[2]))))
         if missing := [name for name in required if name.lower() not in self.header]:
             raise InputError(
                 f"{source} lacks the column {missing[0]!r}: its header has "
                 f"{str(self.names)[:300]}. {advice}"
             )
         self.check_unique(required)
+
+    def set_header(self, n_above: int, separator: str, names: Sequence[str]) -> None:
+        """Let the rows start below the first ``n_above`` lines, and have these columns."""
+        self.n_above, self.separator, self.names = n_above, separator, list(names)
+        self.header = [name.lower() for name in names]
+        self._mark = "," if separator == ";" else "."
 
     def check_unique(self, names: Sequence[str]) -> None:
         if doubled := [name for name in names if self.header.count(name.lower()) > 1]:
@@ -63,21 +71,26 @@ class Table:
     def column(self, name: str) -> int:
         return self.header.index(name.lower())
 
-    def skip_to(self, line: int) -> None:
-        """Count everything up to and including this line as the header."""
-        self._n_above = line
+    def drop_cut_row(self) -> bool:
+        """Drop a last row that a stopped recorder left unfinished, and say if there was one."""
+        *above, last = self._text.getvalue().rsplit("\n", 2)
+        n_cells = last.count(self.separator)
+        is_cut = len(above) == 2 and bool(last.strip()) and "\r" not in last
+        if is_cut := is_cut and n_cells < min(above[1].count(self.separator), len(self.names) - 1):
+            self._text.truncate(self._text.seek(0, io.SEEK_END) - len(last))
+        return is_cut
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row that is not blank, with its line's number, counted from 1."""
         self._text.seek(0)
-        separator, n_columns = self._separator, len(self.header)
-        lines = islice(self._text, self._n_above, None)
+        separator, n_columns = self.separator, len(self.header)
+        lines = islice(self._text, self.n_above, None)
         rows = csv.reader(
             lines, delimiter=separator, skipinitialspace=separator != "\t", strict=True
         )
         try:
             for cells in rows:
-                line = self._n_above + rows.line_num
+                line = self.n_above + rows.line_num
                 if "".join(cells[n_columns:]).strip():
                     raise InputError(
                         f"{self.source}, line {line}, has {len(cells)} cells for {n_columns} "
@@ -86,13 +99,13 @@ class Table:
                 if any(map(str.strip, cells)):
                     yield line, cells + [""] * (n_columns - len(cells))
         except csv.Error as error:
-            where = f"{self.source}, line {self._n_above + rows.line_num},"
+            where = f"{self.source}, line {self.n_above + rows.line_num},"
             raise InputError(f"{where} is not CSV: {error}. Check its quotes.") from error
 
-    def find_decimal_mark(self, columns: Sequence[int]) -> None:
+    def find_decimal_mark(self, columns: Sequence[int], strict: bool = False) -> None:
         """Set the decimal mark that `number` uses to the one in these columns.
 
-        A mark that might group thousands is refused.
+        A mark that might group thousands is refused if some numbers lack it, or if ``strict``.
         """
         cells = [
             (line, cell)
@@ -108,8 +121,8 @@ class Table:
                 "them may group thousands. Use one decimal mark, and no grouping."
             )
         for mark, hits in marked.items():
-            is_doubtful = mark != self._mark and len(hits) < len(cells)
-            if is_doubtful and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in hits):
+            is_doubtful = mark != self._mark and (strict or len(hits) < len(cells))
+            if is_doubtful and all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in hits):
                 raise InputError(
                     f"{self.source}, line {hits[0][0]}, has {hits[0][1]!r}, whose {mark!r} may be "
                     "a decimal mark or may group thousands. Save the table with no grouping, and "
@@ -126,8 +139,13 @@ class Table:
         except ValueError:
             return math.nan
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """The values of ``columns``, shape (columns, rows). Every cell must be a finite number."""
+    def numbers(
+        self, columns: Sequence[int], rows: Iterable[tuple[int, list[str]]] | None = None
+    ) -> np.ndarray:
+        """The values of ``columns``, shape (columns, rows). Every cell must be a finite number.
+
+        ``rows`` are some of what `rows` gives, and by default all.
+        """
         self.find_decimal_mark(columns)
 
         def values(line: int, cells: list[str]) -> list[float]:
@@ -141,7 +159,7 @@ class Table:
                 )
             return row
 
-        flat = chain.from_iterable(values(*row) for row in self.rows())
+        flat = chain.from_iterable(values(*row) for row in rows or self.rows())
         table = np.fromiter(flat, float).reshape(-1, len(columns))
         if not len(table):
             raise InputError(f"{self.source} has no rows below its header. Copy it again.")
@@ -155,7 +173,17 @@ def is_number(text: str) -> bool:
     )
 
 
-def _split(line: str, separator: str) -> list[str]:
+def seconds_in(text: str) -> float:
+    """The seconds in ``h:mm:ss`` or ``m:ss.f``; NaN for other text. ``1:30`` could be either."""
+    match = _TIME.fullmatch(text)
+    if not match or not (match[1] or match[4]):
+        return math.nan
+    fraction = float("0." + (match[4] or "0"))
+    return 3600 * int(match[1] or 0) + 60 * int(match[2]) + int(match[3]) + fraction
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of one line, without the spaces around them."""
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"))
     except csv.Error:

@@ -1,17 +1,18 @@
-"""A recording's events: its annotations, and the codes on its stimulus channel."""
+"""A recording's events, and choosing among them by name."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import mne
-import numpy as np
-
-from jaxeeg.data.io.raw import RecordingFile
+from jaxeeg.data.io.text import printable
+from jaxeeg.data.io.triggers import triggers_of
 from jaxeeg.errors import InputError
 
-_TRIGGER_BITS = 0xFFFF
-"""Above these, BioSemi keeps the amplifier's status."""
+if TYPE_CHECKING:
+    from jaxeeg.data.io.recording_file import RecordingFile
+
+_INSTANT_S = 0.1
+"""Recorders give a marker one sample, or the length of its pulse. No trial is that short."""
 
 
 class Event(NamedTuple):
@@ -22,31 +23,16 @@ class Event(NamedTuple):
     name: str
 
 
-def events_of(file: RecordingFile) -> list[Event]:
+def events_of(file: "RecordingFile") -> list[Event]:
     """A recording's annotations and triggers, in the order of time."""
-    raw = file.raw
+    instant_s = max(_INSTANT_S, 1.5 / file.sfreq)
     events = [
-        Event(float(mark["onset"] - raw.first_time), float(mark["duration"]), mark["description"])
-        for mark in raw.annotations
+        Event(onset_s, duration_s if duration_s >= instant_s else 0, printable(name))
+        for onset_s, duration_s, name in file.marks
     ]
-    # BrainVision gives every marker one sample, and EEGLAB may give none a duration.
-    events = [e if e.duration_s > 1.5 / file.sfreq else e._replace(duration_s=0) for e in events]
-    stimuli = mne.pick_types(raw.info, stim=True, exclude=())
-    if len(stimuli) and file.n_per_epoch is None:
-        combined = [i for i in stimuli if raw.ch_names[i] in ("STI101", "STI 014")]
-        events += _triggers(file, (combined or stimuli)[0])
+    if file.has_triggers:
+        events += [Event(start / file.sfreq, 0, str(code)) for start, code in triggers_of(file)]
     return sorted(events)
-
-
-def _triggers(file: RecordingFile, row: int) -> list[Event]:
-    chunks = (chunk[0] / file.microvolts for chunk in file.chunks([row], file.stretches[0]))
-    found, start, before = [], 0, 0
-    for chunk in chunks:
-        codes = np.nan_to_num(chunk).round().astype(np.int64) & _TRIGGER_BITS
-        for i in np.flatnonzero((np.diff(codes, prepend=before) != 0) & (codes != 0)):
-            found.append(Event(float(start + i) / file.sfreq, 0, str(codes[i])))
-        start, before = start + len(codes), codes[-1]
-    return found
 
 
 def parse_events(pairs: Sequence[str]) -> dict[str, str]:
@@ -65,17 +51,32 @@ def parse_events(pairs: Sequence[str]) -> dict[str, str]:
     return labels
 
 
-def select(events: Iterable[Event], labels: Mapping[str, str]) -> list[tuple[Event, str]]:
+def select(
+    events: Sequence[Event], labels: Mapping[str, str], one_label: bool = True
+) -> list[tuple[Event, str]]:
     """The events that ``labels`` names, each with that name.
 
-    Case and spaces don't count, and ``S1`` also means BrainVision's ``Stimulus/S  1``.
+    Case and spaces don't count. As in MNE, slashes part an event's name into tags, and a name means
+    every event that has all of its tags: ``S1`` also means BrainVision's ``Stimulus/S  1``. The
+    name with the most tags wins. With ``one_label``, a tie between two labels is refused.
     """
-    names = {_key(name): name for name in labels}
-    pairs = (
-        (event, names.get(_key(event.name)) or names.get(_key(event.name.rpartition("/")[2])))
-        for event in events
-    )
-    return [(event, name) for event, name in pairs if name]
+
+    def name_for(event: str) -> str | None:
+        if exact := [name for name in labels if _key(name) == _key(event)]:
+            return exact[0]
+        fitting = [name for name in labels if set() < _tags(name) <= _tags(event)]
+        most = max((len(_tags(name)) for name in fitting), default=0)
+        best = [name for name in fitting if len(_tags(name)) == most]
+        if one_label and len({labels[name] for name in best}) > 1:
+            raise InputError(
+                f"--events: the event {event!r} is both {' and '.join(best)}, which have different "
+                "labels. Name it in full. For EEGLAB's epochs, --event-field type takes only the "
+                "event at time zero."
+            )
+        return next(iter(best), None)
+
+    names = {event: name_for(event) for event in sorted({event.name for event in events})}
+    return [(event, name) for event in events if (name := names[event.name])]
 
 
 def counted(events: Iterable[Event], most: int = 30) -> str:
@@ -87,3 +88,7 @@ def counted(events: Iterable[Event], most: int = 30) -> str:
 
 def _key(name: str) -> str:
     return "".join(name.casefold().split())
+
+
+def _tags(name: str) -> set[str]:
+    return set(_key(name).split("/")) - {""}

@@ -22,7 +22,7 @@ def variable_names(path: Path) -> list[str]:
         header = file.read(_HEADER_BYTES)
     if not header.startswith(b"MATLAB"):
         raise wrong_file(path, "a MATLAB file")
-    if not header.startswith(b"MATLAB 7.3"):
+    if not header.startswith(b"MATLAB 7.3") and not h5py.is_hdf5(path):
         _check_length(path, "big" if header.endswith(b"MI") else "little")
     try:
         if h5py.is_hdf5(path):

@@ -1,129 +1,68 @@
-"""A user's recordings: any format that MNE reads, continuous or epoched, and CSV."""
+"""Opening a user's recording: its format's reader, and then the steps that all formats share."""
 
-import gzip
 import math
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from jaxeeg.data.channels import cap_in
-from jaxeeg.data.io.csv_recording import read_signal
-from jaxeeg.data.io.edf import sniff_edf
-from jaxeeg.data.io.text import sniff_text
-from jaxeeg.data.units import MICROVOLTS, Unit, amplitude, correction, guess_unit
-from jaxeeg.errors import DamagedFile, InputError
-from jaxeeg.signal.cap import Cap
+from jaxeeg.data.io import arrays, bids, mne_formats
+from jaxeeg.data.io.csv_recording import open_text
+from jaxeeg.data.io.edf import open_edf
+from jaxeeg.data.io.montage import find_electrodes
+from jaxeeg.data.io.recording_file import (
+    ReadOptions,
+    RecordingFile,
+    check_sampling_rate,
+    naming,
+    of_numbers,
+)
+from jaxeeg.data.io.text import printable
+from jaxeeg.data.io.xdf import open_xdf
+from jaxeeg.data.units import MICROVOLTS, correction, guess_unit
+from jaxeeg.errors import InputError
 
-MAX_TEXT_BYTES = 300_000_000
-MAX_WHOLE_BYTES = 2_000_000_000
-"""For files that can't be read in parts: epochs, and EEGLAB's with the samples inside."""
-_TEXT = (".csv", ".tsv", ".txt")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".easy")
+READERS: dict[str, Callable[[Path, ReadOptions], RecordingFile]] = {
+    **dict.fromkeys(TEXT_SUFFIXES, open_text),
+    **dict.fromkeys((".edf", ".bdf"), open_edf),
+    **dict.fromkeys((".xdf", ".xdfz"), open_xdf),
+    **dict.fromkeys((".npy", ".npz"), arrays.open_numpy),
+    **dict.fromkeys((".gdf", ".mff", ".nedf", ".cdt", ".dap", ".lay"), mne_formats.open_with_mne),
+    **dict.fromkeys((".raw", ".egi"), mne_formats.open_egi),
+    ".mat": arrays.open_mat,
+    ".vhdr": mne_formats.open_brainvision,
+    ".set": mne_formats.open_eeglab,
+    ".fif": mne_formats.open_fif,
+    ".cnt": mne_formats.open_cnt,
+}
+"""The reader of each suffix. Any other is left to MNE."""
 _HEADER_OF = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
-_CHUNK_VALUES = 2**21
-_N_PROBES = 9
+_JOINS = ("boundary", "edge boundary", "new segment/")
+"""How EEGLAB, MNE and BrainVision mark the place where two stretches were joined."""
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """How to read a recording.
-
-    ``sfreq`` (in Hz) and ``unit`` are for a CSV file or an array, which may not give its own.
-    ``interpolate`` fills in missing electrodes.
-    """
-
-    sfreq: float | None = None
-    unit: Unit | None = None
-    interpolate: bool = False
-
-    def __post_init__(self) -> None:
-        if self.sfreq is not None and not 0 < self.sfreq < math.inf:
-            raise InputError(f"--csv-rate (sfreq) must be a positive number; got {self.sfreq}.")
-        if self.unit not in (None, *MICROVOLTS):
-            raise InputError(f"unit must be one of {', '.join(MICROVOLTS)}; got {self.unit!r}.")
-
-
-@dataclass
-class RecordingFile:
-    """A recording whose samples are read on demand. Epochs lie end to end.
-
-    Attributes:
-        n_per_epoch: The samples in each epoch; None for a continuous recording.
-        ignored: Columns of a table that were not read.
-        microvolts: The factor that takes the values of ``raw`` to microvolts.
-    """
-
-    source: str
-    raw: mne.io.BaseRaw
-    n_per_epoch: int | None = None
-    ignored: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    microvolts: float = MICROVOLTS["V"]
-
-    @property
-    def sfreq(self) -> float:
-        return self.raw.info["sfreq"]
-
-    @property
-    def duration_s(self) -> float:
-        return self.raw.n_times / self.sfreq
-
-    @property
-    def cap(self) -> Cap:
-        return cap_in(self.raw.info, self.source)
-
-    @property
-    def stretches(self) -> list[range]:
-        """The sample range of each unbroken part: each epoch, or the whole recording."""
-        size = self.n_per_epoch or self.raw.n_times
-        return [range(start, start + size) for start in range(0, self.raw.n_times, size)]
-
-    def read(self, rows: Sequence[int], samples: range) -> np.ndarray:
-        """The signal of the channels ``rows``, shape (rows, samples), in microvolts."""
-        with _naming(self.source):
-            signal = self.raw.get_data(list(rows), samples.start, samples.stop, verbose="error")
-        return signal * self.microvolts
-
-    def chunks(self, rows: Sequence[int], samples: range) -> Iterator[np.ndarray]:
-        """What `read` gives, in consecutive pieces of a bounded size."""
-        size = _CHUNK_VALUES // len(self.raw.ch_names)
-        return (self.read(rows, samples[i : i + size]) for i in range(0, len(samples), size))
-
-    def amplitude(self) -> float:
-        """The EEG's amplitude in microvolts, from a few seconds spread over the recording."""
-        rows = mne.pick_types(self.raw.info, eeg=True, exclude=())
-        size = min(math.ceil(self.sfreq), self.n_per_epoch or self.raw.n_times)
-        starts = np.linspace(0, self.raw.n_times // size - 1, _N_PROBES).astype(int) * size
-        probes = (self.read(rows, range(start, start + size)) for start in np.unique(starts))
-        return amplitude(np.array(list(probes))) if len(rows) else 0
+def suffix_of(path: Path) -> str:
+    """The suffix that decides a file's format, in lower case and without ``.gz``."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def open_file(path: Path, reading: ReadOptions) -> RecordingFile:
     """Open a recording in any supported format, which the file's suffix decides."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if not path.exists():
-        raise InputError(f"{path} does not exist.")
+    suffix = suffix_of(path)
+    if not os.path.exists(path):  # noqa: PTH110 (never raises)
+        raise InputError(printable(f"{path} does not exist."))
     if suffix in _HEADER_OF and (header := path.with_suffix(_HEADER_OF[suffix])).exists():
         return open_file(header, reading)
-    with _naming(str(path)):
-        if suffix in _TEXT:
-            return _open_text(path, reading)
-        if suffix in (".edf", ".bdf"):
-            sniff_edf(path)
-        if suffix == ".set":
-            _check_size(path, path.stat().st_size, MAX_WHOLE_BYTES, "EEGLAB's .set")
-        try:
-            found = mne.io.read_raw(path, verbose="error")
-        except (ValueError, TypeError) as error:
-            if suffix not in (".fif", ".set"):
-                raise
-            found = _read_epochs(path, suffix, error)
-    return _from_mne(found, str(path))
+    with naming(str(path)):
+        file = READERS.get(suffix, mne_formats.open_with_mne)(path, reading)
+        _split_at_joins(file)
+        if bids.entities_of(path):
+            bids.apply_sidecars(path, file)
+        return _finished(file, reading, "--csv-unit (unit=)")
 
 
 def open_any(
@@ -137,102 +76,81 @@ def open_any(
     if isinstance(recording, str | os.PathLike):
         return open_file(Path(recording), reading)
     if isinstance(recording, mne.io.BaseRaw | mne.BaseEpochs):
-        return _from_mne(recording, "The recording")
+        file = mne_formats.from_mne(recording, "The recording")
+        _split_at_joins(file)
+        return _finished(file, reading, "unit")
     x = np.asarray(recording, np.float64)
     if x.ndim not in (2, 3) or x.shape[-2] != len(ch_names) or not x.size:
         raise InputError(
             f"An array must be (channels, time) or (epochs, channels, time), with {len(ch_names)} "
             f"channels; got shape {x.shape}. For other channels, give their ch_names."
         )
-    info = mne.create_info(list(ch_names), reading.sfreq or sfreq, "eeg")
-    raw = mne.io.RawArray(np.hstack(list(x)) if x.ndim == 3 else x, info, verbose="error")
-    file = RecordingFile("The array", raw, x.shape[2] if x.ndim == 3 else None)
-    return _with_unit(file, reading.unit, "unit")
+    return _finished(of_numbers("The array", x, ch_names, reading.sfreq or sfreq), reading, "unit")
 
 
-def _from_mne(found: mne.io.BaseRaw | mne.BaseEpochs, source: str) -> RecordingFile:
-    if isinstance(found, mne.io.BaseRaw):
-        return _checked(RecordingFile(source, found))
-    epochs, n_times = found.get_data(verbose="error"), len(found.times)
-    raw = mne.io.RawArray(np.hstack(list(epochs)), found.info, verbose="error")
-    names = {code: name for name, code in found.event_id.items()}
-    epoch_s = n_times / found.info["sfreq"]
-    described = [names[code] for code in found.events[:, 2]]
-    annotations = mne.Annotations(epoch_s * np.arange(len(epochs)), epoch_s, described)
-    return _checked(
-        RecordingFile(source, raw.set_annotations(annotations, verbose="error"), n_times)
-    )
-
-
-def _with_unit(file: RecordingFile, unit: Unit | None, flag: str) -> RecordingFile:
-    """Set the unit of a file of plain numbers. Without a ``unit``, their size must tell it."""
-    file.microvolts = 1
-    remedy = f"Give {flag}: V, mV or uV."
-    file.microvolts = MICROVOLTS[unit or guess_unit(file.amplitude(), file.source, remedy)]
-    return _checked(file)
-
-
-def _checked(file: RecordingFile) -> RecordingFile:
-    """Refuse an empty file, mend a mixed-up unit, and note whatever is marked as bad."""
+def _finished(file: RecordingFile, reading: ReadOptions, unit_flag: str) -> RecordingFile:
     if not file.raw.n_times:
         raise InputError(f"{file.source} has no samples. Copy or export it again.")
+    check_sampling_rate(file.source, file.sfreq)
+    find_electrodes(file, reading)
+    if not file.names_unit:  # Unless the user states it, the numbers' size must tell it.
+        file.microvolts, remedy = 1, f"Give {unit_flag}: {', '.join(MICROVOLTS)}."
+        unit = reading.unit or guess_unit(file.amplitude(), file.source, remedy)
+        file.microvolts = MICROVOLTS[unit]
     factor, note = correction(file.amplitude())
     file.microvolts *= factor
     file.notes += [note] * bool(note)
-    if bads := file.raw.info["bads"]:
-        file.notes.append(f"channels that are marked bad are used as they are: {', '.join(bads)}")
-    marks = file.raw.annotations
-    spans = zip(marks.description, marks.duration, strict=True)
-    if bad_s := sum(seconds for name, seconds in spans if name.lower().startswith("bad")):
-        file.notes.append(f"stretches that are marked bad ({bad_s:.4g} s) are used as they are")
+    if file.breaks:
+        file.notes.append(
+            f"it is split at its gaps ({len(file.breaks)}, the first at "
+            f"{file.breaks[0] / file.sfreq:g} s), and times are counted in samples, without them"
+        )
+    _heed_bad_marks(file, reading.drop_bad)
+    if reading.event_field:
+        _name_events_by(file, reading.event_field)
+    file.ignored, file.notes = list(map(printable, file.ignored)), list(map(printable, file.notes))
     return file
 
 
-def _open_text(path: Path, reading: ReadOptions) -> RecordingFile:
-    _check_size(path, path.stat().st_size, MAX_TEXT_BYTES, "CSV")
-    sniff_text(path)
-    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as text:
-        content = text.read(MAX_TEXT_BYTES + 1)
-    _check_size(path, len(content), MAX_TEXT_BYTES, "CSV")
-    table = read_signal(str(path), content, reading.sfreq)
-    file = RecordingFile(str(path), table.raw, None, table.ignored, table.notes)
-    if table.names_unit:
-        return _checked(file)
-    return _with_unit(file, reading.unit, "--csv-unit (unit=)")
+def _split_at_joins(file: RecordingFile) -> None:
+    joins = {round(m.onset_s * file.sfreq + 0.01) for m in file.marks if m.name.lower() in _JOINS}
+    if not file.n_per_epoch and not file.paused_s:
+        file.breaks = sorted({*file.breaks, *(at for at in joins if 1 < at < file.raw.n_times - 1)})
 
 
-def _read_epochs(path: Path, suffix: str, as_continuous: Exception) -> mne.BaseEpochs:
-    parts = (path, path.with_suffix(".fdt"))
-    size = sum(part.stat().st_size for part in parts if part.exists())
-    _check_size(path, size, MAX_WHOLE_BYTES, "epochs")
-    try:
-        return (mne.read_epochs if suffix == ".fif" else mne.read_epochs_eeglab)(
-            path, verbose="error"
+def _heed_bad_marks(file: RecordingFile, drop: bool) -> None:
+    """Leave out the channels and stretches that the file marks as bad, or note that it has any."""
+    bads = ", ".join(file.ch_names[row] for row in file.bads if row in file.eeg_rows)
+    spans = [m for m in file.marks if m.name.lower().startswith("bad") and m.duration_s > 0]
+    fate = "are left out" if drop else "are used as they are"
+    if bads:
+        remedy = ". --drop-bad leaves them out, and with --interpolate estimates them" * (not drop)
+        file.notes.append(f"channels that are marked bad {fate}: {bads}{remedy}")
+    if spans:
+        bad_s, remedy = (
+            sum(m.duration_s for m in spans),
+            ". --drop-bad leaves them out" * (not drop),
         )
-    except (ValueError, TypeError):
-        raise as_continuous from None
+        file.notes.append(f"stretches that are marked bad ({bad_s:.4g} s) {fate}{remedy}")
+    if drop:
+        file.hidden, size = file.bads, file.n_per_epoch or 1
+        for onset_s, duration_s, _ in spans:  # An epoch goes as a whole.
+            start, stop = (round(s * file.sfreq) / size for s in (onset_s, onset_s + duration_s))
+            if math.floor(start) < math.ceil(stop):
+                file.left_out.append(range(math.floor(start) * size, math.ceil(stop) * size))
+        if not file.stretches:
+            raise InputError(f"All of {file.source} is marked bad. Leave it out, or --drop-bad.")
 
 
-def _check_size(path: Path, size: int, limit: int, kind: str) -> None:
-    if size > limit:
+def _name_events_by(file: RecordingFile, wanted: Sequence[str]) -> None:
+    """Name each event by the values of these fields, as tags. One that has none is dropped."""
+    fields = {name.lower(): cells for name, cells in file.fields.items()}
+    fields = {"type": [mark.name for mark in file.marks]} | fields
+    if absent := [name for name in wanted if name.lower() not in fields]:
         raise InputError(
-            f"{path} is over the limit of {limit / 1e6:,.0f} MB for {kind}, which must be read "
-            "whole. Split it, or save it as continuous EDF, BrainVision or FIF, which have none."
+            f"--event-field: the events of {file.source} have no {absent[0]!r}, only "
+            f"{', '.join(fields)}."
         )
-
-
-@contextmanager
-def _naming(source: str) -> Iterator[None]:
-    """A context that turns a parser's error into an `InputError` that names ``source``."""
-    try:
-        yield
-    except DamagedFile as error:
-        raise InputError(f"{error.args[0]}. Copy or export it again.") from error
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # The parsers raise many types on bad bytes.
-        reason = " ".join(str(error).split())[:200]
-        raise InputError(
-            f"{source} can't be read as a recording ({reason}). Give a whole EDF, BDF, BrainVision "
-            "(.vhdr), EEGLAB (.set), FIF or CSV file."
-        ) from error
+    values = zip(*(fields[name.lower()] for name in wanted), strict=True)
+    named = zip(file.marks, ("/".join(filter(None, tags)) for tags in values), strict=True)
+    file.marks = [mark._replace(name=name) for mark, name in named if name]

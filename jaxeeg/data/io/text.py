@@ -49,6 +49,12 @@ def decode(source: str, raw: bytes, advice: str) -> str:
     return raw.decode("cp1252")
 
 
+def printable(text: str) -> str:
+    """``text`` with its control characters spelled out, so that no terminal obeys them."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _GZIP = b"\x1f\x8b"
 
 

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from jaxeeg import InputError
-from jaxeeg.data.io import raw
+from jaxeeg.data.io import csv_recording
 from jaxeeg.data.io.events import events_of
-from jaxeeg.data.io.raw import ReadOptions, open_file
+from jaxeeg.data.io.raw import open_file
+from jaxeeg.data.io.recording_file import ReadOptions
 
 VALUES = np.random.default_rng(0).normal(0, 20, (300, 2)).round(2)
 HEADER = "time,C3,C4,label,Marker"
@@ -62,7 +63,7 @@ def test_however_it_was_saved(read, content):
         (text("when,C3,C4,label,marker"), "doesn't give its sampling rate"),
         (text("time,C3 (uV),C4,label,marker"), "a unit, but not C4"),
         (text("time,C3,c3.,label,marker"), "C3 more than once"),
-        (text().partition("\n")[2], "has no header"),
+        (text().partition("\n")[2], "has no header.*--channels"),
         (text() + "Total,1,2,,\n", "line 302, has 'Total' as its time"),
         (text().replace(f"{VALUES[5, 0]},", ",", 1), "line 7, has '' as its C3"),
         (text() + text().partition("\n")[2], "goes back in time"),
@@ -95,6 +96,6 @@ def test_a_label_column_is_never_taken_for_a_channel(read):
 
 
 def test_a_table_over_the_limit_is_refused_unread(read, monkeypatch):
-    monkeypatch.setattr(raw, "MAX_TEXT_BYTES", 1000)
+    monkeypatch.setattr(csv_recording, "MAX_TEXT_BYTES", 1000)
     with pytest.raises(InputError, match=r"over the limit.*EDF"):
         read(text())
