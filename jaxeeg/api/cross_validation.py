@@ -24,6 +24,7 @@ from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
 from jaxeeg.launcher.defaults import config_for_manifest, config_for_user_data
 from jaxeeg.launcher.options import Options, SweepFlags, options_of
+from jaxeeg.launcher.reading_flags import MANIFEST_FLAGS
 from jaxeeg.launcher.run import run
 from jaxeeg.models.choice import ModelChoice, name_of
 from jaxeeg.models.registry import MODELS
@@ -31,7 +32,7 @@ from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.validation import coerce
 
-_FOR_MANIFESTS = {"band", "rate", "events", "channels", "interpolate", "csv_rate", "csv_unit"}
+_FOR_MANIFESTS = {"band", "rate", "find_bad_channels", *MANIFEST_FLAGS} - {"task"}
 _TYPICAL_UV = 10
 
 
@@ -52,8 +53,8 @@ def cross_validate(
         model: A model's name; a network of `jaxeeg.models`; a Flax module of your own, Linen or
             NNX, from (batch, channels, times) to logits or to one score; or a scikit-learn
             pipeline on (windows, channels, times). For several, give a list, or a dict by name.
-        data: A manifest's path; or filtered windows in any unit, as an array of shape (windows,
-            channels, times) or as `mne.Epochs`.
+        data: The path of a manifest or a BIDS dataset; or filtered windows in any unit, as an
+            array of shape (windows, channels, times) or as `mne.Epochs`.
         y: The class or score of each window, shape (windows,). Default: the epochs' event codes.
         subject: The subject of each window, shape (windows,). Default: one subject for all.
         trial: The trial of each window, shape (windows,). Windows of one trial are held out

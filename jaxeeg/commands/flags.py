@@ -14,7 +14,17 @@ class InspectFlags(ReadingFlags):
     """Describe recordings: channels, rate, length, events, recognised electrodes and problems."""
 
     files: tyro.conf.Positional[tuple[Path, ...]]
-    """Recordings: EDF, BDF, BrainVision, EEGLAB, FIF, CSV, or whatever else MNE reads."""
+    """Recordings: EDF, BDF, BrainVision, EEGLAB, FIF, XDF, MAT, CSV, or whatever else MNE reads."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewManifestFlags(CommonFlags):
+    """Write a manifest to fill in, with a row for each recording in a folder."""
+
+    folder: tyro.conf.Positional[Path]
+    """The folder that holds the recordings, at any depth."""
+    out: Path | None = None
+    """A new CSV file. Default: manifest.csv in that folder."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +32,7 @@ class EvaluateFlags(SweepFlags):
     """Cross-validate models on a manifest's recordings, into a run folder."""
 
     manifest: tyro.conf.Positional[Path]
-    """A CSV table with the columns file, subject and label, and perhaps trial, start and stop."""
+    """A CSV or Excel table with the columns file, subject and label; or a BIDS dataset's folder."""
 
     def options(self) -> Options:
         return options_of(self, data=self.manifest)
@@ -44,7 +54,7 @@ class TrainFlags(FitFlags):
     """Fit one model to all of a manifest's recordings, and save it as a decoder."""
 
     manifest: tyro.conf.Positional[Path]
-    """A CSV table with the columns file, subject and label, and perhaps trial, start and stop."""
+    """A CSV or Excel table with the columns file, subject and label; or a BIDS dataset's folder."""
     out: Path
     """A new folder for the decoder."""
     model: str = USUAL_MODEL

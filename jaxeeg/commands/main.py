@@ -14,6 +14,7 @@ from jaxeeg.models.registry import MODELS
 
 _COMMANDS: dict[str, type] = {
     "inspect": flags.InspectFlags,
+    "manifest": flags.NewManifestFlags,
     "evaluate": flags.EvaluateFlags,
     "report": flags.ReportFlags,
     "train": flags.TrainFlags,

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache as remembering
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxeeg.data import store
 from jaxeeg.data.dataset import Dataset
-from jaxeeg.data.recording import Trial, check_rate
+from jaxeeg.data.recording import Recording, Trial, check_rate
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
 from jaxeeg.scratch import Scratch
@@ -24,7 +25,7 @@ from jaxeeg.signal.windows import WHOLE, n_samples
 
 log = logging.getLogger(__name__)
 
-_REVISION = 2
+_REVISION = 3
 """Part of every cache key. Raise it when a reader or the preparation gives different numbers."""
 
 
@@ -143,19 +144,27 @@ def open_corpus(
     lengths: list[int] = []
     checksums, folders = {}, {}
     noted: dict[str, list[str]] = {}
+    sha256 = remembering(file_sha256)
+    listed: dict[str, list[Trial]] = {}
+    for trial in dataset.trials if dataset.cuts else ():
+        listed.setdefault(trial.subject, []).append(trial)
     for subject, paths in files.items():
-        inputs = _checksums(dataset, subject, paths)
-        known = dataset.cap, dataset.names, dataset.variant
-        key = digest(_REVISION, subject, inputs, *known, asdict(preparation))
+        inputs = {name: sha256(path) for name, path in _inputs(dataset, subject, paths).items()}
+        signals = {name: checksum for name, checksum in inputs.items() if name != dataset.manifest}
+        known = dataset.cuts.get(subject) or (dataset.names, dataset.variant)
+        key = digest(_REVISION, subject, signals, dataset.cap, known, asdict(preparation))
         folder = cache / "prepared" / f"{dataset.name}-{safe_name(subject)}-{key}"
         with lock_for(folder):
             prepared = _cached(folder)
             if prepared is None:
                 prepared = _prepare(dataset, subject, paths, preparation)
+                if subject in listed:
+                    prepared = _by_number(prepared, listed[subject])
                 store.write(folder, prepared)
         for note in prepared.notes:
             noted.setdefault(note, []).append(subject)
-        trials += prepared.trials
+        now = listed.get(subject)
+        trials += [now[int(trial.name)] for trial in prepared.trials] if now else prepared.trials
         lengths += [signal.shape[1] for signal in prepared.signals]
         checksums.update(inputs)
         folders[subject] = folder
@@ -176,12 +185,23 @@ def open_corpus(
     )
 
 
-def _checksums(dataset: Dataset, subject: str, paths: Sequence[Path]) -> dict[str, str]:
+def _inputs(dataset: Dataset, subject: str, paths: Sequence[Path]) -> dict[str, Path]:
     named = dict(zip(dataset.files[subject], paths, strict=True))
     if suffix := dataset.sidecar:
         beside = {path.stem + suffix: path.with_suffix(suffix) for path in paths}
         named |= {name: path for name, path in beside.items() if path.is_file()}
-    return {name: file_sha256(path) for name, path in named.items()}
+    return named
+
+
+def _by_number(prepared: store.Prepared, listed: Sequence[Trial]) -> store.Prepared:
+    """The prepared trials, each with nothing but its index in ``listed`` as its name.
+
+    A manifest's line numbers and classes change as others are added, but not the signals.
+    """
+    numbers = {trial: str(number) for number, trial in enumerate(listed)}
+    return prepared._replace(
+        trials=[Trial("", numbers[t], 0, "", "", 0, 0) for t in prepared.trials]
+    )
 
 
 def _cached(folder: Path) -> store.Prepared | None:
@@ -199,7 +219,7 @@ def _cached(folder: Path) -> store.Prepared | None:
 def _prepare(
     dataset: Dataset, subject: str, paths: Sequence[Path], preparation: Preparation
 ) -> store.Prepared:
-    trials, signals, notes = [], [], []
+    trials, signals, notes = list[Trial](), list[np.ndarray](), list[str]()
     for raw in dataset.read(subject, paths):
         check_rate(raw.source, raw.sfreq, preparation)
         recording, dropped = raw.pick(dataset.cap.names)
@@ -207,16 +227,27 @@ def _prepare(
             notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
         notes += [*recording.notes, *recording.check()]
         preprocessor = OnlinePreprocessor(preparation, dataset.cap, recording.sfreq)
-        notes += preprocessor.find_bad_channels([(recording.signal, True)])
-        signal = preprocessor.push(recording.signal, is_last=True)
-        for trial in recording.trials:
-            start = round(trial.start_s * preparation.sfreq)
-            stop = start + round(trial.duration_s * preparation.sfreq)
-            trials.append(trial)
-            signals.append(signal[:, start:stop].copy())
+        parts = (recording.signal[:, s.start : s.stop] for s in recording.stretches)
+        notes += preprocessor.find_bad_channels((part, True) for part in parts)
+        trials += recording.trials
+        signals += _signals(recording, preprocessor, preparation.sfreq)
     if not trials:
         raise InputError(
             f"{subject} has no usable trial{''.join(f'; {note}' for note in notes)}. Leave the "
             "subject out with --subjects."
         )
     return store.Prepared(trials, signals, list(dict.fromkeys(notes)))
+
+
+def _signals(
+    recording: Recording, preprocessor: OnlinePreprocessor, sfreq: float
+) -> Iterator[np.ndarray]:
+    """The prepared (channels, time) signal of each of the recording's trials, at ``sfreq``."""
+    for samples, trials in groupby(recording.trials, recording.stretch_of):
+        signal = preprocessor.push(recording.signal[:, samples.start : samples.stop], is_last=True)
+        for trial in trials:
+            start_s, duration_s = trial.start_s - samples.start / recording.sfreq, trial.duration_s
+            if samples.start:  # Every epoch must be cut alike, whatever its times' rounding errors.
+                start_s, duration_s = round(start_s, 9), round(duration_s, 9)
+            start = round(start_s * sfreq)
+            yield signal[:, start : start + round(duration_s * sfreq)].copy()

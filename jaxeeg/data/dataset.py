@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -69,6 +69,10 @@ class Dataset:
         variant: A digest of whatever decides the recordings, besides the files.
         lookalikes: A pattern for files that users may bring instead, and why those won't do.
         sidecar: The suffix of a file that `read` may also use, if it lies beside one of ``files``.
+        manifest: The one of ``files`` that only names and labels the ``trials``.
+        cuts: For each subject, a digest of where their ``trials`` lie and of how the files are
+            read. With it, a prepared subject stays valid while names, labels and others change.
+        event_span: Where each trial starts and stops in seconds from its event, if all agree.
     """
 
     name: str
@@ -86,6 +90,9 @@ class Dataset:
     variant: str = ""
     lookalikes: tuple[str, str] | None = None
     sidecar: str | None = None
+    manifest: str | None = None
+    cuts: Mapping[str, str] = field(default_factory=dict)
+    event_span: tuple[float, float] | None = None
 
     @property
     def names(self) -> dict[str, tuple[str, ...]]:

@@ -1,5 +1,6 @@
 """What a reader gives: continuous signals and the labelled trials within them."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -45,7 +46,8 @@ class Trial:
 class Recording:
     """A (channels, time) signal in microvolts. ``source`` names it in messages.
 
-    ``notes`` tell the user what the reader has left out.
+    ``notes`` tell the user what the reader has left out. If the signal is in epochs or has gaps,
+    ``unbroken`` has the sample range of each part that is used, and no filter runs between them.
     """
 
     source: str
@@ -54,13 +56,31 @@ class Recording:
     ch_names: tuple[str, ...]
     trials: tuple[Trial, ...]
     notes: tuple[str, ...] = ()
+    unbroken: tuple[range, ...] = ()
+
+    @property
+    def stretches(self) -> tuple[range, ...]:
+        return self.unbroken or (range(self.signal.shape[1]),)
+
+    def stretch_of(self, trial: Trial) -> range:
+        """The last unbroken part that starts no later than the trial, or else the first."""
+        start = (trial.start_s + 1e-6) * self.sfreq
+        return self.stretches[
+            max(bisect_right(self.stretches, start, key=lambda s: s.start) - 1, 0)
+        ]
 
     def whole_epochs(self) -> "Recording":
-        """The recording without the trials that reach beyond its signal, which it notes."""
-        end_s = self.signal.shape[1] / self.sfreq + 1e-6
-        kept = tuple(t for t in self.trials if -1e-6 <= t.start_s <= end_s - t.duration_s)
+        """The recording without the trials that reach beyond their stretch, which it notes."""
+
+        def fits(trial: Trial) -> bool:
+            samples = self.stretch_of(trial)
+            first_s, end_s = samples.start / self.sfreq, samples.stop / self.sfreq
+            return first_s - 1e-6 <= trial.start_s <= end_s + 1e-6 - trial.duration_s
+
+        kept = tuple(filter(fits, self.trials))
         n_cut, name = len(self.trials) - len(kept), Path(self.source).name
         note = f"dropped {n_cut} of {len(self.trials)} epochs that reach beyond {name}"
+        note += " or into its gaps" * (len(self.stretches) > 1)
         return replace(self, trials=kept, notes=(*self.notes, note)) if n_cut else self
 
     def pick(self, ch_names: tuple[str, ...]) -> tuple["Recording", list[str]]:
@@ -71,13 +91,17 @@ class Recording:
 
     def check(self) -> list[str]:
         """Refuse a signal that can't be filtered, and list what is odd about one that can."""
-        check_finite(self.signal, self.ch_names, self.sfreq, self.source)
-        is_flat = np.ptp(self.signal, axis=1) == 0
+        parts = [self.signal[:, samples.start : samples.stop] for samples in self.stretches]
+        for samples, part in zip(self.stretches, parts, strict=True):
+            check_finite(part, self.ch_names, self.sfreq, self.source, samples.start)
+        is_all = sum(map(len, self.stretches)) == self.signal.shape[1]
+        used = self.signal if is_all else np.hstack(parts)
+        is_flat = np.ptp(used, axis=1) == 0
         if is_flat.all():
             raise InputError(
                 f"{self.source} is flat on every channel. Leave it out, or change --subjects."
             )
-        return oddities(self.ch_names, is_flat, np.cov(self.signal[~is_flat]))
+        return oddities(self.ch_names, is_flat, np.cov(used[~is_flat]))
 
 
 def check_rate(source: str, sfreq: float, preparation: Preparation) -> None:

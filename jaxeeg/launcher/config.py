@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 BATCH_SIZES = "batch_size_by_window"
 """The entry of a run's stored configuration that holds `RunConfig.batch_sizes`."""
 _MAX_RATE = 20_000
+_MAX_EPOCH_S = 86_400
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +116,9 @@ class RunConfig:
             "preparation": asdict(self.preparation),
             "align": options.align,
             "manifest": {
-                name: value for name in MANIFEST_FLAGS if (value := getattr(options, name))
+                name: value
+                for name in MANIFEST_FLAGS
+                if (value := getattr(options, name)) or isinstance(value, float)
             },
             "modules": {n: c.fingerprint() for n, c in self.choices.items() if n != c.source},
             "arrays": self.dataset.variant if self.dataset.name == "arrays" else None,
@@ -295,9 +298,20 @@ def manifest_options(
         reading=options.reading(options.interpolate),
         events=parse_events(options.events),
         trigger_s=max(options.window or [0]) or usual_window_s,
-        channels=options.channels,
+        span=_span(options),
         task=options.task or ("scores" if wants_scores else None),
     )
+
+
+def _span(options: Options) -> tuple[float, float] | None:
+    tmin, tmax = options.tmin or 0, options.tmax
+    if tmax is None and options.tmin is None:
+        return None
+    if tmax is None or not -_MAX_EPOCH_S < tmin < tmax < _MAX_EPOCH_S:
+        raise InputError(
+            f"--tmax must follow --tmin, in seconds from the event; got {tmin:g} and {tmax}."
+        )
+    return tmin, tmax
 
 
 def preparation_of(options: Options, usual: Preparation, cap: Cap) -> Preparation:
@@ -313,6 +327,8 @@ def preparation_of(options: Options, usual: Preparation, cap: Cap) -> Preparatio
             f"got {band[0]:g} to {band[1]:g}."
         )
     preparation = replace(usual, sfreq=sfreq, band=band)
+    if not options.find_bad_channels:
+        preparation = replace(preparation, bad_channel_limit=None)
     if names := options.reference:
         rows = []
         if names not in (("average",), ("none",)):

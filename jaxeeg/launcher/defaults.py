@@ -57,6 +57,8 @@ def config_for_manifest(
         usual = replace(usual, average_reference=False)
     usual_s = median(trial.duration_s for trial in dataset.trials)
     window_s = max(min(window_s, math.floor(10 * usual_s + 1e-6) / 10), least_s)
+    if options.tmax is not None:
+        window_s = round(usual_s, 6)
     return config_for_user_data(options, dataset, root, usual, window_s, is_erp, user_models or {})
 
 

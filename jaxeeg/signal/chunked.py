@@ -77,7 +77,9 @@ class _Filter:
 
 
 class OnlinePreprocessor:
-    """Applies a preparation to one unbroken signal, for training and for prediction alike.
+    """Applies a preparation to a recording, for training and for prediction alike.
+
+    The last chunk of an unbroken stretch ends it, and the filters start afresh with the next.
 
     Args:
         sfreq: The rate of the signal as it is given, in hertz.
@@ -86,21 +88,21 @@ class OnlinePreprocessor:
     def __init__(self, preparation: Preparation, cap: Cap, sfreq: float) -> None:
         self._preparation, self._cap = preparation, cap
         self._new_filter = partial(_Filter, preparation, sfreq, len(cap.names))
-        self._filter = self._new_filter()
+        self._filter: _Filter | None = None
         self._repair: np.ndarray | None = None
 
     def find_bad_channels(self, chunks: Iterable[tuple[np.ndarray, bool]]) -> list[str]:
         """If the preparation asks for it, find the channels that `push` is to interpolate.
 
         Args:
-            chunks: The arguments of `push` for the whole signal, which takes a pass of its own.
+            chunks: The arguments of `push` for the whole recording, which takes a pass of its own.
 
         Returns:
             Notes for the user.
         """
         if not (limit := self._preparation.bad_channel_limit):
             return []
-        filtered = starmap(self._new_filter().push, chunks)
+        filtered = starmap(self._filtered, chunks)
         sums = [([x.shape[1]] * len(x), x.sum(1), (x * x).sum(1)) for x in filtered]
         n, total, squares = np.sum(sums, 0)
         deviations = np.sqrt(np.maximum(squares / n - (total / n) ** 2, 0))
@@ -109,8 +111,13 @@ class OnlinePreprocessor:
 
     def push(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
         """The prepared samples that the next (channels, time) microvolts complete, in float32."""
-        signal = self._filter.push(chunk, is_last)
+        signal = self._filtered(chunk, is_last)
         return self._preparation.scale(signal if self._repair is None else self._repair @ signal)
+
+    def _filtered(self, chunk: np.ndarray, is_last: bool) -> np.ndarray:
+        current = self._filter or self._new_filter()
+        self._filter = None if is_last else current
+        return current.push(chunk, is_last)
 
 
 class ChunkedWindows:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 import scipy
@@ -38,7 +39,7 @@ class Preparation:
         return Fraction(self.sfreq / sfreq).limit_denominator(10_000)
 
     def sections(self) -> np.ndarray:
-        return scipy.signal.butter(self.order, self.band, "band", fs=self.sfreq, output="sos")
+        return _band_pass(self.order, tuple(self.band or ()), self.sfreq).copy()
 
     def both_ways(self, signal: np.ndarray) -> np.ndarray:
         assert self.band is not None
@@ -53,6 +54,12 @@ class Preparation:
             signal = signal - signal.mean(0)
         unit = self.unit_uv or signal.std(0, ddof=1)
         return (signal / np.where(unit > 0, unit, 1)).astype(np.float32)
+
+
+@cache
+def _band_pass(order: int, band: tuple[float, ...], sfreq: float) -> np.ndarray:
+    """The filter's sections. Designing them takes longer than filtering an epoch."""
+    return scipy.signal.butter(order, band, "band", fs=sfreq, output="sos")
 
 
 def resample(signal: np.ndarray, ratio: Fraction) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Which stretches of a file a manifest's rows stand for."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 
 from jaxeeg.data.io.events import Event
-from jaxeeg.data.io.raw import RecordingFile
-from jaxeeg.data.manifest.rows import Row
+from jaxeeg.data.io.recording_file import RecordingFile
+from jaxeeg.data.manifest.rows import Row, Span
 from jaxeeg.data.recording import EPOCH_S
 from jaxeeg.errors import InputError
 
@@ -15,10 +16,7 @@ _SLACK_S = 0.01
 
 
 def in_order(manifest: Path, rows: Sequence[Row], end_s: float) -> list[Row]:
-    """One file's rows sorted by time, each with its stop filled in.
-
-    Rows that overlap are refused, since shared samples would leak between folds.
-    """
+    """One file's rows sorted by time, each with its stop filled in."""
     ordered = []
     for row in sorted(rows, key=lambda row: row.start_s):
         last_s = (row.stop_s or row.start_s) if row.onset_s is None else row.onset_s
@@ -29,60 +27,132 @@ def in_order(manifest: Path, rows: Sequence[Row], end_s: float) -> list[Row]:
             )
         stopped = row._replace(stop_s=min(row.stop_s or end_s, end_s))
         ordered.append(stopped if row.onset_s is None else row)
-    for a, b in pairwise(ordered):
+    return ordered
+
+
+def check_overlap(manifest: Path, rows: Sequence[Row]) -> None:
+    """Refuse rows of one recording that overlap, since shared samples would leak between folds."""
+    for a, b in pairwise(sorted(rows, key=lambda row: row.start_s)):
         are_epochs = a.onset_s is not None
         stay_together = are_epochs and a.trial and (a.subject, a.trial) == (b.subject, b.trial)
         if _overlap(a, b) and not stay_together:
             remedy = "both the same trial" if are_epochs else "each its own start and stop"
+            where = f"lines {a.line} and {b.line}" if a.line else "two of its recordings"
+            copy = f", which is the same recording as {b.file}" * (a.file != b.file)
             raise InputError(
-                f"{manifest}, lines {a.line} and {b.line}, overlap in {a.file}, so a model could "
-                f"be tested on samples that it has trained on. Give {remedy}."
+                f"{manifest}, {where}, overlap in {a.file}{copy}, so a model could be tested on "
+                f"samples that it has trained on. {'Remove one' if copy else f'Give {remedy}'}."
             )
-    return ordered
+
+
+def without_shared_samples(rows: Sequence[Row]) -> list[Row]:
+    """A recording's epochs, less those that reach into an earlier one of another trial."""
+    kept: list[Row] = []
+    for row in sorted(rows, key=lambda row: row.start_s):
+        last = kept[-1] if kept else row
+        if (last.subject, last.group) == (row.subject, row.group) or not _overlap(last, row):
+            kept.append(row)
+    return kept
 
 
 def _overlap(a: Row, b: Row) -> bool:
     return a.start_s + a.duration_s > b.start_s + _SLACK_S
 
 
-def _is_within(row: Row, start_s: float, stop_s: float) -> bool:
-    return row.start_s - _SLACK_S <= start_s and stop_s <= row.start_s + row.duration_s + _SLACK_S
+def by_stretch(row: Row, file: RecordingFile) -> list[Row]:
+    """A row for each unbroken part of ``row``. They are one trial."""
+    start, stop = row.start_s * file.sfreq, (row.start_s + row.duration_s) * file.sfreq
+    first = bisect_right(file.stretches, start, key=lambda samples: samples.stop)
+    last = bisect_left(file.stretches, stop, key=lambda samples: samples.start)
+    spans = [(max(start, s.start), min(stop, s.stop)) for s in file.stretches[first:last]]
+    if spans == [(start, stop)]:
+        return [row]
+    return [
+        row._replace(
+            start_s=a / file.sfreq,
+            stop_s=b / file.sfreq,
+            trial=row.group,
+            part=f"{row.part}{row.part and ', '}part {number}",
+        )
+        for number, (a, b) in enumerate(spans, 1)
+        if (b - a) / file.sfreq > _SLACK_S
+    ]
 
 
-def by_epoch(row: Row, file: RecordingFile) -> list[Row]:
+def span_of_epochs(file: RecordingFile, span: Span | None, centred: bool, at_events: bool) -> Span:
+    """The part of each epoch that is a trial, in seconds from its time zero.
+
+    Unless the user states a ``span``, that is what lies evenly around time zero for a model whose
+    epochs are ``centred``, what follows time zero ``at_events``, and otherwise all of it.
+    """
+    assert file.n_per_epoch
+    first, last, step = file.tmin, file.tmin + file.n_per_epoch / file.sfreq, 1.5 / file.sfreq
+    if span and (span[0] < first - step or span[1] > last + step):
+        raise InputError(
+            f"--tmin {span[0]:g} and --tmax {span[1]:g} reach beyond the epochs of {file.source}, "
+            f"which run from {first:g} to {last:g} s."
+        )
+    if span:
+        return max(span[0], first), min(span[1], last)
+    if centred:
+        half = min(-first, last)
+        is_uneven = half >= EPOCH_S / 2 - 1e-6 and abs(first + last) > step
+        return (-half, half) if is_uneven else (first, last)
+    return (0, last) if at_events and first < 0 < last - step else (first, last)
+
+
+def in_epoch(row: Row, index: int, file: RecordingFile, span: Span) -> Row:
+    """The ``row`` as the ``span`` of the file's epoch ``index``."""
+    assert file.n_per_epoch
+    start_s = index * file.n_per_epoch / file.sfreq + (span[0] - file.tmin)
+    return row._replace(start_s=start_s, stop_s=start_s + span[1] - span[0])
+
+
+def by_epoch(row: Row, file: RecordingFile, span: Span) -> list[Row]:
     """A row for each of the file's epochs that lies within ``row``.
 
     They share one label, which makes them one trial.
     """
-    spans = [(part.start / file.sfreq, part.stop / file.sfreq) for part in file.stretches]
+    assert file.n_per_epoch
+    epoch_s = file.n_per_epoch / file.sfreq
+    first = max(-int((_SLACK_S - row.start_s) // epoch_s), 0)
+    stop = int((row.start_s + row.duration_s + _SLACK_S) // epoch_s)
     return [
-        row._replace(start_s=a, stop_s=b, trial=row.trial or row.place, part=f"epoch {number}")
-        for number, (a, b) in enumerate(spans, 1)
-        if _is_within(row, a, b)
+        in_epoch(row._replace(trial=row.group, part=f"epoch {index + 1}"), index, file, span)
+        for index in range(first, min(stop, file.raw.n_times // file.n_per_epoch))
     ]
 
 
 def by_event(
     row: Row,
+    file: RecordingFile,
     events: Sequence[tuple[Event, str]],
     labels: Mapping[str, str],
-    trigger_s: float,
-    centred: bool,
+    extent: Span | float,
 ) -> list[Row]:
-    """A row for each event within ``row``.
+    """A row for each of the sorted ``events`` within ``row``. Those that overlap are one trial.
 
-    It lasts as long as the event, or ``trigger_s`` if that has no duration; or it is an epoch that
-    is ``centred`` on the onset. Those that overlap are held out together.
+    Args:
+        extent: The span of an epoch around each event. Or else a row lasts as long as its event,
+            and this is the seconds of an event without a duration; a gap ends either.
     """
     end_s, rows = row.start_s + row.duration_s, list[Row]()
-    inside = [pair for pair in events if row.start_s - _SLACK_S <= pair[0].onset_s < end_s]
-    for number, (event, name) in enumerate(inside, 1):
-        start_s = max(event.onset_s, row.start_s)
-        stop_s = min(start_s + (event.duration_s or trigger_s), end_s)
-        if centred:
-            start_s, stop_s = event.onset_s - EPOCH_S / 2, event.onset_s + EPOCH_S / 2
-        new = row._replace(start_s=start_s, stop_s=stop_s, part=f"event {number}")
-        shares = next((other for other in rows[::-1][:8] if _overlap(other, new)), None)
-        trial = row.trial or (shares.trial if shares else new.place)
-        rows.append(new._replace(label=labels[name], trial=trial))
+    first, last = (
+        bisect_left(events, time_s, key=lambda pair: pair[0].onset_s)
+        for time_s in (row.start_s - _SLACK_S, end_s - 1e-9)
+    )
+    for number, (event, name) in enumerate(events[first:last], 1):
+        new = row._replace(part=f"event {number}", label=labels[name])
+        if not isinstance(extent, tuple):
+            start_s = max(event.onset_s, row.start_s)
+            gap = bisect_right(file.breaks, start_s * file.sfreq + 0.5)
+            gaps_s = [at / file.sfreq for at in file.breaks[gap : gap + 1]]
+            stop_s = min(start_s + (event.duration_s or extent), end_s, *gaps_s)
+            new = new._replace(start_s=start_s, stop_s=stop_s)
+        elif file.n_per_epoch:
+            new = in_epoch(new, round(event.onset_s * file.sfreq) // file.n_per_epoch, file, extent)
+        else:
+            new = new._replace(start_s=event.onset_s + extent[0], stop_s=event.onset_s + extent[1])
+        shares = next((other for other in reversed(rows[-8:]) if _overlap(other, new)), None)
+        rows.append(new._replace(trial=row.trial or (shares.trial if shares else new.place)))
     return rows

@@ -1,4 +1,4 @@
-"""A user's own recordings as a dataset, through a manifest that labels them."""
+"""A user's own recordings as a dataset, through a manifest that labels them or as BIDS."""
 
 import logging
 import os
@@ -12,16 +12,21 @@ import psutil
 
 from jaxeeg.data import channels
 from jaxeeg.data.dataset import Dataset, Task
-from jaxeeg.data.io import events
-from jaxeeg.data.io.raw import ReadOptions, RecordingFile, open_file
-from jaxeeg.data.manifest.intervals import by_epoch, by_event, in_order
+from jaxeeg.data.io import bids, events
+from jaxeeg.data.io.raw import open_file
+from jaxeeg.data.io.recording_file import ReadOptions, RecordingFile
+from jaxeeg.data.io.text import printable
+from jaxeeg.data.manifest import intervals
+from jaxeeg.data.manifest.folder import bids_rows
+from jaxeeg.data.manifest.identity import KnownRecordings
 from jaxeeg.data.manifest.labels import Labels, labels_of
-from jaxeeg.data.manifest.rows import Row, read_rows
+from jaxeeg.data.manifest.rows import CENTRED, Row, Span, read_rows
 from jaxeeg.data.manifest.stimulus_locations import Locations, locations_of
 from jaxeeg.data.recording import Recording, Trial
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest
 from jaxeeg.signal.cap import Cap
+from jaxeeg.signal.channel_names import channel_key
 
 log = logging.getLogger(__name__)
 
@@ -38,48 +43,54 @@ class ManifestOptions:
     Attributes:
         events: The label of each event, by its name. With none, the rows have the labels.
         trigger_s: How long an event lasts that has no duration.
+        span: Where each trial starts and stops, in seconds from its event.
     """
 
     reading: ReadOptions = field(default_factory=ReadOptions)
     events: Mapping[str, str] = field(default_factory=dict)
     trigger_s: float = 2
-    channels: tuple[str, ...] = ()
     task: Task | None = None
+    span: Span | None = None
+
+
+@dataclass
+class _Survey:
+    """What a pass over the files has found.
+
+    Attributes:
+        rows: The stretch of each trial.
+        parts: The paths of all that is read for each file, by the file's name in the manifest.
+        seen: The events of all files.
+        bad: The electrodes that some file marks as bad.
+        spans: The spans around their events that the trials have.
+    """
+
+    cap: Cap
+    rows: list[Row] = field(default_factory=list)
+    parts: dict[str, list[str]] = field(default_factory=dict)
+    seen: list[events.Event] = field(default_factory=list)
+    bad: set[str] = field(default_factory=set)
+    spans: set[Span | None] = field(default_factory=set)
 
 
 def open_manifest(
     path: Path, options: ManifestOptions, with_events: bool = False
 ) -> tuple[Dataset, Path]:
-    """The dataset and its folder, given the manifest or a folder that holds ``manifest.csv``.
+    """The dataset and its folder, given a manifest, a folder that holds one, or BIDS.
 
     Every row is checked against its file. The electrodes are those of the first file.
     If ``with_events``, rows may be epochs around an onset, and may give the stimulus's location.
     """
-    path = path / FILE_NAME if path.is_dir() else path
-    if not path.is_file():
+    path, folder, given = _given_rows(path, options, with_events)
+    table = (path.name,) if given[0].line else ()
+    survey = _survey(path, folder, given, options, with_events)
+    if not table and not options.events:
         raise InputError(
-            f"The manifest {path} does not exist. Give a CSV file with the columns file, subject "
-            "and label, or name a published dataset with an experiment's --dataset."
+            f"{path} is BIDS, so its labels come from its events. Choose them with --events, such "
+            f"as --events T1=left T2=right. They are: {events.counted(survey.seen)}."
         )
-    given = read_rows(path, with_events, with_labels=not options.events)
-    cap, rows, parts, seen = None, [], {}, list[events.Event]()
-    for name, of_file in _grouped(given, lambda row: row.file).items():
-        file = _open(path, of_file[0], options.reading)
-        cap = cap or _cap(file, options.channels)
-        channels.picker(file.raw.ch_names, cap, file.source, options.reading.interpolate)
-        _check_memory(file, cap)
-        kept = in_order(path, of_file, file.duration_s)
-        if options.events:
-            found = events.events_of(file)
-            kept, seen = _of_events(file, kept, found, options, with_events), seen + found
-        elif file.n_per_epoch:
-            kept = [epoch for row in kept for epoch in by_epoch(row, file)]
-        if not kept:
-            log.warning("%s gives no trial: its rows hold no chosen event or whole epoch.", name)
-        rows += kept
-        parts[name] = _parts(path.parent, name, file)
-    assert cap is not None
-    _check_events(path, options.events, seen, rows)
+    _check_events(path, options.events, survey)
+    rows, cap, reading = survey.rows, _without_bad(survey, options.reading), options.reading
 
     labels, locations = labels_of(path, rows, options.task), locations_of(path, rows)
     by_subject = {
@@ -92,22 +103,118 @@ def open_manifest(
         classes=labels.classes,
         cap=cap,
         files={
-            subject: (path.name, *dict.fromkeys(part for row in trials for part in parts[row.file]))
+            subject: (*table, *dict.fromkeys(p for row in trials for p in survey.parts[row.file]))
             for subject, trials in by_subject.items()
         },
         max_trial_s=round(max(row.duration_s for row in rows), 6),
         sniff=lambda path: None,
-        read=partial(_read, by_subject, cap, options.reading),
+        read=partial(_read, path, folder, by_subject, cap, reading),
         origin=None,
         conditions=locations.conditions,
         relative_classes=locations.relative_classes,
         score_range=(min(scores), max(scores)) if scores else None,
         trials=tuple(trial for trials in by_subject.values() for trial in trials.values()),
-        variant=digest(asdict(options.reading), rows),
-    ), path.parent
+        manifest=next(iter(table), None),
+        cuts={
+            subject: digest(
+                asdict(reading), [(r.file, r.sfreq, r.start_s, r.stop_s) for r in trials]
+            )
+            for subject, trials in by_subject.items()
+        },
+        event_span=next(iter(survey.spans)) if len(survey.spans) == 1 else None,
+    ), folder
 
 
 open_erp_manifest = partial(open_manifest, with_events=True)
+
+
+def _given_rows(
+    path: Path, options: ManifestOptions, with_events: bool
+) -> tuple[Path, Path, list[Row]]:
+    """The manifest or the BIDS dataset that ``path`` means, its folder, and its rows."""
+    tables = (path / FILE_NAME, path / "manifest.xlsx")
+    if path.is_dir() and not any(map(Path.is_file, tables)) and (found := bids.recordings_in(path)):
+        return path, path, bids_rows(path, found)
+    if path.is_file() and bids.entities_of(path):
+        return path, path.parent, bids_rows(path.parent, [path])
+    if path.is_dir() and all(map(Path.is_file, tables)):
+        raise InputError(f"{path} holds both manifest.csv and manifest.xlsx. Name one of them.")
+    path = next(filter(Path.is_file, tables), tables[0]) if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(
+            f"The manifest {path} does not exist. Give a table with the columns file, subject "
+            "and label (jaxeeg manifest FOLDER starts one) or a BIDS dataset's folder, or name a "
+            "published dataset with an experiment's --dataset."
+        )
+    labelled, may_score = not options.events, options.task != "classes"
+    return path, path.parent, read_rows(path, with_events, labelled, options.span, may_score)
+
+
+def _survey(
+    path: Path, folder: Path, given: list[Row], options: ManifestOptions, centred: bool
+) -> _Survey:
+    """Open each file, check it and its rows, and cut the rows into trials."""
+    survey, known, reading = None, KnownRecordings(), options.reading
+    by_recording: dict[str, tuple[list[Row], list[Row]]] = {}
+
+    def reopen(row: Row, cap: Cap) -> tuple[RecordingFile, list[int]]:
+        file = _open(path, folder, row, reading)
+        file.hidden = []
+        return file, _picker(file, cap, reading).rows
+
+    for name, of_file in _grouped(given, lambda row: row.file).items():
+        file = _open(path, folder, of_file[0], reading)
+        survey = survey or _Survey(file.cap)
+        if reading.interpolate:
+            _picker(file, survey.cap, reading)
+        survey.bad |= {channel_key(file.ch_names[row]) for row in file.hidden}
+        file.hidden = []
+        picked = _picker(file, survey.cap, reading).rows
+        _check_memory(file, survey.cap)
+        first = known.first_name(name, file, picked, partial(reopen, of_file[0], survey.cap))
+        stated, cut = by_recording.setdefault(first, ([], []))
+        stated += (ordered := intervals.in_order(path, of_file, file.duration_s))
+        intervals.check_overlap(path, stated)
+        cut += (kept := _cut(file, ordered, options, centred, survey))
+        if not kept and (of_file[0].line or options.events):
+            log.warning("%s gives no trial: its rows hold no chosen event or whole epoch.", name)
+        survey.rows += kept
+        survey.parts[name] = _parts(folder, name, file)
+    assert survey is not None
+    if options.span:
+        apart = {
+            r for _, cut in by_recording.values() for r in intervals.without_shared_samples(cut)
+        }
+        if n_shared := len(survey.rows) - len(apart):
+            log.warning("%d epochs are left out, since they overlap another row's.", n_shared)
+            survey.rows = [row for row in survey.rows if row in apart]
+    return survey
+
+
+def _cut(
+    file: RecordingFile, rows: list[Row], options: ManifestOptions, centred: bool, survey: _Survey
+) -> list[Row]:
+    """A row for each trial within one file's ``rows``."""
+    span = options.span or (CENTRED if centred else None)
+    if file.n_per_epoch:
+        span = intervals.span_of_epochs(file, options.span, centred, bool(options.events))
+    elif options.span and not options.events and any(row.onset_s is None for row in rows):
+        raise InputError(
+            f"--tmin and --tmax count from events, and {file.source} has no epochs. Give --events, "
+            "or a column onset in the manifest."
+        )
+    is_whole = file.n_per_epoch and not (options.events or options.span or centred)
+    survey.spans.add(None if is_whole else span)
+    if options.events or not rows[0].line:
+        survey.seen += (found := events.events_of(file))
+        chosen, extent = events.select(found, options.events), span or options.trigger_s
+        rows = [
+            r for row in rows for r in intervals.by_event(row, file, chosen, options.events, extent)
+        ]
+    elif file.n_per_epoch and span:
+        rows = [epoch for row in rows for epoch in intervals.by_epoch(row, file, span)]
+    # An epoch that a gap cuts is dropped whole, when it is read.
+    return rows if span else [part for row in rows for part in intervals.by_stretch(row, file)]
 
 
 def _grouped(rows: Sequence[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:
@@ -117,21 +224,36 @@ def _grouped(rows: Sequence[Row], key: Callable[[Row], str]) -> dict[str, list[R
     return groups
 
 
-def _open(manifest: Path, row: Row, reading: ReadOptions) -> RecordingFile:
-    if not os.path.exists(source := manifest.parent / row.file):  # noqa: PTH110 (never raises)
+def _open(manifest: Path, folder: Path, row: Row, reading: ReadOptions) -> RecordingFile:
+    if row.line and not os.path.exists(folder / row.file):  # noqa: PTH110 (never raises)
         raise InputError(
-            f"{manifest}, line {row.line}, names {source}, which does not exist. Paths are "
-            "relative to the manifest's folder."
+            f"{manifest}, line {row.line}, names {printable(str(folder / row.file))}, which does "
+            "not exist. Paths are relative to the manifest's folder."
         )
-    return open_file(source, replace(reading, sfreq=row.sfreq or reading.sfreq))
+    return open_file(folder / row.file, replace(reading, sfreq=row.sfreq or reading.sfreq))
 
 
-def _cap(file: RecordingFile, names: Sequence[str]) -> Cap:
-    return channels.subset(file.cap, names, file.source) if names else file.cap
+def _picker(file: RecordingFile, cap: Cap, reading: ReadOptions) -> channels.Picker:
+    return channels.picker(file.names_for(cap), cap, file.source, reading.interpolate)
+
+
+def _without_bad(survey: _Survey, reading: ReadOptions) -> Cap:
+    """The cap, less the electrodes that are left out of some file and not interpolated."""
+    good = [name for name in survey.cap.names if channel_key(name) not in survey.bad]
+    if reading.interpolate or len(good) == len(survey.cap.names):
+        return survey.cap
+    if 2 * len(good) < len(survey.cap.names):
+        raise InputError(
+            f"--drop-bad leaves {len(good)} of {len(survey.cap.names)} electrodes, since each of "
+            "the others is bad in some recording. Add --interpolate."
+        )
+    bad = ", ".join(name for name in survey.cap.names if name not in good)
+    log.warning("These electrodes are bad in some recording, and are left out of all: %s.", bad)
+    return channels.subset(survey.cap, good, "The cap")
 
 
 def _check_memory(file: RecordingFile, cap: Cap) -> None:
-    needed = _BYTES_PER_SAMPLE * len(cap.names) * len(file.stretches[0])
+    needed = _BYTES_PER_SAMPLE * len(cap.names) * int(file.raw.n_times)
     if needed > (limit := psutil.virtual_memory().total):
         raise InputError(
             f"{file.source} is too long to train on: it is prepared whole, which would take "
@@ -141,66 +263,44 @@ def _check_memory(file: RecordingFile, cap: Cap) -> None:
 
 
 def _parts(folder: Path, name: str, file: RecordingFile) -> list[str]:
-    """The paths of a recording's files, relative to ``folder``.
-
-    A BrainVision or EEGLAB recording keeps its samples in a second file.
-    """
-    paths = [Path(file.source), *filter(None, file.raw.filenames)]
-    paths += [Path(file.source).with_suffix(".fdt")] * bool(file.n_per_epoch)
-    others = (
-        os.path.relpath(p, folder) for p in paths if p.is_file() and not p.samefile(folder / name)
-    )
-    return [name] * (folder / name).is_file() + list(others)
-
-
-def _of_events(
-    file: RecordingFile,
-    rows: list[Row],
-    found: list[events.Event],
-    options: ManifestOptions,
-    centred: bool,
-) -> list[Row]:
-    chosen, centred = events.select(found, options.events), centred and not file.n_per_epoch
-    return [
-        event_row
-        for row in rows
-        for event_row in by_event(row, chosen, options.events, options.trigger_s, centred)
-    ]
+    """The paths of all the files that a recording's reader opens, relative to ``folder``."""
+    paths = [path for path in (Path(file.source), *file.parts) if path.is_file()]
+    names = []
+    for path in (path for path in paths if not path.samefile(folder / name)):
+        relative = os.path.relpath(path, folder)
+        # From a folder that is a link, ".." leads elsewhere.
+        is_right = (folder / relative).exists() and path.samefile(folder / relative)
+        names.append(relative if is_right else str(path.absolute()))
+    return [name] * (folder / name).is_file() + names
 
 
-def _check_events(
-    path: Path, labels: Mapping[str, str], seen: list[events.Event], rows: list[Row]
-) -> None:
-    matched = {name for _, name in events.select(seen, labels)}
-    if absent := [name for name in labels if name not in matched]:
+def _check_events(path: Path, labels: Mapping[str, str], survey: _Survey) -> None:
+    for name in (name for name in labels if not events.select(survey.seen, {name: name})):
         raise InputError(
-            f"--events: no recording in {path} has the event {absent[0]!r}. Their events are: "
-            f"{events.counted(seen)}."
+            f"--events: no recording in {path} has the event {name!r}. Their events are: "
+            f"{events.counted(survey.seen)}."
         )
-    if not rows:
+    if not survey.rows:
         raise InputError(f"No row of {path} holds an event or a whole epoch. Check start and stop.")
 
 
 def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, Trial]:
     """The `Trial` of each of one subject's rows."""
     n_rows = Counter(row.trial for row in rows)
+    indices = {name: index for index, name in enumerate(labels.classes)}
 
     def trial(row: Row) -> Trial:
-        group = row.trial or row.place
-        is_alone = n_rows[row.trial] == 1 or not row.trial
-        name = (
-            group
-            if is_alone
-            else row.place
-            if group.startswith("line ")
-            else f"{group}, {row.place}"
-        )
-        label = 0 if labels.scores else labels.classes.index(row.label)
+        if n_rows[row.trial] == 1 or not row.trial:
+            name = row.group
+        elif row.group.startswith("line ") or not row.line:
+            name = row.place
+        else:
+            name = f"{row.group}, {row.place}"
         return Trial(
             row.subject,
             name,
-            label,
-            group,
+            0 if labels.scores else indices[row.label],
+            row.group,
             story="",
             start_s=row.start_s,
             duration_s=row.duration_s,
@@ -213,30 +313,30 @@ def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, 
 
 
 def _read(
+    manifest: Path,
+    folder: Path,
     by_subject: dict[str, dict[Row, Trial]],
     cap: Cap,
     reading: ReadOptions,
     subject: str,
-    paths: Sequence[Path],
+    _: Sequence[Path],
 ) -> Iterator[Recording]:
     trials = by_subject[subject]
     for name, rows in _grouped(list(trials), lambda row: row.file).items():
-        file = _open(paths[0], rows[0], reading)
-        picker = channels.picker(file.raw.ch_names, cap, file.source, reading.interpolate)
-        notes = [f"{name}: {note}" for note in (*file.notes, *picker.notes)]
-        unused = [n for i, n in enumerate(file.raw.ch_names) if i not in picker.rows] + file.ignored
-        notes += [f"dropped channels that are not the cap's EEG: {', '.join(unused)}"] * bool(
-            unused
-        )
-        in_file = [trials[row] for row in rows]
-        parts = [(file.stretches[0], in_file)]
-        if size := file.n_per_epoch:  # No filter may run from one epoch into the next.
-            starts = (round(trial.start_s * file.sfreq / size) * size for trial in in_file)
-            parts = [
-                (range(start, start + size), [replace(t, start_s=0, duration_s=size / file.sfreq)])
-                for start, t in zip(starts, in_file, strict=True)
-            ]
-        for samples, within in parts:
-            signal = picker.complete(file.read(picker.rows, samples))
-            header = file.source, signal, file.sfreq, cap.names
-            yield Recording(*header, tuple(within), tuple(notes)).whole_epochs()
+        file = _open(manifest, folder, rows[0], reading)
+        picker = _picker(file, cap, reading)
+        notes = [f"{printable(name)}: {note}" for note in (*file.notes, *picker.notes)]
+        if (
+            unused := [n for i, n in enumerate(file.ch_names) if i not in picker.rows]
+            + file.ignored
+        ):
+            notes.append(f"dropped channels that are not the cap's EEG: {', '.join(unused)}")
+        yield Recording(
+            source=file.source,
+            signal=picker.complete(file.read(picker.rows, range(file.raw.n_times))),
+            sfreq=file.sfreq,
+            ch_names=cap.names,
+            trials=tuple(trials[row] for row in rows),
+            notes=tuple(notes),
+            unbroken=tuple(file.stretches),
+        ).whole_epochs()

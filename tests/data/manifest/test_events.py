@@ -47,14 +47,15 @@ def test_triggers_last_a_window_and_those_that_overlap_are_held_out_together(tmp
 
 
 @pytest.mark.parametrize("name", ["a-epo.fif", "a.set"])
-def test_each_epoch_is_a_recording_of_its_own(tmp_path, name):
+def test_each_epoch_is_an_unbroken_stretch(tmp_path, name):
     raw = recording(n_cues=4)
     epochs = mne.Epochs(raw, tmin=0, tmax=2.995, baseline=None, preload=True, verbose="error")
     (epochs.save if "fif" in name else epochs.export)(tmp_path / name, verbose="error")
     dataset = opened(tmp_path, f"file,subject\n{name},A\n", events=SIDES)
-    found = list(dataset.read("A", locate(dataset, tmp_path, [])["A"]))
-    assert [own.trials[0].label for own in found] == [0, 1, 0, 1]
-    np.testing.assert_allclose([own.signal for own in found], 1e6 * epochs.get_data(), rtol=1e-5)
+    (found,) = dataset.read("A", locate(dataset, tmp_path, [])["A"])
+    assert [trial.label for trial in found.trials] == [0, 1, 0, 1]
+    signals = [found.signal[:, found.stretch_of(trial)] for trial in found.trials]
+    np.testing.assert_allclose(signals, 1e6 * epochs.get_data(), rtol=1e-5)
 
     whole = opened(tmp_path, f"file,subject,label,start,stop\n{name},A,x,0,6\n{name},A,y,6,12\n")
     assert [trial.group for trial in whole.trials] == ["line 2"] * 2 + ["line 3"] * 2

@@ -10,7 +10,7 @@ TEXT = "file,subject,label,start,stop\na.fif,Zoë,left,4.5,9\na.fif,Zoë,right,0
 
 
 def save(path, names=("EEG Fp1-REF", "c3", "T4", "ECG"), montage=None):
-    signal = 1e-6 * np.random.default_rng(0).standard_normal((len(names), 1000))
+    signal = 1e-6 * np.random.default_rng(int(path.stem == "b")).standard_normal((len(names), 1000))
     raw = mne.io.RawArray(signal, mne.create_info(list(names), 100, "eeg"), verbose="error")
     raw.set_montage(montage).save(path, overwrite=True, verbose="error")
     return signal
@@ -168,7 +168,12 @@ def test_a_mistake_about_events_is_named(manifest, old, new, saying):
 def test_real_files_in_other_formats(shared, manifest):
     header = shared / "data/formats/test.vhdr"
     dataset, root = manifest(f"file,subject,label,start,stop\n{header},A,x,0,2\n{header},A,y,2,4\n")
-    assert [name.rpartition(".")[2] for name in dataset.files["A"]] == ["csv", "vhdr", "eeg"]
+    assert [name.rpartition(".")[2] for name in dataset.files["A"]] == [
+        "csv",
+        "vhdr",
+        "eeg",
+        "vmrk",
+    ]
     picked, _ = recordings(dataset, root)[0].pick(dataset.cap.names)
     expected = mne.io.read_raw(header, verbose="error").get_data(["Cz"], units="uV")[0]
     np.testing.assert_allclose(picked.signal[picked.ch_names.index("Cz")], expected)

@@ -1,0 +1,55 @@
+"""The rows that a folder's recordings give before anyone has labelled them."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxeeg.data.io import bids
+from jaxeeg.data.io.raw import READERS, TEXT_SUFFIXES, open_file, suffix_of
+from jaxeeg.data.io.recording_file import ReadOptions
+from jaxeeg.data.manifest.rows import Row
+from jaxeeg.errors import InputError
+
+_SUBJECT = re.compile(r"(?<![a-z])(sub(j|ject)?|participant|vp|s|p)[ _-]?\d+", re.I)
+_MIN_RUNS = 3
+"""The runs that it takes to train, validate and test on whole ones."""
+_MAY_BE_OTHER = (*TEXT_SUFFIXES, ".mat", ".npy", ".npz", ".fif", ".raw")
+
+
+def bids_rows(root: Path, recordings: Sequence[Path]) -> list[Row]:
+    """A row for each of the BIDS ``recordings`` below ``root``.
+
+    Each recording is one trial if every subject has enough of them to hold whole ones out.
+    """
+    named = [(path, entities) for path in recordings if (entities := bids.entities_of(path))]
+    has_runs = min(Counter(subject for _, (subject, _) in named).values()) >= _MIN_RUNS
+    return [
+        Row(0, path.relative_to(root).as_posix(), subject, trial=run * has_runs)
+        for path, (subject, run) in named
+    ]
+
+
+def rows_in(folder: Path) -> list[Row]:
+    """A row for each recording in ``folder`` at any depth, with the subject that its path names."""
+    if recordings := bids.recordings_in(folder):
+        return bids_rows(folder, recordings)
+    rows = []
+    for path in sorted(folder.rglob("*"), key=bids.in_natural_order):
+        relative = path.relative_to(folder)
+        is_hidden = any(part.startswith(".") for part in relative.parts)
+        is_inner = any(part.lower().endswith(".mff") for part in relative.parts[:-1])
+        if not is_hidden and not is_inner and _is_recording(path):
+            subject = _SUBJECT.search(relative.as_posix())
+            rows.append(Row(0, relative.as_posix(), subject[0] if subject else ""))
+    return rows
+
+
+def _is_recording(path: Path) -> bool:
+    if (suffix := suffix_of(path)) not in _MAY_BE_OTHER:
+        return suffix in READERS and path.is_dir() == (suffix == ".mff")
+    try:
+        open_file(path, ReadOptions())
+    except InputError as error:  # One that only lacks a flag is a recording.
+        return any(flag in str(error) for flag in ("--csv-rate", "--csv-unit", "--montage"))
+    return True
