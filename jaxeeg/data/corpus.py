@@ -228,9 +228,10 @@ def _prepare(
         notes += [*recording.notes, *recording.check()]
         preprocessor = OnlinePreprocessor(preparation, dataset.cap, recording.sfreq)
         parts = (recording.signal[:, s.start : s.stop] for s in recording.stretches)
-        notes += preprocessor.find_bad_channels((part, True) for part in parts)
+        prepared, repairs = preprocessor.whole(parts)
+        notes += repairs
         trials += recording.trials
-        signals += _signals(recording, preprocessor, preparation.sfreq)
+        signals += _cut(recording, prepared, preparation.sfreq)
     if not trials:
         raise InputError(
             f"{subject} has no usable trial{''.join(f'; {note}' for note in notes)}. Leave the "
@@ -239,15 +240,15 @@ def _prepare(
     return store.Prepared(trials, signals, list(dict.fromkeys(notes)))
 
 
-def _signals(
-    recording: Recording, preprocessor: OnlinePreprocessor, sfreq: float
+def _cut(
+    recording: Recording, prepared: Sequence[np.ndarray], sfreq: float
 ) -> Iterator[np.ndarray]:
-    """The prepared (channels, time) signal of each of the recording's trials, at ``sfreq``."""
-    for samples, trials in groupby(recording.trials, recording.stretch_of):
-        signal = preprocessor.push(recording.signal[:, samples.start : samples.stop], is_last=True)
-        for trial in trials:
-            start_s, duration_s = trial.start_s - samples.start / recording.sfreq, trial.duration_s
-            if samples.start:  # Every epoch must be cut alike, whatever its times' rounding errors.
-                start_s, duration_s = round(start_s, 9), round(duration_s, 9)
-            start = round(start_s * sfreq)
-            yield signal[:, start : start + round(duration_s * sfreq)].copy()
+    """The (channels, time) signal of each trial, from the stretches as prepared at ``sfreq``."""
+    signals = dict(zip(recording.stretches, prepared, strict=True))
+    for trial in recording.trials:
+        samples = recording.stretch_of(trial)
+        start_s, duration_s = trial.start_s - samples.start / recording.sfreq, trial.duration_s
+        if samples.start:  # Every epoch must be cut alike, whatever its times' rounding errors.
+            start_s, duration_s = round(start_s, 9), round(duration_s, 9)
+        start = round(start_s * sfreq)
+        yield signals[samples][:, start : start + round(duration_s * sfreq)].copy()

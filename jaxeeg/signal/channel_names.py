@@ -9,7 +9,7 @@ from jaxeeg.signal.cap import standard_points
 
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _DECORATION = re.compile(
-    r"^EEG[\s_:.-]*|^RAW_|^(COLUMN|CHANNEL) (?=\d+$)|-(REF|LE|RE|AR|AVG|A1|A2|M1|M2)$|\.+$"
+    r"^EEG[\s_:.-]*|^RAW[ _]|^(COLUMN|CHANNEL) (?=\d+$)|-(REF|LE|RE|AR|AVG|A1|A2|M1|M2)$|\.+$"
 )
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from functools import partial
-from itertools import starmap
+from itertools import groupby, islice, starmap
 
 import numpy as np
 import scipy.signal
@@ -16,6 +16,7 @@ from jaxeeg.signal.preparation import Preparation, resample
 _RESAMPLER_REACH = 10
 """SciPy's filter spans this many samples either side, at the slower of the two rates."""
 _FORGOTTEN = 1e-9
+_BATCH_VALUES = 2**20
 
 
 class _Overlapping:
@@ -87,7 +88,7 @@ class OnlinePreprocessor:
 
     def __init__(self, preparation: Preparation, cap: Cap, sfreq: float) -> None:
         self._preparation, self._cap = preparation, cap
-        self._new_filter = partial(_Filter, preparation, sfreq, len(cap.names))
+        self._new_filter = partial(_Filter, preparation, sfreq)
         self._filter: _Filter | None = None
         self._repair: np.ndarray | None = None
 
@@ -100,22 +101,44 @@ class OnlinePreprocessor:
         Returns:
             Notes for the user.
         """
+        return self._find_bad(starmap(self._filtered, chunks))
+
+    def push(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
+        """The prepared samples that the next (channels, time) microvolts complete, in float32."""
+        return self._scaled(self._filtered(chunk, is_last))
+
+    def whole(self, stretches: Iterable[np.ndarray]) -> tuple[list[np.ndarray], list[str]]:
+        """What `find_bad_channels` and `push` give for a recording that is all in memory.
+
+        Args:
+            stretches: Its unbroken parts, each (channels, time) in microvolts. Those of one length
+                are filtered together, since an epoch alone costs more in calls than in sums.
+
+        Returns:
+            The prepared parts, and notes for the user.
+        """
+        filtered = []
+        for shape, alike in groupby(stretches, np.shape):
+            while batch := list(islice(alike, max(_BATCH_VALUES // math.prod(shape), 1))):
+                rows = np.vstack(batch) if len(batch) > 1 else batch[0]
+                filtered += np.split(self._filtered(rows, is_last=True), len(batch))
+        notes = self._find_bad(filtered)
+        return list(map(self._scaled, filtered)), notes
+
+    def _find_bad(self, filtered: Iterable[np.ndarray]) -> list[str]:
         if not (limit := self._preparation.bad_channel_limit):
             return []
-        filtered = starmap(self._filtered, chunks)
         sums = [([x.shape[1]] * len(x), x.sum(1), (x * x).sum(1)) for x in filtered]
         n, total, squares = np.sum(sums, 0)
         deviations = np.sqrt(np.maximum(squares / n - (total / n) ** 2, 0))
         self._repair, notes = repair(deviations, self._cap, limit)
         return notes
 
-    def push(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
-        """The prepared samples that the next (channels, time) microvolts complete, in float32."""
-        signal = self._filtered(chunk, is_last)
+    def _scaled(self, signal: np.ndarray) -> np.ndarray:
         return self._preparation.scale(signal if self._repair is None else self._repair @ signal)
 
     def _filtered(self, chunk: np.ndarray, is_last: bool) -> np.ndarray:
-        current = self._filter or self._new_filter()
+        current = self._filter or self._new_filter(len(chunk))
         self._filter = None if is_last else current
         return current.push(chunk, is_last)
 

@@ -25,7 +25,9 @@ _MIN_GAP_S = 0.04
 _MIN_STALL_S = 0.1
 _MAX_BURST_S = 2
 _DAY_S = 86_400
-_TIME_OF_DAY = re.compile(r"(?:\S*\d[ T]+)?([\d:.,]+?) ?([AP]M)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?", re.I)
+_TIME_OF_DAY = re.compile(
+    r"(?:.{1,40}?[ T])?(\d+:[\d:.,]+) ?([AP]M)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?", re.I
+)
 
 
 class Timing(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from jaxeeg.data.channels import electrodes_among
@@ -39,6 +40,7 @@ class Layout(NamedTuple):
         names: The name of each column, without its unit.
         units: The unit of each column, or an empty string.
         electrodes: The columns that are read as the signal.
+        tells_time_of_day: The ``clock`` holds text such as ``12:00:01.5``, not numbers.
         sfreq: The rate in hertz that the header states, if any.
     """
 
@@ -46,6 +48,7 @@ class Layout(NamedTuple):
     units: list[str]
     electrodes: list[int]
     clock: int | None
+    tells_time_of_day: bool
     markers: list[int]
     sfreq: float | None
     device: Device
@@ -63,8 +66,9 @@ def layout_of(table: Table, suffix: str, reading: ReadOptions) -> Layout:
     """Find the table's columns, and set its header to them. ``suffix`` is that of its file."""
     is_bare = _find_header(table)
     above = table.first_lines[: table.n_above]
-    shown = (",".join(split(line, table.separator)) for line in table.first_lines[: len(above) + 1])
-    text = "\n".join([suffix, *(line.rstrip(",")[:5000] for line in shown)])
+    lines = (split(line, table.separator) for line in table.first_lines[: len(above) + 1])
+    shown = (",".join(cell.replace(",", ".") for cell in cells).rstrip(",") for cells in lines)
+    text = "\n".join([suffix, *(line[:5000] for line in shown)])
     device = device_of(text, len(table.names) if is_bare else None)
     if device.marker == len(table.names):
         table.set_header(table.n_above, table.separator, [*table.names, "Marker"])
@@ -77,10 +81,11 @@ def layout_of(table: Table, suffix: str, reading: ReadOptions) -> Layout:
             f"{table.source} can't be read as a continuous recording: it {what}. {ADVICE} Save "
             "epochs as FIF."
         )
-    first = next(table.rows(), (0, [""] * len(names)))[1]
+    top = [row for _, row in islice(table.rows(), 3)]
+    of_day = [i for i in columns if any(not math.isnan(time_of_day(row[i])) for row in top)]
     clocks = [i for i in columns if _CLOCK.fullmatch(keys[i])]
     clocks += [columns[device.clock]] if device.clock is not None else []
-    clocks += [i for i in columns if is_bare and not math.isnan(time_of_day(first[i]))]
+    clocks += of_day * is_bare
     markers = [i for i in columns if is_marker(names[i])]
     markers += [columns[device.marker]] if device.marker is not None else []
     free = [i for i in columns if i not in clocks + markers and not _BOOKKEEPING.fullmatch(keys[i])]
@@ -93,10 +98,10 @@ def layout_of(table: Table, suffix: str, reading: ReadOptions) -> Layout:
     if device.eeg and device.names:
         names[device.eeg.start : device.eeg.stop] = device.names
     electrodes = _electrodes(table.source, names, device.eeg or free, reading.channels)
-    usable = (i for i in clocks if is_number(first[i]) or not math.isnan(time_of_day(first[i])))
+    clock = next((i for i in clocks if i in of_day or any(is_number(r[i]) for r in top)), None)
     markers = [i for i in dict.fromkeys(markers) if i not in electrodes]
     rate = _stated_rate(above)
-    return Layout(names, units, electrodes, next(usable, None), markers, rate, device)
+    return Layout(names, units, electrodes, clock, clock in of_day, markers, rate, device)
 
 
 def _find_header(table: Table) -> bool:

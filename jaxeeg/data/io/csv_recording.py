@@ -4,14 +4,13 @@ import gzip
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from jaxeeg.data.io import clock
 from jaxeeg.data.io.csv_layout import ADVICE, Layout, layout_of, likeness_to_a_header
-from jaxeeg.data.io.csv_table import Table, is_number
+from jaxeeg.data.io.csv_table import Table
 from jaxeeg.data.io.events import Event
 from jaxeeg.data.io.recording_file import ReadOptions, RecordingFile, check_size, of_numbers
 from jaxeeg.data.io.text import sniff_text
@@ -38,7 +37,7 @@ def read_signal(source: str, content: bytes, reading: ReadOptions) -> RecordingF
     layout = layout_of(table, Path(source.removesuffix(".gz")).suffix, reading)
     notes = ["its last row is unfinished, and is left out"] * table.drop_cut_row()
     at, columns = layout.clock, layout.electrodes
-    is_numeric = at is not None and all(is_number(row[at]) for _, row in islice(table.rows(), 1))
+    is_numeric = at is not None and not layout.tells_time_of_day
     cells = _OtherCells(table, layout, None if is_numeric else at)
     numbers = table.numbers([*columns, at] if is_numeric and at is not None else columns, cells)
 
@@ -152,7 +151,8 @@ class _OtherCells:
                 if name and len(dated) == 2 and times is not None:
                     events += self._dated(start / sfreq, times[start], cell, *dated)
                 elif name:
-                    events.append(Event(start / sfreq, held_s * (held_s > PULSE_S), name))
+                    # In whole microseconds, as MNE keeps the annotations of other formats.
+                    events.append(Event(round(start / sfreq, 6), held_s * (held_s > PULSE_S), name))
         return events
 
     def _dated(self, row_s: float, clock_s: float, *cells: str) -> Iterator[Event]:

@@ -92,7 +92,7 @@ def open_cnt(path: Path, _: ReadOptions) -> RecordingFile:
 
 
 def open_brainvision(path: Path, _: ReadOptions) -> RecordingFile:
-    """Open a BrainVision header. After renaming, it still names its two files by their old names."""
+    """Open a BrainVision header. After renaming, it still has its two files' old names."""
     header, notes, found = path.read_bytes(), [], {}
     for entry, suffix in (("DataFile", ".eeg"), ("MarkerFile", ".vmrk")):
         if not (match := re.search(rb"(?mi)^%b *=(.+)$" % entry.encode(), header)):

@@ -11,6 +11,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -167,7 +168,7 @@ def _check_grouping(table: Table, rows: Sequence[Row]) -> None:
 
 def _row(table: Table, path: Path, line: int, cells: dict[str, str], span: Span) -> Row:
     where = f"{table.source}, line {line},"
-    for name, text in (pair for pair in cells.items() if _NO_VALUE.fullmatch(tidy(pair[1]))):
+    for name, text in (pair for pair in cells.items() if _NO_VALUE.fullmatch(pair[1])):
         raise InputError(
             f"{where} has {text!r} as its {name}, which marks a missing value. Fill it in, or "
             "remove the row."
@@ -223,6 +224,7 @@ def _path(folder: Path, text: str) -> str:
     return os.path.normpath(text if os.path.lexists(folder / text) else portable)
 
 
+@lru_cache(maxsize=4096)
 def tidy(text: str) -> str:
     """``text`` without invisible characters, and with single plain spaces.
 
