@@ -11,7 +11,8 @@ from typing import Any, TextIO
 
 from jaxeeg.commands.flags import PredictFlags
 from jaxeeg.data.io import events
-from jaxeeg.data.io.raw import RecordingFile, open_file
+from jaxeeg.data.io.raw import open_file
+from jaxeeg.data.io.recording_file import RecordingFile
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.errors import InputError
 from jaxeeg.files import atomic_text, check_local, check_writable, real_path, write_rows
@@ -27,7 +28,7 @@ def _onsets(file: RecordingFile, flags: PredictFlags) -> list[float] | None:
     if not flags.events:
         return None
     found = events.events_of(file)
-    if not (chosen := events.select(found, events.parse_events(flags.events))):
+    if not (chosen := events.select(found, events.parse_events(flags.events), one_label=False)):
         raise InputError(
             f"--events: {file.source} has none of them. Its events are: {events.counted(found)}."
         )
@@ -45,7 +46,9 @@ def _rows(decoder: Decoder, flags: PredictFlags) -> Iterator[list[Any]]:
             yield [str(path), round(found.start_s, 6), score, *shares, int(found.is_flat)]
         if onsets and n_rows < len(onsets):
             log.warning(
-                "%s: %d events are too near an end for a window.", path, len(onsets) - n_rows
+                "%s: %d events are too near an end or a gap for a window.",
+                path,
+                len(onsets) - n_rows,
             )
 
 
@@ -104,10 +107,11 @@ def run(flags: PredictFlags, *_: Any) -> int:
     decoder = load(flags.decoder)
     for path in flags.files:  # A bad last file must not wait for hours behind the first.
         file = open_file(path, flags.reading())
-        decoder._picker(file.source, file.sfreq, file.raw.ch_names, flags.interpolate)
+        decoder._picker_of(file, flags.interpolate)
         _onsets(file, flags)
     if flags.calibrate:
         options: dict[str, Any] = {"sfreq": flags.csv_rate, "unit": flags.csv_unit}
+        options |= {name: getattr(flags, name) for name in ("channels", "montage", "drop_bad")}
         decoder = decoder.calibrate(*flags.calibrate, interpolate=flags.interpolate, **options)
     decoder._check_calibrated()
     header = _HEADER + [f"score_{name}" for name in decoder.classes]

@@ -13,8 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeeg.data import channels
-from jaxeeg.data.io.raw import ReadOptions, RecordingFile, open_any
+from jaxeeg.data.channels import Picker, picker
+from jaxeeg.data.io.raw import open_any
+from jaxeeg.data.io.recording_file import ReadOptions, RecordingFile
 from jaxeeg.data.manifest.stimulus_locations import place_name
 from jaxeeg.data.recording import check_rate
 from jaxeeg.data.units import Unit
@@ -72,6 +73,9 @@ class Decoder:
         ch_names: Sequence[str] | None = None,
         unit: Unit | None = None,
         interpolate: bool = False,
+        channels: Sequence[str] = (),
+        montage: str | os.PathLike[str] | Sequence[str] = (),
+        drop_bad: bool = False,
     ) -> "Decoder":
         """Align a decoder that was trained with ``--align`` to one person.
 
@@ -90,9 +94,11 @@ class Decoder:
                 "This decoder was trained without --align, so it needs no calibration."
             )
 
+        reading = _reading(sfreq, unit, channels, montage, drop_bad)
+
         def windows() -> Iterator[np.ndarray]:
             for recording in recordings:
-                file = self._open(recording, ReadOptions(sfreq, unit, interpolate), ch_names)
+                file = self._open(recording, reading, ch_names)
                 found = self._windows(file, interpolate, None, None)
                 live = (window.signal for window in found if not window.is_flat)
                 if (first := next(live, None)) is None:
@@ -118,13 +124,16 @@ class Decoder:
         hop_s: float | None = None,
         onsets_s: Iterable[float] | None = None,
         location: float | str | None = None,
+        channels: Sequence[str] = (),
+        montage: str | os.PathLike[str] | Sequence[str] = (),
+        drop_bad: bool = False,
     ) -> list[Decision]:
         """Decide on each window of an unfiltered recording.
 
         Args:
             recording: A path, an `mne.io.Raw` or `mne.Epochs`, or an array of shape (channels,
                 times) or (epochs, channels, times).
-            sfreq: The rate in hertz of an array, or of a CSV file with no times. An array's
+            sfreq: The rate in hertz of an array, or of a CSV, MAT or NumPy file. An array's
                 default is the decoder's rate.
             ch_names: An array's channels. Default: the decoder's, in its order.
             unit: The unit of an array, or of a CSV file that names none: ``V``, ``mV`` or ``uV``.
@@ -133,6 +142,9 @@ class Decoder:
             hop_s: The seconds between windows' starts. Default: a window.
             onsets_s: Decide only at these times, in seconds from the first sample.
             location: The stimulus's location, for the models that take it.
+            channels: The recording's channels or columns that are electrodes, if it doesn't say.
+            montage: Their names in order, a standard montage's name or a file of positions.
+            drop_bad: Skip the stretches that are marked bad, and count such channels as missing.
 
         Returns:
             A `Decision` for each window, in the order of time. Its ``is_flat`` marks dead signal.
@@ -141,7 +153,7 @@ class Decoder:
             >>> [d.prediction for d in load("decoder").predict("s0.fif", onsets_s=[0, 4])]
             ['left', 'right']
         """
-        file = self._open(recording, ReadOptions(sfreq, unit, interpolate), ch_names)
+        file = self._open(recording, _reading(sfreq, unit, channels, montage, drop_bad), ch_names)
         return list(self._decisions(file, interpolate, hop_s, onsets_s, location))
 
     def stream(
@@ -203,9 +215,13 @@ class Decoder:
 
     def _picker(
         self, source: str, sfreq: float, ch_names: Sequence[str], interpolate: bool
-    ) -> channels.Picker:
+    ) -> Picker:
         check_rate(source, sfreq, self._spec.context.preparation)
-        return channels.picker(ch_names, self._spec.context.cap, source, interpolate)
+        return picker(ch_names, self._spec.context.cap, source, interpolate)
+
+    def _picker_of(self, file: RecordingFile, interpolate: bool) -> Picker:
+        names = file.names_for(self._spec.context.cap)
+        return self._picker(file.source, file.sfreq, names, interpolate)
 
     def _decisions(
         self,
@@ -228,7 +244,7 @@ class Decoder:
         hop_s: float | None,
         onsets_s: Iterable[float] | None,
     ) -> Iterator[Window]:
-        picker = self._picker(file.source, file.sfreq, file.raw.ch_names, interpolate)
+        picker = self._picker_of(file, interpolate)
         for note in (*file.notes, *picker.notes):
             log.warning("%s: %s", file.source, note)
         window = None
@@ -237,7 +253,7 @@ class Decoder:
         if window is None and onsets_s is None:
             raise InputError(
                 f"{file.source} is too short: the decoder needs {self.window_s:g} s without a "
-                f"break, and it has {len(file.stretches[0]) / file.sfreq:g} s."
+                f"break, and it has {max(map(len, file.stretches)) / file.sfreq:g} s."
             )
 
     def _check_calibrated(self) -> None:
@@ -283,6 +299,19 @@ class Decoder:
             (FlatDecision if window.is_flat else Decision)(window.start_s, *outcome)
             for window, outcome in zip(windows, outcomes, strict=True)
         ]
+
+
+def _reading(
+    sfreq: float | None, unit: Unit | None, channels: Any, montage: Any, drop_bad: bool
+) -> ReadOptions:
+    """The options that the arguments of `Decoder.predict` give. One text is a list of one."""
+
+    def texts(given: Any) -> tuple[str, ...]:
+        return tuple(map(str, [given] if isinstance(given, str | os.PathLike) else given))
+
+    return ReadOptions(
+        sfreq, unit, channels=texts(channels), montage=texts(montage), drop_bad=drop_bad
+    )
 
 
 def load(path: str | os.PathLike[str], module: Any = None) -> Decoder:

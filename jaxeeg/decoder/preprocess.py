@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeeg.data.channels import Picker
-from jaxeeg.data.io.raw import RecordingFile
+from jaxeeg.data.io.recording_file import RecordingFile
 from jaxeeg.data.recording import check_finite
 from jaxeeg.decoder.flat import FlatDetector
 from jaxeeg.decoder.spec import DecoderSpec
@@ -83,29 +83,19 @@ def windows_of(
 ) -> Iterator[Window]:
     """A recording's prepared windows: one each ``hop_s``, or one at each of ``onsets_s`` that fits.
 
-    Each epoch of an epoched file is prepared alone.
+    Each unbroken stretch is filtered alone. Bad channels are found once, over all of them.
     """
-    sfreq, lead_s = spec.context.preparation.sfreq, spec.centred * spec.window_s / 2
     onsets = None if onsets_s is None else np.sort(np.fromiter(onsets_s, float))
     is_live = np.zeros(len(spec.context.cap.names), bool)
     n_flat, first_flat_s = 0, np.inf
+    preprocessor = OnlinePreprocessor(spec.context.preparation, spec.context.cap, file.sfreq)
+    everything = (chunk for part in file.stretches for chunk in _chunks(file, picker, part))
+    for note in preprocessor.find_bad_channels(everything):
+        log.warning("%s: %s", file.source, note)
     for samples in file.stretches:
-        first_s, length_s = samples.start / file.sfreq, len(samples) / file.sfreq
-        starts, events_s = every(hop_s, spec), onsets
-        if events_s is not None:
-            events_s = (
-                events_s[(events_s > first_s - 1e-6) & (events_s < first_s + length_s - 1e-6)]
-                - first_s
-            )
-        if file.n_per_epoch and spec.centred:
-            events_s = np.array([length_s / 2] if events_s is None or len(events_s) else [])
-        if events_s is not None:
-            starts = (
-                s for s in np.round((events_s - lead_s) * sfreq).astype(int).tolist() if s >= 0
-            )
+        first_s, starts = samples.start / file.sfreq, _starts(file, samples, spec, hop_s, onsets)
         maker = WindowMaker(spec, file.sfreq, file.source, starts)
-        for note in maker.preprocessor.find_bad_channels(_chunks(file, picker, samples)):
-            log.warning("%s: %s", file.source, note)
+        maker.preprocessor = preprocessor
         for chunk, is_last in _chunks(file, picker, samples):
             for window in maker.push(chunk, is_last):
                 if window.is_flat:
@@ -123,6 +113,57 @@ def windows_of(
             n_flat,
             first_flat_s,
         )
+
+
+def _starts(
+    file: RecordingFile,
+    samples: range,
+    spec: DecoderSpec,
+    hop_s: float | None,
+    onsets: np.ndarray | None,
+) -> Iterator[int]:
+    """The first sample of each window in one stretch, counted from it at the prepared rate."""
+    regular, sfreq = every(hop_s, spec), spec.context.preparation.sfreq
+    tmin = -spec.centred * spec.window_s / 2 if spec.tmin is None else spec.tmin
+    if onsets is None:
+        is_locked = spec.centred or (spec.tmin is not None and hop_s is None)
+        if not (file.n_per_epoch and is_locked):
+            return regular
+        events_s = np.array([file.zero_s])
+    else:
+        first_s, stop_s = samples.start / file.sfreq, samples.stop / file.sfreq
+        events_s = (
+            onsets[slice(*np.searchsorted(onsets, [first_s - 1e-6, stop_s - 1e-6]))] - first_s
+        )
+    starts_s = events_s + tmin
+    if file.n_per_epoch:
+        is_zero = spec.centred | (np.abs(events_s - file.zero_s) < 1e-6)
+        within_s = [
+            _in_epoch(file, spec, tmin, samples == file.stretches[0])
+        ] * is_zero.any().item()
+        starts_s = np.sort([*starts_s[~is_zero], *within_s])
+    return (start for start in np.round(starts_s * sfreq).astype(int).tolist() if start >= 0)
+
+
+def _in_epoch(file: RecordingFile, spec: DecoderSpec, tmin: float, warn: bool) -> float:
+    """Where a window that starts ``tmin`` from time zero starts in each epoch, in seconds.
+
+    One that would reach beyond the epoch is moved into it.
+    """
+    spare_s, step_s = len(file.stretches[0]) / file.sfreq - spec.window_s, 1.5 / file.sfreq
+    start_s = tmin - file.tmin
+    fits = -step_s < start_s < spare_s + step_s
+    if spec.centred and spec.tmin is None and (not fits or abs(start_s - spare_s / 2) < step_s):
+        return spare_s / 2
+    moved_s = max(min(start_s, spare_s), 0)
+    if warn and not fits and spare_s > -step_s:
+        log.warning(
+            "%s: its epochs are too short for a window from %g s, so that starts at %g s.",
+            file.source,
+            tmin,
+            moved_s + file.tmin,
+        )
+    return moved_s
 
 
 def _chunks(

@@ -31,6 +31,7 @@ class DecoderSpec:
         names: The names of the classes, relative classes and conditions, by their metadata key.
         layers: The model's fields, as `layers_of` gives them.
         centred: A window belongs around its event, not after it.
+        tmin: Where a window starts instead, in seconds from its event, if training has said so.
         is_users: The model is a user's Flax module, whose code is not stored.
         aligned: The model takes signals that are whitened for their subject.
     """
@@ -41,6 +42,7 @@ class DecoderSpec:
     names: Mapping[str, tuple[str, ...]]
     layers: Mapping[str, Any] = field(default_factory=dict)
     centred: bool = False
+    tmin: float | None = None
     simulated: bool = False
     is_users: bool = False
     aligned: bool = False
@@ -68,6 +70,7 @@ class DecoderSpec:
             "sfreq": preparation.pop("sfreq"),
             "window_s": self.window_s,
             "centred": self.centred,
+            **({} if self.tmin is None else {"tmin": self.tmin}),
             "classes": self.names.get("label", ()),
             "relative_classes": self.names.get("relative", ()),
             "conditions": self.names.get("condition", ()),
@@ -126,6 +129,7 @@ def _parse(stored: dict[str, Any]) -> DecoderSpec:
         model=str(stored["model"]),
         context=context,
         window_s=float(stored["window_s"]),
+        tmin=stored.get("tmin"),
         names=names,
         layers=layers,
         is_users=stored["own_module"],
@@ -161,6 +165,7 @@ def _check(spec: DecoderSpec) -> None:
         "window_s must be a possible length at sfreq": lambda: (
             0.5 < spec.window_s * sfreq < _MAX_WINDOW_SAMPLES
         ),
+        "tmin must be a number of seconds": lambda: abs(spec.tmin or 0) < _MAX_WINDOW_SAMPLES,
         "band must rise from above 0 to below half of sfreq": lambda: (
             band is None or (len(band) == 2 and 0 < band[0] < band[1] < sfreq / 2)
         ),

@@ -137,10 +137,12 @@ class RunConfig:
     def decoder_spec(self, corpus: Corpus, model: str, window_s: float) -> DecoderSpec:
         """What a fitted model is saved with. One of whole segments takes their usual length."""
         grid, choice = self.grids.get(model), self.choices[model]
+        window_s = window_s or round(median(corpus.lengths.tolist())) / corpus.sfreq
         return DecoderSpec(
             model=model if choice.is_users else choice.source,
             context=replace(self.context, cells=grid.cells if grid else None),
-            window_s=window_s or round(median(corpus.lengths.tolist())) / corpus.sfreq,
+            window_s=window_s,
+            tmin=self._tmin(window_s),
             names=corpus.names,
             layers=layers_of(choice),
             centred=self.sweep.centred,
@@ -148,6 +150,12 @@ class RunConfig:
             is_users=choice.is_users,
             aligned=corpus.aligns,
         )
+
+    def _tmin(self, window_s: float) -> float | None:
+        """The seconds from an event to its first window; None if that is as usual."""
+        start_s, stop_s = self.dataset.event_span or (0, 0)
+        late_s = round((start_s + stop_s) / 2 if self.sweep.centred else start_s, 9)
+        return late_s - self.sweep.centred * window_s / 2 if late_s else None
 
     def published(self, n_subjects: int, model: str, window_s: float, split: str) -> float | None:
         """The paper's figure, if its dataset was run under its own protocol."""

@@ -58,7 +58,7 @@ def test_what_is_marked_bad_is_used_with_a_warning(decoder, expected, caplog):
     )
     marked.info["bads"] = ["Oz"]
     np.testing.assert_allclose(probabilities(decoder.predict(marked)), expected, atol=1e-6)
-    assert "marked bad (2.5 s)" in caplog.text and "as they are: Oz" in caplog.text
+    assert "marked bad (2.5 s)" in caplog.text and "as they are: Oz. --drop-bad" in caplog.text
 
 
 def test_a_missing_electrode_is_named_or_interpolated(decoder, caplog):
