@@ -213,6 +213,11 @@ CASES = {
     "brainflow.csv": Case(
         table([], [COUNT, *SIGNAL[:8], *NOISE[:13], unix(250), CODES], "\t"), 250, columns(1, 9)
     ),
+    "brainflow_by_pandas.csv": Case(
+        table([",".join(map(str, range(15)))], [COUNT, *SIGNAL[:4], *NOISE[:8], unix(200), CODES]),
+        200,
+        columns(1, 5),
+    ),
     "brainflow_muse.csv": Case(table([], [COUNT, *SIGNAL[:4], unix(256), CODES], "\t"), 256, MUSE),
     "neurosity.csv": Case(
         table([], [COUNT, *SIGNAL[:8], blank(CODES), unix(250, 1000)], ", "), 250, columns(1, 9)

@@ -106,6 +106,7 @@ def timing_of(
     if stated and rate and not math.isclose(rate, stated, rel_tol=0.02):
         notes.append(f"it is read at {stated:g} Hz, as stated, but its times give {rate:.4g} Hz")
     if rate and not _RATES[0] <= rate <= _RATES[1]:
+        notes += [f"its times give {rate:.4g} Hz, which is not raw EEG's rate"] * (not stated)
         rate = None
     return Timing(stated or rate, (np.flatnonzero(is_gap) + 1).tolist(), notes)
 
@@ -144,15 +145,18 @@ def _lasting_jumps(seconds: np.ndarray, is_pause: np.ndarray) -> np.ndarray:
     steps = np.diff(seconds)
     wait = float(np.median(steps[is_pause] if is_pause.any() else steps[steps > 0]))
     is_jump = (steps > max(1.75 * wait, wait + _MIN_STALL_S)) | (steps < -max(1, 2 * wait))
-    if is_jump.all() or (period := steps[~is_jump].mean()) <= 0:
-        return is_jump
-    lateness = seconds - period * np.arange(len(seconds))
-    least = max(_MIN_STALL_S, 0.75 * wait)
-    for i in np.flatnonzero(is_jump & (steps > 0)).tolist():
-        reach = int(min((_MAX_BURST_S + min(steps[i], 3)) / period, len(seconds))) + 1
-        before, after = lateness[max(i + 1 - reach, 0) : i + 1], lateness[i + 1 : i + 1 + reach]
-        is_jump[i] = after.min() - before.min() > max(least, 0.25 * steps[i])
-    return is_jump
+    least, is_gap = max(_MIN_STALL_S, 0.75 * wait), is_jump & (np.abs(steps) > _MAX_BURST_S)
+    for _ in range(3):  # Each pass knows the gaps better, and so the period.
+        if is_gap.all() or (period := steps[~is_gap].mean()) <= 0:
+            break
+        lateness, is_gap = seconds - period * np.arange(len(seconds)), is_jump.copy()
+        first = 0
+        for i in (np.flatnonzero(is_jump) + 1).tolist():
+            reach = int(min((_MAX_BURST_S + min(abs(steps[i - 1]), 3)) / period, len(seconds))) + 1
+            rise = lateness[i : i + reach].min() - lateness[max(i - reach, first) : i].min()
+            is_gap[i - 1] = steps[i - 1] < 0 or rise > max(least, 0.25 * steps[i - 1])
+            first = i if is_gap[i - 1] else first
+    return is_gap
 
 
 def _even_rate(rate: float, n_times: int, nominal: Sequence[float]) -> float:

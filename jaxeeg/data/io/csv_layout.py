@@ -29,6 +29,7 @@ _STATED_RATE = re.compile(
     r"[\s:=,;]+(?:eeg_)?(\d+(?:\.\d+)?)(?![\d:]|[.,]\d{3})\s*(k?hz)?",
     re.I,
 )
+_UNIX_TIME = re.compile(r"1[2-9]\d{8}(\d{3})?([.,]\d*)?")
 _LABELS = re.compile(r"labels:([^,]+)")
 """Emotiv's TestBench names its columns within the title."""
 
@@ -85,7 +86,8 @@ def layout_of(table: Table, suffix: str, reading: ReadOptions) -> Layout:
     of_day = [i for i in columns if any(not math.isnan(time_of_day(row[i])) for row in top)]
     clocks = [i for i in columns if _CLOCK.fullmatch(keys[i])]
     clocks += [columns[device.clock]] if device.clock is not None else []
-    clocks += of_day * is_bare
+    if is_bare and not clocks:
+        clocks = of_day + [i for i in columns if top and _UNIX_TIME.fullmatch(top[0][i].strip())]
     markers = [i for i in columns if is_marker(names[i])]
     markers += [columns[device.marker]] if device.marker is not None else []
     free = [i for i in columns if i not in clocks + markers and not _BOOKKEEPING.fullmatch(keys[i])]
@@ -130,8 +132,9 @@ def _find_header(table: Table) -> bool:
     if names_electrodes or (is_as_wide and separator != " "):
         return False
     if filled in ([str(i + first) for i in range(len(filled))] for first in (0, 1)):
-        table.set_header(n_above + 1, separator, cells)  # As pandas names its columns.
-        return False
+        # pandas numbers the columns that have no names.
+        table.set_header(n_above + 1, separator, [cell and f"column {cell}" for cell in cells])
+        return True
     table.set_header(n_above, separator, [f"column {i}" for i in range(len(cells))])
     return True
 

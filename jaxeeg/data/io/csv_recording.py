@@ -48,11 +48,10 @@ def read_signal(source: str, content: bytes, reading: ReadOptions) -> RecordingF
         timing = clock.timing_of(source, times, per_second, timing.sfreq, layout.device.rates)
     if timing.sfreq is None:
         rates = " or ".join(f"{rate:g}" for rate in layout.device.rates)
+        hints = timing.notes or [f"{layout.device.name} records at {rates} Hz"] * bool(rates)
         raise InputError(
-            f"{source} doesn't give its sampling rate. Give --csv-rate HZ (sfreq=HZ), or add a "
-            "column 'time' in seconds."
-            + f" {layout.device.name} records at {rates} Hz."
-            * bool(rates)
+            f"{source} doesn't give its sampling rate{''.join(f' ({hint})' for hint in hints)}. "
+            "Give --csv-rate HZ (sfreq=HZ), or add a column 'time' in seconds."
         )
     if reading.sfreq and layout.sfreq and reading.sfreq != layout.sfreq:
         notes.append(f"it is read at {reading.sfreq:g} Hz, but its header has {layout.sfreq:g} Hz")

@@ -37,15 +37,16 @@ class Device(NamedTuple):
 
 
 _UNIX_S = r"(9\d{8}|[12]\d{9})(\.\d*)?|1\.\d+e\+?0?9"
-_BRAINFLOW = rf"^\d+(\.0*)?,.*,({_UNIX_S}),[^,]*\Z"
-_OLD_BRAINFLOW = rf"^\d+(\.0*)?,.*,({_UNIX_S})\Z"
+_BRAINFLOW = rf"^[\d.e+]+,.*,({_UNIX_S}),[^,]*\Z"
+_OLD_BRAINFLOW = rf"^[\d.e+]+,.*,({_UNIX_S})\Z"
 _OPENBCI = r"^%OpenBCI"
 _EASY = r"\A\.easy$"
 _MUSE = ("TP9", "AF7", "AF8", "TP10")
 _BCI_IV_2A = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz"
 
 DEVICES = (
-    Device("OpenBCI GUI 5", r",Timestamp,Other[ ._]?\d*,Timestamp \(Formatted\)$", marker=-2),
+    Device("OpenBCI GUI 5", r",Other[ ._]?\d*,Timestamp \(Formatted\)$", marker=-2, unit="uV"),
+    Device("OpenBCI GUI", r"Sample Index,EXG Channel 0,", unit="uV"),
     Device("OpenBCI GUI 2, Cyton", r"\A(?![\s\S]*\d:\d\d)[\s\S]*^%OpenBCI", (9, 10), range(1, 9)),
     Device("OpenBCI GUI, Ganglion", _OPENBCI, range(5, 11), range(1, 5), unit="uV"),
     Device("OpenBCI GUI, Cyton", _OPENBCI, range(11, 17), range(1, 9), unit="uV"),

@@ -1,5 +1,6 @@
 """Opening a user's recording: its format's reader, and then the steps that all formats share."""
 
+import logging
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -24,6 +25,8 @@ from jaxeeg.data.io.text import printable
 from jaxeeg.data.io.xdf import open_xdf
 from jaxeeg.data.units import MICROVOLTS, correction, guess_unit
 from jaxeeg.errors import InputError
+
+log = logging.getLogger(__name__)
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".easy")
 READERS: dict[str, Callable[[Path, ReadOptions], RecordingFile]] = {
@@ -147,10 +150,13 @@ def _name_events_by(file: RecordingFile, wanted: Sequence[str]) -> None:
     fields = {name.lower(): cells for name, cells in file.fields.items()}
     fields = {"type": [mark.name for mark in file.marks]} | fields
     if absent := [name for name in wanted if name.lower() not in fields]:
-        raise InputError(
-            f"--event-field: the events of {file.source} have no {absent[0]!r}, only "
-            f"{', '.join(fields)}."
-        )
+        problem = f"the events of {file.source} have no {absent[0]!r}, only {', '.join(fields)}"
+        if file.marks and not bids.entities_of(Path(file.source)):
+            raise InputError(f"--event-field: {problem}.")
+        # A dataset's other tasks have other columns, or no events at all.
+        log.warning("--event-field: %s.", printable(problem))
+        file.marks = []
+        return
     values = zip(*(fields[name.lower()] for name in wanted), strict=True)
     named = zip(file.marks, ("/".join(filter(None, tags)) for tags in values), strict=True)
     file.marks = [mark._replace(name=name) for mark, name in named if name]

@@ -21,8 +21,11 @@ def in_bursts(times, size, rng):
 
 
 def stalled(times):
-    """The samples of 0.8 s arrive at once, and none is lost."""
-    return np.where((times > 5) & (times < 5.8), 5.8, times)
+    """Again and again the samples of 0.4 s arrive at once, and none is lost."""
+    times, size = times.copy(), round(0.4 / times[1])
+    for first in range(200, len(times) - 600, 1200):
+        times[first : first + size] = times[first + size]
+    return times
 
 
 CLOCKS = {
