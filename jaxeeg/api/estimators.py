@@ -28,6 +28,7 @@ from jaxeeg.signal.channel_names import match_channels
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import from_scale, to_scale
 from jaxeeg.signal.windows import cut
+from jaxeeg.training.augmentation import Augmentation
 from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Job
 from jaxeeg.training.recipe import USUAL, Recipe
@@ -122,7 +123,7 @@ class _Estimator(BaseEstimator):
 
     def _recipe(self) -> Recipe:
         least = {"epochs": 1, "batch_size": 1, "pretrain_epochs": 0, "weight_decay": 0}
-        types = get_type_hints(Recipe)
+        types = get_type_hints(Recipe, localns={"Augmentation": Augmentation})
         given = {k: coerce(k, getattr(self, k), types[k]) for k in (*least, "learning_rate")}
         for name, minimum in least.items():
             if not minimum <= given[name] < math.inf:
