@@ -62,7 +62,9 @@ def _csp_logits(fitted: Variables, covariances: np.ndarray) -> np.ndarray:
 
 
 def _logistic(C: float, x: np.ndarray, labels: np.ndarray) -> Variables:
-    return linear_weights(LogisticRegression(C=C, max_iter=1000).fit(x, labels))
+    # scikit-learn 1.10 replaces C by its inverse.
+    penalty = {"alpha": 1 / C} if "alpha" in LogisticRegression().get_params() else {"C": C}
+    return linear_weights(LogisticRegression(max_iter=1000, **penalty).fit(x, labels))
 
 
 def _ridge(x: np.ndarray, scores: np.ndarray) -> Variables:
