@@ -3,12 +3,12 @@
 import importlib.util
 import json
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import jax
 import joblib
@@ -26,7 +26,7 @@ _KEPT = (
 )
 """What jaxeeg's launcher sets through ``mallopt``."""
 ALLOCATORS = {"kept+huge_pages": f"{_KEPT}:glibc.malloc.hugetlb=1", "kept": _KEPT}
-Mode = Literal["channels_last", "channels_last+compile", "compile", "eager"]
+_MODES = ("eager", "channels_last", "compile", "channels_last+compile")
 _SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 _QUICK_BATCH_SIZE = 8
@@ -47,7 +47,7 @@ class Settings:
     """Turns for each contender. Its figure is their median."""
     seconds: float = 1
     """The least time that a turn lasts."""
-    torch_modes: tuple[Mode, ...] = get_args(Mode)
+    torch_modes: tuple[str, ...] = _MODES
     """The candidates for torch_tuned. The compiled ones take minutes."""
     per_core: bool = True
     """On a CPU, let both sides also try one process for each core, where memory allows."""
@@ -68,8 +68,8 @@ class Settings:
         if not self.quick:
             return self
         size = self.batch_size or _QUICK_BATCH_SIZE
-        fewer = {"model": self.model[:2], "rounds": 3, "torch_modes": ("channels_last",)}
-        return replace(self, batch_size=size, per_core=False, **fewer)  # type: ignore[arg-type]
+        shorter = replace(self, model=self.model[:2], batch_size=size, rounds=3)
+        return replace(shorter, torch_modes=("channels_last",), per_core=False)
 
     def choices(self) -> dict[str, Any]:
         """The further arguments of `Workload.named`, but for the form."""
@@ -86,12 +86,16 @@ class Settings:
                 raise InputError(
                     f"--model must be one of {', '.join(PAPERS)}, {TRANSFORM}; got {model!r}."
                 )
-        if self.rounds < 1 or not (self.model and self.ops and self.torch_modes):
-            raise InputError(
-                "--rounds must be at least 1, and --model, --ops and --torch-modes need a value."
-            )
+        if self.rounds < 1 or not self.model or not self.ops:
+            raise InputError("--rounds must be at least 1, and --model and --ops need a value.")
+        check_modes(self.torch_modes)
         need("torch" for model in self.model if model != TRANSFORM)
         need("pyts" for model in self.model if model.startswith(TRANSFORM))
+
+
+def check_modes(modes: Sequence[str]) -> None:
+    if not modes or not set(modes) <= set(_MODES):
+        raise InputError(f"--torch-modes takes any of {', '.join(_MODES)}.")
 
 
 def need(libraries: Iterable[str]) -> None:

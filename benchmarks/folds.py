@@ -52,7 +52,7 @@ def save_folds(flags: Sequence[str], case: Path) -> dict[str, int]:
         folds=json.dumps(rows),
         recipe=json.dumps(recipe and asdict(recipe)),
     )
-    return {"windows": len(x), "folds": len(folds)}
+    return {"windows": len(x), "folds": len(folds), "epochs": recipe.epochs if recipe else 0}
 
 
 def time_sweep(flags: Sequence[str], checkout: Path | None = None, **env: str) -> dict[str, Any]:

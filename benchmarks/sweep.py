@@ -9,31 +9,32 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import groupby, product
 from pathlib import Path
+from statistics import median
 from typing import Any, Literal
 
 import joblib
 import numpy as np
 import tyro
 
-from benchmarks.contest import ALLOCATORS, Mode, need
+from benchmarks.contest import ALLOCATORS, check_modes, need
 from benchmarks.folds import save_folds, time_sweep
-from benchmarks.tables import collect, compare, show
+from benchmarks.tables import Row, collect, compare, show
 from benchmarks.timing import seconds_of
 from jaxeeg.errors import InputError
 
 _USUAL = "--subjects 1 --split trial --batch-size 128 --batch-norm freeze --learning-rate 1e-3"
 """The paper's recipe, but for its epochs."""
 _QUICK = "--simulation.seconds 4 --pretrain-epochs 1 --epochs 2"
-_PLAIN = "eager", 1, ""
+_PLAIN, _PLAIN_NAME = ("eager", 1, ""), "plain PyTorch"
 
 
 @dataclass(frozen=True)
 class Settings:
     model: tuple[Literal["densenet3d", "cnn_baseline"], ...] = ("densenet3d", "cnn_baseline")
     """The models to sweep, one at a time."""
-    torch_modes: tuple[Mode, ...] = ("channels_last", "channels_last+compile")
+    torch_modes: tuple[str, ...] = ("channels_last", "channels_last+compile")
     """The candidates for the best PyTorch arrangement. Each gets jaxeeg's allocator settings."""
     torch_processes: tuple[int, ...] = (1, joblib.cpu_count())
     """The numbers of processes that each candidate tries, with the folds and cores shared out."""
@@ -56,8 +57,29 @@ def _time_torch(
     return {"seconds": seconds, "accuracy": round(np.mean(accuracies), 4)}
 
 
+def _by_model(rows: list[Row]) -> list[Row]:
+    """For each model, the medians against the plain loop and the best arrangement, and all runs."""
+    result = []
+    for model, group in groupby(rows, lambda row: row["work"]):
+        runs = list(group)
+        names, ours = dict.fromkeys(row["contender"] for row in runs), runs[0]
+        seconds = {n: median(r["seconds"] for r in runs if r["contender"] == n) for n in names}
+        row = {"model": model, **{key: ours[key] for key in ("windows", "folds", "epochs")}}
+        row |= {"jaxeeg_s": (own := seconds.pop("jaxeeg")), "jaxeeg_accuracy": ours["accuracy"]}
+        row["of_which_compile_s"] = round(ours["timings_s"]["compile"], 1)
+        if plain := next((r for r in runs if r["contender"] == _PLAIN_NAME), None):
+            row |= {"torch_s": seconds[_PLAIN_NAME], "torch_accuracy": plain["accuracy"]}
+            row |= {"torch_best_s": (best := min(seconds.values()))}
+            row |= {"ratio": round(row["torch_s"] / own, 2), "ratio_to_best": round(best / own, 2)}
+        result.append({**row, "runs": runs})
+    return result
+
+
 def main(settings: Settings, passed_on: Sequence[str]) -> None:
     need(["torch"])
+    check_modes(settings.torch_modes)
+    if min(settings.runs, *settings.torch_processes, 1) < 1:
+        raise InputError("--runs and --torch-processes must be at least 1.")
     some = slice(1 if settings.quick else None)
     common = [*_USUAL.split(), *_QUICK.split() * settings.quick, *passed_on]
     counts = dict.fromkeys(settings.torch_processes)
@@ -71,13 +93,13 @@ def main(settings: Settings, passed_on: Sequence[str]) -> None:
         if peer is None:
             ours.update(save_folds(flags, saved), **time_sweep([*flags, "--no-report"]))
             return {"work": model, "contender": "jaxeeg", **ours}
-        name = "plain PyTorch" if peer is _PLAIN else f"PyTorch, {peer[0]}, {peer[1]} at once"
+        name = _PLAIN_NAME if peer is _PLAIN else f"PyTorch, {peer[0]}, {peer[1]} at once"
         platform = "cpu" if ours["device"] == "cpu" else "gpu"
         return {"work": model, "contender": name, **_time_torch(model, saved, platform, *peer)}
 
     with tempfile.TemporaryDirectory() as folder:
         saved = Path(folder, "case.npz")
-        rows = collect(list(cases), measure, settings.json)
+        rows = collect(list(cases), measure, settings.json, _by_model)
     show("Sweeps on simulated data", compare(rows))
 
 

@@ -19,7 +19,12 @@ Row = dict[str, Any]
 _REFRESH_S = 30
 
 
-def collect(cases: Sequence[T], measure: Callable[[T], Row], path: Path | None) -> list[Row]:
+def collect(
+    cases: Sequence[T],
+    measure: Callable[[T], Row],
+    path: Path | None,
+    saved_as: Callable[[list[Row]], list[Row]] = list,
+) -> list[Row]:
     """Measure each case, show the time that is left, and keep the rows so far in a JSON file."""
     rows: list[Row] = []
     done = threading.Event()
@@ -27,7 +32,7 @@ def collect(cases: Sequence[T], measure: Callable[[T], Row], path: Path | None) 
     def save() -> None:
         if path is not None:
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_json(path, rows, indent=2)
+            write_json(path, saved_as(rows), indent=2)
 
     def keep_the_clock_running() -> None:
         while not done.wait(_REFRESH_S):

@@ -41,7 +41,10 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session", autouse=True)
 def cache(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cache")
+    """One cache for all of pytest's workers, so that they share what they compile."""
+    root = tmp_path_factory.getbasetemp()
+    folder = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "cache"
+    folder.mkdir(exist_ok=True)
     os.environ["JAXEEG_CACHE"] = str(folder)
     runtime.use_compilation_cache(folder)
     return folder

@@ -78,9 +78,10 @@ def test_inference(tmp_path):
 @needs_torch
 def test_both_sweeps_learn(tmp_path):
     flags = "--model cnn_baseline --batch-size 8 --learning-rate 3e-3 --simulation.fingerprint 0"
-    rows = rows_of("sweep", f"{flags} --torch-modes channels_last --torch-processes 2", tmp_path)
-    assert (rows[0]["windows"], rows[0]["folds"], len(rows)) == (48, 4, 3)
-    assert min(row["accuracy"] for row in rows) > 0.7
+    row = row_of("sweep", f"{flags} --torch-modes channels_last --torch-processes 2", tmp_path)
+    assert (row["windows"], row["folds"], len(row["runs"])) == (48, 4, 3)
+    assert min(run["accuracy"] for run in row["runs"]) > 0.7
+    assert row["ratio"] >= row["ratio_to_best"] > 0
 
 
 def test_classical_sweeps_score_as_in_pyriemann(tmp_path):

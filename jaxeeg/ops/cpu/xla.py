@@ -70,8 +70,11 @@ def classic_options() -> dict[str, Any]:
     Eigen shares smaller products among threads than the usual library does. The older emitter of
     fused loops takes a third less time over DenseNet's thousand loops, and they run as fast.
     """
-    wanted = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
-    options = {}
+    wanted: dict[str, Any] = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    options: dict[str, Any] = {}
     for name, value in wanted.items():
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(jnp.negative).lower(0.0).compile({name: value})
