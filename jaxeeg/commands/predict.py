@@ -15,7 +15,8 @@ from jaxeeg.data.io.raw import open_file
 from jaxeeg.data.io.recording_file import RecordingFile
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.errors import InputError
-from jaxeeg.files import atomic_text, check_local, check_writable, real_path, write_rows
+from jaxeeg.files import atomic_text, write_rows
+from jaxeeg.paths import check_local, check_writable, real_path
 from jaxeeg.training import runtime
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,9 @@ from pathlib import Path
 from jaxeeg.commands.flags import ReportFlags
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.files import check_local, check_writable, real_path, safe_name
+from jaxeeg.files import safe_name
 from jaxeeg.launcher.console import Screen
+from jaxeeg.paths import check_local, check_writable, real_path
 from jaxeeg.report.page import FILE_NAME, MARK, write_report
 from jaxeeg.report.results import Results
 from jaxeeg.training.interrupts import Interrupts

@@ -14,7 +14,8 @@ import numpy as np
 import tensorflow_datasets as tfds
 
 from jaxeeg.data.recording import Trial
-from jaxeeg.files import atomic_folder, plain_alias
+from jaxeeg.files import atomic_folder
+from jaxeeg.paths import plain_alias
 
 # TFDS would otherwise ask Google Cloud Storage for a ready-made copy. It has no public switch.
 tfds.core.utils.gcs_utils._is_gcs_disabled = True

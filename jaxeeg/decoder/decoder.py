@@ -23,10 +23,11 @@ from jaxeeg.decoder.preprocess import Window, windows_of
 from jaxeeg.decoder.spec import FILE_NAME, DecoderSpec, read_spec
 from jaxeeg.decoder.stream import SOURCE, Decision, FlatDecision, Stream
 from jaxeeg.errors import InputError
-from jaxeeg.files import atomic_folder, check_writable, real_path
+from jaxeeg.files import atomic_folder
 from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of
 from jaxeeg.models.choice import ModelChoice
 from jaxeeg.models.predictor import BATCH, Predictor
+from jaxeeg.paths import check_writable, real_path
 from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.scores import from_scale
 from jaxeeg.signal.windows import n_samples

@@ -17,7 +17,8 @@ from filelock import BaseFileLock, Timeout
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation import records
 from jaxeeg.evaluation.records import Record
-from jaxeeg.files import check_writable, lock_for, safe_name, write_json
+from jaxeeg.files import lock_for, safe_name, write_json
+from jaxeeg.paths import check_writable
 from jaxeeg.training.checkpoints import FoldCheckpoints
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ import tyro
 
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
-from jaxeeg.files import check_local
 from jaxeeg.launcher.reading_flags import ManifestFlags, Switch
 from jaxeeg.models.registry import Precision
 from jaxeeg.ops.backend import Backend
+from jaxeeg.paths import check_local
 from jaxeeg.signal.windows import WHOLE
 from jaxeeg.training.recipe import Kind
 

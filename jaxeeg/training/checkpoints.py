@@ -16,7 +16,8 @@ import orbax.checkpoint as ocp
 import tensorstore
 
 from jaxeeg.errors import InputError
-from jaxeeg.files import atomic_folder, plain_alias, write_json
+from jaxeeg.files import atomic_folder, write_json
+from jaxeeg.paths import plain_alias
 
 log = logging.getLogger(__name__)
 

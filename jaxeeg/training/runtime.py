@@ -19,7 +19,7 @@ import jax
 import pooch
 
 from jaxeeg.errors import InputError, Interrupted
-from jaxeeg.files import check_local
+from jaxeeg.paths import check_local
 
 log = logging.getLogger(__name__)
 

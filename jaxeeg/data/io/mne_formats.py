@@ -48,7 +48,7 @@ def open_with_mne(path: Path, _: ReadOptions) -> RecordingFile:
 def _require(path: Path, *packages: str) -> None:
     if missing := [name for name in packages if find_spec(name) is None]:
         raise InputError(
-            f"{path} needs the package {missing[0]}. Install it with pip install 'jaxeeg[formats]'."
+            f'{path} needs the package {missing[0]}. In the checkout: pip install ".[formats]"'
         )
 
 
