@@ -3,9 +3,9 @@
 import io
 import logging
 import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cloudpickle
@@ -96,8 +96,12 @@ class Compiler:
         try:
             with suppress(Timeout), lock_for(path).acquire(blocking=wait):
                 if not path.exists():
-                    self._made[key] = make()
-                    (partial := path.with_suffix(".partial")).write_bytes(_dumps(self._made[key]))
+                    with _cache_hits() as hits:
+                        self._made[key] = make()
+                    # A program from JAX's own cache loses its code if it is serialised again, so
+                    # the other workers must load it from that cache too.
+                    data = b"" if hits else _dumps(self._made[key])
+                    (partial := path.with_suffix(".partial")).write_bytes(data)
                     partial.rename(path)
             if key not in self._made and path.exists():
                 self._made[key] = pickle.loads(data) if (data := path.read_bytes()) else make()
@@ -116,15 +120,36 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages
         raise
 
 
+@contextmanager
+def _cache_hits() -> Iterator[list[str]]:
+    """A list that gains an item for each program that JAX loads from its persistent cache."""
+    hits: list[str] = []
+
+    def note(event: str, **details: str | int) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(note)
+
+
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, jax.stages.Compiled):
-            return deserialize_and_load, serialize(obj)
+            return _load, serialize(obj)
         return super().reducer_override(obj)
 
 
+def _load(code: bytes, inputs: Any, outputs: Any) -> jax.stages.Compiled:
+    """Another worker's program, on this worker's one device."""
+    return deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
+
+
 def _dumps(value: Any) -> bytes:
-    """``value`` with any programs in it, or no bytes if each worker must compile its own."""
+    """``value`` with any programs in it, or no bytes if each worker must make its own."""
     try:
         _Pickler(buffer := io.BytesIO()).dump(value)
     except Exception:  # A user's module may call back into Python, among other things.

@@ -17,13 +17,18 @@ def test_means_and_paired_t_values(shared, tmp_path):
     folder, folds = RunFolder(tmp_path), rows(shared / "reference/kul_published_folds.csv")
     subjects = [f"S{n}" for n in range(1, 17)]
     config = {"model": MODELS, "window": [1, 2, 5, 10], "split": ["window"], "subjects": subjects}
+    config["seed"] = {model: [0] for model in MODELS}
     description = {"dataset": "kul", "simulated": False, "classes": ["right", "left"]}
-    folder.open({"config": config, "inputs": {"S1.mat": "0"}}, description)
+    settings = {"config": config, "inputs": {"S1.mat": "0"}}
+    folder.open(settings, {**description, "leaky_splits": ["window"]})
     (tmp_path / "folds").mkdir()
     for index, fold in enumerate(folds):
         tested = {"metrics": {"accuracy": float(fold["accuracy_percent"]) / 100}, "target": [0, 1]}
         setting = {"model": fold["model"], "window_s": int(fold["window_s"]), "split": "window"}
-        folder.write(str(index), {**setting, "subjects": {fold["subject"]: tested}})
+        key = f"{fold['model']}-{fold['window_s']}s-window-{fold['subject']}-seed0-fold{index}"
+        folder.write(
+            key, {**setting, "seed": 0, "fold": index, "subjects": {fold["subject"]: tested}}
+        )
 
     (task,) = tasks_in({"": Results(folder)})
     means = [row.estimate.mean for row in task.rows if row.setting.window_s == 1]

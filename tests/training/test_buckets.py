@@ -153,7 +153,7 @@ def test_a_constant_output_is_a_failure_unless_a_penalty_asks_for_it(segments):
 
 
 def test_an_autoencoders_regressor_learns_from_its_codes_and_sees_no_test_score(segments):
-    parts = {"module": OnMeans(True), "heads": (Reconstruction(),), "regressor": trees.FOREST}
+    parts = {"module": OnMeans(True), "heads": (Reconstruction(),), "regressor": trees.forest()}
     segments.network = replace(segments.network, **parts)
     (fitted,) = segments.fit("a", n=1, n_buckets=1, epochs=1)
     assert segments.error([fitted]) < 0.15
