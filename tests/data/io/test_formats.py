@@ -238,7 +238,7 @@ def test_joined_recordings_are_split_where_they_were_joined():
 @pytest.mark.parametrize("name", ["a.mff", "a.nedf", "a.cdt", "a.cnt"])
 def test_a_missing_package_names_the_extra(tmp_path, monkeypatch, name):
     monkeypatch.setattr(mne_formats, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"jaxeeg\[formats\]"):
+    with pytest.raises(InputError, match=r"\.\[formats\]"):
         opened(tmp_path / name, b"RIFF")
 
 
