@@ -32,7 +32,6 @@ class Network:
         example_bytes: The memory that training takes for one example of so many channels and
             samples. With it, a batch is taken in parts, so there must be no batch statistics.
         regressor: For an autoencoder, the model that is then fitted to its codes.
-        prefers_classic: On a CPU, the steps gain from XLA's older back ends (`classic_options`).
         part_samples: By platform, about how many time samples a part of a batch should hold in all.
             It applies with running statistics, under which the examples are independent.
     """
@@ -47,7 +46,6 @@ class Network:
     penalty: Callable[[Any], jax.Array] | None = None
     example_bytes: Callable[[int, int], int] | None = None
     regressor: "Classical | None" = None
-    prefers_classic: bool = False
     part_samples: Mapping[str, int] = field(default_factory=dict, hash=False)
 
     @property

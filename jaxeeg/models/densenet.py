@@ -149,9 +149,7 @@ class DenseNet(GridModule, kw_only=True):
         return 2 * self.n_blocks - 1
 
     def as_network(self, context: Context) -> Network:
-        network = replace(
-            super().as_network(context), prefers_classic=True, part_samples=_PART_SAMPLES
-        )
+        network = replace(super().as_network(context), part_samples=_PART_SAMPLES)
         twin = network.module.clone(
             temporal_kernel_size=1, temporal_pool_size=1, temporal_pool_stride=1
         )

@@ -6,6 +6,7 @@ import pickle
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import cloudpickle
@@ -19,9 +20,10 @@ from jaxeeg.training.profiling import Timers
 
 log = logging.getLogger(__name__)
 
+_OLDER_EMITTER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _DETOURS = {
     # The CPU emitter gives dynamic_slice.7 and dynamic-slice.7 one name if they meet in a fusion.
-    "Failed to translate module to LLVM IR": {"xla_cpu_use_fusion_emitters": False},
+    "Failed to translate module to LLVM IR": _OLDER_EMITTER,
     # With no device to try others on, the GPU compiler may pick tiles that a product can't take.
     "Couldn't find output tile sizes": {"xla_gpu_enable_triton_gemm": False},
 }
@@ -108,6 +110,18 @@ class Compiler:
         finally:
             self.expected = expected
         return key in self._made
+
+
+@cache
+def quick_options() -> dict[str, Any]:
+    """The options for XLA's older CPU emitter of fused loops, if this release still has it.
+
+    It takes a third less time to compile, and its steps are up to a tenth slower.
+    """
+    with suppress(jax.errors.JaxRuntimeError):
+        jax.jit(jax.numpy.negative).lower(0.0).compile(_OLDER_EMITTER)
+        return _OLDER_EMITTER
+    return {}
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

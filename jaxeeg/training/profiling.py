@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 N_TRACED_STEPS = 3
-_CONTAINERS = ("while", "call", "conditional")
+_CONTAINERS = ("while", "call", "cond")
 
 
 class Timers:

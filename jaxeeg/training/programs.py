@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from jaxeeg.models.base import Variables
-from jaxeeg.ops.cpu.xla import classic_options
-from jaxeeg.training.compiler import Compiler
+from jaxeeg.training.compiler import Compiler, quick_options
 from jaxeeg.training.devices import is_out_of_memory
 from jaxeeg.training.feed import Feed, Page
 from jaxeeg.training.footprint import convolves, flops, n_bytes, peak_bytes
@@ -27,6 +26,8 @@ log = logging.getLogger(__name__)
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _LONG_FLOPS = 10**9
 """The operations in a batch's forward pass from which a step takes a CPU tens of milliseconds."""
+_BRIEF_FLOPS = 300 * _LONG_FLOPS
+"""The operations in a stage's forward passes up to which a CPU spends longer compiling them."""
 _MARGIN = 0.9
 """Memory is not quite in proportion to a part's size, and each wrong guess costs a compilation."""
 
@@ -94,6 +95,7 @@ class Programs:
         self.train_page = feed.page_length(stage, n_train_steps)
         self.evaluate_page = feed.page_length(stage, n_evaluate_steps)
         self.compiler, self._trace_to = compiler, trace_to
+        self._n_steps = n_train_steps * stage.recipe.epochs
         self._programs: dict[tuple[bool | None, int], Program] = {}
         pages = feed.page_shapes(stage, self.train_page, True), self.evaluate_page
         # The audit's folds may have other sizes, and adapting has another recipe.
@@ -181,6 +183,12 @@ class Programs:
         is_long = self._survey.flops * self.stage.recipe.batch_size > _LONG_FLOPS
         return not (self._placement.on_cpu and (is_long or self._survey.convolves))
 
+    @property
+    def _is_brief(self) -> bool:
+        """Whether a fold's steps take so little time that quick compilation matters more."""
+        each = max(self._survey.flops * self.stage.recipe.batch_size, _LONG_FLOPS)
+        return self._placement.on_cpu and self._n_steps * each <= _BRIEF_FLOPS
+
     def _program(self, batch_statistics: bool | None, n_times: int) -> Program:
         """The program for one bucket, compiled once.
 
@@ -258,9 +266,8 @@ class Programs:
     def _lower(
         self, stage: Stage, batch_statistics: bool | None
     ) -> tuple[jax.stages.Lowered, dict[str, Any]]:
-        is_classic = self._placement.on_cpu and stage.network.prefers_classic
         lowered = self._placement.lower(*self._steps(stage, batch_statistics))
-        return lowered, classic_options() if is_classic else {}
+        return lowered, quick_options() if self._is_brief else {}
 
     def _steps(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, tuple[Any, ...]]:
         """A program's function for all slots, and the shapes of its arguments."""

@@ -4,10 +4,6 @@ XLA fuses a move with the reshapes and arithmetic around it. The fused loop then
 each value's place, and runs ten times slower because it can't be vectorised.
 """
 
-from contextlib import suppress
-from functools import cache
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,22 +57,3 @@ def _gather(x: jax.Array, index: np.ndarray) -> jax.Array:
     if index.min() >= 0:
         return values
     return values * (index >= 0).astype(x.dtype).reshape(-1, *[1] * (x.ndim - 1))
-
-
-@cache
-def classic_options() -> dict[str, Any]:
-    """The CPU compiler's options for its older back ends, as far as this release has them.
-
-    Eigen shares smaller products among threads than the usual library does. The older emitter of
-    fused loops takes a third less time over DenseNet's thousand loops, and they run as fast.
-    """
-    wanted: dict[str, Any] = {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_use_fusion_emitters": False,
-    }
-    options: dict[str, Any] = {}
-    for name, value in wanted.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(jnp.negative).lower(0.0).compile({name: value})
-            options[name] = value
-    return options
