@@ -103,8 +103,7 @@ class Compiler:
                     # A program from JAX's own cache loses its code if it is serialised again, so
                     # the other workers must load it from that cache too.
                     data = b"" if hits else _dumps(self._made[key])
-                    (partial := path.with_suffix(".partial")).write_bytes(data)
-                    partial.rename(path)
+                    self._scratch.keep((self._name, key), lambda file: file.write(data))
             if key not in self._made and path.exists():
                 self._made[key] = pickle.loads(data) if (data := path.read_bytes()) else make()
         finally:

@@ -13,26 +13,9 @@ from jaxeeg import InputError
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.files import lock_for
 from jaxeeg.report.results import Results
-from tests.helpers import FIXTURES, run, tables
+from tests.helpers import FIXTURES, tables
 
 KEY = "csp-1s-trial-S1-seed0-fold0"
-
-
-@pytest.fixture(scope="module")
-def sweep(kul):
-    return lambda *flags: run("--data", kul, "--subjects 1 --model csp --split trial --out", *flags)
-
-
-@pytest.fixture(scope="module")
-def whole(sweep, tmp_path_factory):
-    out = tmp_path_factory.mktemp("whole")
-    assert sweep(out) == 0
-    return out
-
-
-@pytest.fixture
-def copy(whole, tmp_path):
-    return shutil.copytree(whole, tmp_path / "copy")
 
 
 def described(folder):

@@ -27,6 +27,20 @@ def test_each_subject_is_read_and_each_window_described_once(kul, tmp_path, monk
     assert list(reads.values()) == [2] * 3  # Once to check the cache, and once for all folds.
 
 
+def test_a_full_temporary_folder_changes_no_result(sweep, whole, tmp_path, monkeypatch, capsys):
+    def save(file, values):
+        if "jaxeeg-" not in str(getattr(file, "name", file)):
+            return usual(file, values)
+        file.write(b"\x93NUMPY")
+        raise OSError("393216 requested and 3718 written")
+
+    usual = np.save
+    monkeypatch.setattr(np, "save", save)
+    assert sweep(tmp_path) == 0
+    assert tables(tmp_path) == tables(whole)
+    assert "".join(capsys.readouterr()).count("TMPDIR") == 1
+
+
 def test_classical_folds_in_workers_wait_for_their_parents_and_give_the_same_tables(kul, tmp_path):
     flags = "--data", kul, "--model riemann --split adaptive --align --audit --devices 1 --out"
     for jobs in "12":

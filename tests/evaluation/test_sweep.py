@@ -9,29 +9,9 @@ import pytest
 
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.training.classical import ClassicalTrainer
-from tests.helpers import records, rows, run, tables
+from tests.helpers import records, rows, tables
 
 KEYS = [f"csp-1s-trial-S1-seed0-fold{i}" for i in range(4)]
-
-
-@pytest.fixture(scope="module")
-def sweep(kul):
-    def start(out, *flags, data=kul):
-        return run("--data", data, "--subjects 1 --model csp --split trial --out", out, *flags)
-
-    return start
-
-
-@pytest.fixture(scope="module")
-def whole(sweep, tmp_path_factory):
-    out = tmp_path_factory.mktemp("whole")
-    assert sweep(out) == 0
-    return out
-
-
-@pytest.fixture
-def copy(whole, tmp_path):
-    return shutil.copytree(whole, tmp_path / "copy")
 
 
 @pytest.fixture

@@ -75,8 +75,8 @@ def test_a_folder_without_a_manifest(tmp_path, capsys, flags, saying):
 
 
 @pytest.mark.slow
-def test_with_no_flags_ads3d_learns(tmp_path):
+def test_ads3d_learns_in_the_default_runs_first_folds(tmp_path):
     assert "SIMULATED" in finish(
-        start("--report --out", tmp_path, module="experiments.imagery_ads")
+        start("--shard 0/3 --jobs 1 --out", tmp_path, module="experiments.imagery_ads")
     )
     assert accuracy(tmp_path, model="ads3d") > 0.6

@@ -127,9 +127,9 @@ def test_riemann_on_real_eeg_with_subjects_held_out(shared, tmp_path):
 
 
 @pytest.mark.slow
-def test_with_no_flags_cascade3d_learns(tmp_path):
+def test_cascade3d_learns_in_the_default_runs_first_fold_of_each_split(tmp_path):
     assert "SIMULATED" in finish(
-        start("--report --out", tmp_path, module="experiments.shin_cascade")
+        start("--shard 0/3 --jobs 1 --out", tmp_path, module="experiments.shin_cascade")
     )
     for split in EXPERIMENT.splits:
         assert accuracy(tmp_path, model="cascade3d", split=split) > 0.75

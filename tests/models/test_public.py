@@ -68,7 +68,8 @@ def test_every_field_changes_the_computation(name):
     plain, own = instance(name, backend="native"), {f.name for f in fields(GridModule)}
     usual = str(traced(plain, 500)[0])
     for field in {f.name for f in fields(plain)} - own - OF_TRAINING:
-        changed = plain.clone(**{field: jax.tree.map(other, getattr(plain, field) or 2)})
+        value = 1 if getattr(plain, field) is None else getattr(plain, field)
+        changed = plain.clone(**{field: jax.tree.map(other, value)})
         assert str(traced(changed, 500)[0]) != usual, field
 
 
