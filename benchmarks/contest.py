@@ -4,11 +4,11 @@ import importlib.util
 import json
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import joblib
@@ -93,6 +93,13 @@ class Settings:
         need("pyts" for model in self.model if model.startswith(TRANSFORM))
 
 
+class _Trial(NamedTuple):
+    """What a candidate for ``torch_tuned`` reached, and its `Contender.facts`."""
+
+    rate: float
+    facts: dict[str, Any]
+
+
 def check_modes(modes: Sequence[str]) -> None:
     if not modes or not set(modes) <= set(_MODES):
         raise InputError(f"--torch-modes takes any of {', '.join(_MODES)}.")
@@ -152,41 +159,51 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
             rates = (f"{c.rate:.1f} ({c.facts['name']})" for c in contenders)
             say(f"{model}, a second: {'; '.join(rates)}")
 
-        def faster(*pair: Contender) -> Contender:
-            take_turns(list(pair), -(-settings.rounds // 2))
+        def tried(make: Callable[[int], Contender], n: int) -> _Trial:
+            """Time one candidate alone, since memory may not hold two."""
+            with closing(make(n)) as contender:
+                take_turns([contender], -(-settings.rounds // 2))
+            return _Trial(contender.rate, contender.facts)
+
+        def arranged(make: Callable[[int], Contender]) -> list[_Trial]:
+            """One process on all cores, and then one for each core."""
+            trials = [alone := tried(make, 1)]
+            if settings.per_core and task == "train" and alone.facts["device"] == "cpu":
+                # In the last turns, the default peer needs room beside the winner.
+                room = psutil.virtual_memory().available / 1e6 / alone.facts["peak_mb"] - 1
+                if (n := min(joblib.cpu_count(), int(room))) < joblib.cpu_count():
+                    say(f"Warning: memory holds only {max(n, 1)} of {alone.facts['name']}.")
+                trials += [tried(make, n)] if n > 1 else []
+            return trials
+
+        def fastest_of_ours(backend: Backend) -> Contender:
+            alone = ours(backend, 1)
+            n = joblib.cpu_count() if settings.per_core and task == "train" else 1
+            n = min(n, int(psutil.virtual_memory().available / 2e6 / alone.facts["peak_mb"]))
+            if n < 2 or alone.facts["device"] != "cpu":
+                return alone
+            take_turns(pair := [alone, ours(backend, n)], -(-settings.rounds // 2))
             loser, winner = sorted(pair, key=lambda contender: contender.rate)
             loser.close()
             return winner
 
-        def arranged(make: Callable[[int], Contender]) -> Contender:
-            """The faster of one process on all cores, and one for each core."""
-            alone = make(1)
-            if not (settings.per_core and task == "train" and alone.facts["device"] == "cpu"):
-                return alone
-            room = psutil.virtual_memory().available / 1e6 / alone.facts["peak_mb"]
-            if (n := min(joblib.cpu_count(), int(room))) < joblib.cpu_count():
-                say(f"Warning: memory holds only {n} more of {alone.facts['name']}.")
-            return faster(alone, make(n)) if n > 1 else alone
-
-        field: dict[str, Contender] = {
-            backend: arranged(partial(ours, backend)) for backend in dict.fromkeys(settings.ops)
-        }
-        tuned, failed = None, {}
+        field: dict[str, Contender] = {b: fastest_of_ours(b) for b in dict.fromkeys(settings.ops)}
+        trials, failed = list[_Trial](), {}
         for mode in ("pyts",) if model == TRANSFORM else settings.torch_modes:
             try:
-                rival = arranged(partial(peer, mode, "kept+huge_pages"))
+                trials += arranged(partial(peer, mode, "kept+huge_pages"))
             except ChildProcessError as error:
                 # torch.compile can't take every network, and needs a C++ compiler.
                 if "compile" not in mode:
                     raise
                 failed[mode] = str(error)
                 say(f"Warning: {model} has no peer in mode {mode}. {error}")
-            else:
-                tuned = faster(tuned, rival) if tuned else rival
-        if tuned is None:
+        if not trials:
             raise InputError(f"PyTorch ran {model} in none of --torch-modes. Add eager.")
-        small_pages = peer(tuned.facts["mode"], "kept", tuned.facts["processes"])
-        field["torch_tuned"] = faster(tuned, small_pages)
+        best = max(trials, key=lambda trial: trial.rate)
+        mode, n = best.facts["mode"], best.facts["processes"]
+        prefers_small_pages = tried(partial(peer, mode, "kept"), n).rate > best.rate
+        field["torch_tuned"] = peer(mode, "kept" if prefers_small_pages else "kept+huge_pages", n)
         field["torch_default"] = peer("pyts" if model == TRANSFORM else "eager", None, 1)
         take_turns(list(field.values()), settings.rounds)
     field["torch_tuned"] = max((field[name] for name in PEERS), key=lambda peer: peer.rate)

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -108,7 +109,8 @@ class Contender:
 
     def take_turn(self, seconds: float) -> None:
         for process in self._processes:
-            print(seconds, file=process.stdin, flush=True)
+            with suppress(BrokenPipeError):  # Reading its reply says why it has ended.
+                print(seconds, file=process.stdin, flush=True)
         replies = [self._reply(process) for process in self._processes]
         self.facts["peak_mb"] = replies[0]["peak_mb"]
         self.turns.append(replies[0]["durations"])
@@ -125,7 +127,7 @@ class Contender:
     def close(self) -> None:
         self._errors.close()
         for process in self._processes:
-            with process:
+            with suppress(BrokenPipeError), process:
                 process.kill()
 
     def _reply(self, process: subprocess.Popen[str]) -> dict[str, Any]:

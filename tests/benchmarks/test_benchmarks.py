@@ -53,9 +53,9 @@ def test_both_sides_try_a_process_for_each_core(tmp_path):
     if joblib.cpu_count() < 2:
         pytest.skip("there is one core")
     process = start(f"--model cnn_baseline {QUICK} --per-core", module="benchmarks.throughput")
-    lines = finish(process).splitlines()
+    output = finish(process)
     for side in ("auto", "channels_last, kept+huge_pages"):
-        assert any(f"({side});" in line and "processes)" in line for line in lines)
+        assert f"({side})" in output and f"({side}, {joblib.cpu_count()} processes)" in output
 
 
 @needs_torch
