@@ -100,6 +100,11 @@ class _Trial(NamedTuple):
     facts: dict[str, Any]
 
 
+def _room_for(facts: dict[str, Any]) -> int:
+    """How many more processes the free memory holds, of a contender with these ``facts``."""
+    return int(psutil.virtual_memory().available / 1e6 / facts["peak_mb"])
+
+
 def check_modes(modes: Sequence[str]) -> None:
     if not modes or not set(modes) <= set(_MODES):
         raise InputError(f"--torch-modes takes any of {', '.join(_MODES)}.")
@@ -169,9 +174,7 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
             """One process on all cores, and then one for each core."""
             trials = [alone := tried(make, 1)]
             if settings.per_core and task == "train" and alone.facts["device"] == "cpu":
-                # In the last turns, the default peer needs room beside the winner.
-                room = psutil.virtual_memory().available / 1e6 / alone.facts["peak_mb"] - 1
-                if (n := min(joblib.cpu_count(), int(room))) < joblib.cpu_count():
+                if (n := min(joblib.cpu_count(), _room_for(alone.facts))) < joblib.cpu_count():
                     say(f"Warning: memory holds only {max(n, 1)} of {alone.facts['name']}.")
                 trials += [tried(make, n)] if n > 1 else []
             return trials
@@ -179,7 +182,7 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
         def fastest_of_ours(backend: Backend) -> Contender:
             alone = ours(backend, 1)
             n = joblib.cpu_count() if settings.per_core and task == "train" else 1
-            n = min(n, int(psutil.virtual_memory().available / 2e6 / alone.facts["peak_mb"]))
+            n = min(n, _room_for(alone.facts) // 2)  # The peers need the other half.
             if n < 2 or alone.facts["device"] != "cpu":
                 return alone
             take_turns(pair := [alone, ours(backend, n)], -(-settings.rounds // 2))
@@ -203,9 +206,13 @@ def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
         best = max(trials, key=lambda trial: trial.rate)
         mode, n = best.facts["mode"], best.facts["processes"]
         prefers_small_pages = tried(partial(peer, mode, "kept"), n).rate > best.rate
+        has_room = _room_for(best.facts) > n
+        field["torch_default"] = default = peer("pyts" if model == TRANSFORM else "eager", None, 1)
+        if not has_room:  # It must make way for the tuned peer, so it takes its turns first.
+            take_turns([default], settings.rounds)
+            default.close()
         field["torch_tuned"] = peer(mode, "kept" if prefers_small_pages else "kept+huge_pages", n)
-        field["torch_default"] = peer("pyts" if model == TRANSFORM else "eager", None, 1)
-        take_turns(list(field.values()), settings.rounds)
+        take_turns([c for c in field.values() if has_room or c is not default], settings.rounds)
     field["torch_tuned"] = max((field[name] for name in PEERS), key=lambda peer: peer.rate)
     field["torch_tuned"].facts["failed"] = failed
     return field
