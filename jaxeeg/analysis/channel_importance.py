@@ -68,7 +68,7 @@ def _moves(run: CompletedRun, folds: Sequence[Fold]) -> list[np.ndarray]:
 def _moves_in_fold(n_windows: int, sweep: Sweep, key: str) -> np.ndarray:
     """Each electrode's mean effect on the scores of at most ``n_windows`` test windows."""
     fold, n_channels = sweep.by_key[key], len(sweep.corpus.ch_names)
-    corpus = sweep.corpus.aligned_for((), fold.window_s)
+    corpus = sweep.jobs.corpus_of(fold)
     # Whole segments are cut to a length that most have, so that they can trade channels.
     n_times = n_samples(fold.window_s, corpus.sfreq) or int(np.percentile(corpus.lengths, 25))
     test = fold.partition.test.take(corpus.lengths[fold.partition.test.trial] >= n_times)
@@ -81,7 +81,7 @@ def _moves_in_fold(n_windows: int, sweep: Sweep, key: str) -> np.ndarray:
         return np.zeros(n_channels)
     trainer = sweep.trainer(fold)
     assert isinstance(trainer, NetworkTrainer)
-    predictor = trainer.predictor(n_times)
+    predictor = trainer.predictor(sweep.jobs.outline(fold, ()), n_times)
     test = test.take(np.random.default_rng(0).permutation(test.size)[:n_windows])
     joined, metadata = Joined(corpus, test.trial), metadata_of(corpus, test, n_times)
     x = joined.copy_out(joined.load(), test, n_times).swapaxes(0, 1)

@@ -19,20 +19,23 @@ def n_parameters(network: Network, n_channels: int, n_times: int) -> int:
 
 def costs(run: CompletedRun) -> Table:
     """Save and return the table of each model's size, training time and test time."""
-    times = defaultdict(list)
+    times, sizes, counted = defaultdict(list), defaultdict(set), {}
     for fold, record in run.results():
+        setting, model = (fold.model, fold.window_s, fold.split), run.model_of(fold)
         test_ms = 1000 * record["test_s"] / fold.partition.test.size
-        times[fold.model, fold.window_s, fold.split].append((record["train_s"], test_ms))
+        times[setting].append((record["train_s"], test_ms))
+        if isinstance(model, Network):
+            shape = len(run.corpus.ch_names), n_samples(fold.window_s, run.seen_in(fold).sfreq)
+            if (key := (id(model), shape)) not in counted:
+                counted[key] = n_parameters(model, *shape)
+            sizes[setting].add(counted[key])
 
-    sizes = {}
-    for name, window_s in {key[:2] for key in times}:
-        if isinstance(model := run.models[name], Network):
-            shape = len(run.corpus.ch_names), n_samples(window_s, run.corpus.sfreq)
-            sizes[name, window_s] = str(n_parameters(model, *shape))
     rows = []
     for (name, window_s, split), measured in times.items():
         means = (f"{mean(column):.2f}" for column in zip(*measured, strict=True))
-        rows.append([name, split, f"{window_s:g}", sizes.get((name, window_s), ""), *means])
+        # The folds of a search may have chosen networks of different sizes.
+        size = " or ".join(map(str, sorted(sizes[name, window_s, split])))
+        rows.append([name, split, f"{window_s:g}", size, *means])
     header = "model", "split", "window_s", "parameters", "train_s_per_fold", "test_ms_per_window"
     run.save_table("costs", header, rows)
 

@@ -9,6 +9,7 @@ from jaxeeg.data.corpus import Corpus
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.records import Record
 from jaxeeg.evaluation.sweep import Sweep
+from jaxeeg.models.base import Classical, Network
 from jaxeeg.report.results import Results
 from jaxeeg.signal.preparation import Preparation
 
@@ -25,7 +26,8 @@ class CompletedRun(Results):
         self, sweep: Sweep, preparation: Preparation, map: Callable[..., list[Any]]
     ) -> None:
         super().__init__(sweep.folder)
-        self.corpus, self.models, self.folds = sweep.corpus, sweep.models, sweep.folds
+        self.corpus, self.folds, self._jobs = sweep.corpus, sweep.folds, sweep.jobs
+        self.models = {fold.model: sweep.jobs.variant_of(fold, ()).model for fold in self.folds}
         self.preparation, self.map = preparation, map
 
     def results(self, folds: Iterable[Fold] | None = None) -> Iterator[tuple[Fold, Record]]:
@@ -35,8 +37,12 @@ class CompletedRun(Results):
                 yield fold, record
 
     def seen_in(self, fold: Fold) -> Corpus:
-        """The corpus as the fold's model saw it: aligned, if the run aligns."""
-        return self.corpus.aligned_for(self.models[fold.model].extra_inputs, fold.window_s)
+        """The corpus as the fold's model saw it: in its band, and aligned if the run aligns."""
+        return self._jobs.corpus_of(fold)
+
+    def model_of(self, fold: Fold) -> Network | Classical:
+        """The model of a finished fold, with any settings that its search chose."""
+        return self._jobs.variant_of(fold).model
 
 
 Analysis = Callable[[CompletedRun], RenderableType | None]

@@ -65,9 +65,7 @@ def _embedded(
 
     The windows are from the first of one model's ``folds`` that tests the subject.
     """
-    if not folds or not isinstance(network := run.models[folds[0].model], Network):
-        return
-    features = jax.jit(network.features)
+    compiled: dict[int, Callable[..., jax.Array]] = {}
     of_trial = np.array([trial.subject for trial in run.corpus.trials])
     for subject in subjects:
         for fold in folds:
@@ -75,6 +73,9 @@ def _embedded(
             if windows.size < _MIN_WINDOWS:
                 continue
             windows = windows.take(slice(None, None, -(-windows.size // _MAX_WINDOWS)))
+            network = run.model_of(fold)
+            assert isinstance(network, Network)
+            features = compiled.setdefault(id(network), jax.jit(network.features))
             try:
                 learned = _features(run, fold, windows, features)
             except Damaged as error:

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -17,8 +17,9 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.recording import Recording, Trial
 from jaxeeg.data.units import amplitude
 from jaxeeg.errors import FoldFailed, InputError
-from jaxeeg.evaluation.records import RESULT_COLUMNS, result_rows
+from jaxeeg.evaluation.ensemble import with_ensembles
 from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.evaluation.tables import RESULT_COLUMNS, result_rows
 from jaxeeg.files import digest
 from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
@@ -27,7 +28,7 @@ from jaxeeg.launcher.options import Options, SweepFlags, options_of
 from jaxeeg.launcher.reading_flags import MANIFEST_FLAGS
 from jaxeeg.launcher.run import run
 from jaxeeg.models.choice import ModelChoice, name_of
-from jaxeeg.models.registry import MODELS
+from jaxeeg.models.registry import ignores_eeg
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.validation import coerce
@@ -43,6 +44,7 @@ def cross_validate(
     *,
     subject: Any = None,
     trial: Any = None,
+    session: Any = None,
     sfreq: float | None = None,
     ch_names: Sequence[str] | None = None,
     **flags: Any,
@@ -59,11 +61,12 @@ def cross_validate(
         subject: The subject of each window, shape (windows,). Default: one subject for all.
         trial: The trial of each window, shape (windows,). Windows of one trial are held out
             together. Default: each window is a trial.
+        session: The session of each window, shape (windows,), for ``split="session"``.
         sfreq: An array's sampling rate, in hertz.
         ch_names: An array's electrodes, which the models that read a grid need.
-        flags: The flags of ``jaxeeg evaluate``, such as ``split="subject"``, ``devices=4`` or
-            ``set={"n_filters": 4}``. With ``out``, the run folder is kept, and a second call
-            resumes it.
+        flags: The flags of ``jaxeeg evaluate``, such as ``split="subject"``, ``devices=4``,
+            ``set={"n_filters": 4}`` or ``search={"learning_rate": [1e-3, 1e-2]}``. With ``out``,
+            the run folder is kept, and a second call resumes it or lets it grow.
 
     Returns:
         A dict for each fold, tested subject and metric, with the keys ``dataset``, ``model``,
@@ -90,9 +93,11 @@ def cross_validate(
         screen = Screen()
         with screen.showing_log(options.verbose):
             if isinstance(data, str | os.PathLike):
-                if any(value is not None for value in (y, subject, trial, sfreq, ch_names)):
+                if any(
+                    value is not None for value in (y, subject, trial, session, sfreq, ch_names)
+                ):
                     raise InputError(
-                        "y, subject, trial, sfreq and ch_names are not for a manifest."
+                        "y, subject, trial, session, sfreq and ch_names are not for a manifest."
                     )
                 config = config_for_manifest(replace(options, data=Path(data)), choices)
             else:
@@ -101,14 +106,20 @@ def cross_validate(
                 # The user has the windows already, so no copy stays behind in the cache.
                 options = replace(options, data=Path(scratch), cache=options.cache or Path(scratch))
                 given = windows_in(data, sfreq, ch_names, choices.values())
-                config = _config_for_arrays(options, given, y, subject, trial, choices)
-            run(config, screen, Interrupts(), owns_process=False)
+                config = _config_for_arrays(options, given, y, subject, trial, session, choices)
+            run(
+                config,
+                screen,
+                Interrupts(),
+                owns_process=False,
+                checks_eyes=flags.get("report") is not False,
+            )
         assert options.out is not None
         if options.dry_run:
             return []
         folder = RunFolder(options.out)
-        records, dataset = folder.records().values(), folder.header()["dataset"]
-    if not (rows := list(result_rows(records, dataset))):
+        records, header = folder.records().values(), folder.header()
+    if not (rows := list(result_rows(with_ensembles(records, header), header["dataset"]))):
         errors = [record["error"] for record in records if "error" in record]
         if errors:
             raise FoldFailed(f"Every fold failed, the first because {errors[0]}")
@@ -126,7 +137,7 @@ def _named_choices(model: Any) -> dict[str, ModelChoice]:
             "yourself, give a dict."
         )
     for name, choice in zip(names, choices, strict=True):
-        is_taken = name != choice.source and name in MODELS and MODELS[name].ignores_eeg
+        is_taken = name != choice.source and ignores_eeg(name)
         if is_taken or not re.fullmatch(r"[A-Za-z0-9_]{1,100}", str(name)):
             raise InputError(
                 f"A model can't be named {name!r}. Use letters, digits and underscores, and no "
@@ -144,8 +155,21 @@ def _options(flags: dict[str, Any]) -> Options:
         flags["events"] = [f"{event}={label}" for event, label in events.items()]
     if isinstance(fields := flags.get("set"), Mapping):
         flags["set"] = [f"{key}={np.array(v).tolist()!r}" for key, v in fields.items()]
+    if isinstance(search := flags.get("search"), Mapping):
+        flags["search"] = [f"{key}={_listed(key, values)}" for key, values in search.items()]
     given = {k: coerce(k, value, types[k]) for k, value in flags.items() if value is not None}
     return options_of(SweepFlags(**given))
+
+
+def _listed(name: str, values: Any) -> str:
+    """The values of one searched setting, as the flag spells them."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f"search needs a list of values for {name}; got {values!r}.")
+    plain = [np.array(value).tolist() if np.ndim(value) else value for value in values]
+    plain = [value.item() if isinstance(value, np.generic) else value for value in plain]
+    for value in (v for v in plain if not isinstance(v, int | float | str | list | None)):
+        raise InputError(f"search takes numbers, text or tuples for {name}; got {value!r}.")
+    return ",".join(map(repr, plain))
 
 
 def _config_for_arrays(
@@ -154,6 +178,7 @@ def _config_for_arrays(
     y: Any,
     subject: Any,
     trial: Any,
+    session: Any,
     choices: dict[str, ModelChoice],
 ) -> RunConfig:
     if (sfreq := given.sfreq) is None:
@@ -178,6 +203,9 @@ def _config_for_arrays(
         Trial(str(s), f"window {i}", 0 if is_scored else int(labels[i]), str(g), "", 0, window_s)
         for i, (s, g) in enumerate(zip(subjects, groups, strict=True))
     ]
+    if session is not None:
+        names = one_each(session, "session", n_windows)
+        trials = [replace(t, session=str(name)) for t, name in zip(trials, names, strict=True)]
     if is_scored:
         trials = [replace(t, score=float(score)) for t, score in zip(trials, y, strict=True)]
 
@@ -187,7 +215,11 @@ def _config_for_arrays(
         signal = np.hstack(list(given.x[rows])) * factor
         yield Recording(f"Subject {name}", signal, sfreq, given.cap.names, placed)
 
-    checksum = hashlib.sha256(np.ascontiguousarray(given.x).data).hexdigest()
+    def checksum(x: np.ndarray) -> str:
+        return hashlib.sha256(np.ascontiguousarray(x).data).hexdigest()
+
+    ids = np.array([t.subject for t in trials])
+    sessions = [t.session for t in trials if t.session]
     dataset = Dataset(
         name="arrays",
         classes=("scored",) if is_scored else tuple(map(str, values)),
@@ -199,7 +231,10 @@ def _config_for_arrays(
         origin=None,
         score_range=(float(values[0]), float(values[-1])) if is_scored else None,
         trials=tuple(trials),
-        variant=digest(checksum, repr(trials)),
+        variant=digest(checksum(given.x), repr(trials), *sessions),
+        sources={
+            s: digest(checksum(given.x[ids == s]), factor) for s in dict.fromkeys(ids.tolist())
+        },
     )
     preparation = Preparation(sfreq, None, 0, False, float(f"{size * factor:.1g}"))
     return config_for_user_data(

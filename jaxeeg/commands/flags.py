@@ -47,6 +47,20 @@ class ReportFlags(CommonFlags):
     out: Path | None = None
     """The page, with its figures in a folder beside it. Default: the run's own report.html, or
     for several, comparison.html."""
+    name: str | None = None
+    """The page's title, in place of any name that the run was given."""
+    auditory: Switch = False
+    """The labels are attended talkers or sides, so the report gives the switch duration."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StatusFlags(CommonFlags):
+    """Say how far a run has come: its folds, their epochs and losses, and the time left."""
+
+    run: tyro.conf.Positional[Path]
+    """A run folder, finished or not."""
+    all: Switch = False
+    """List every finished and failed fold, and not only the latest."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ _COMMANDS: dict[str, type] = {
     "inspect": flags.InspectFlags,
     "manifest": flags.NewManifestFlags,
     "evaluate": flags.EvaluateFlags,
+    "status": flags.StatusFlags,
     "report": flags.ReportFlags,
     "train": flags.TrainFlags,
     "predict": flags.PredictFlags,

@@ -41,12 +41,7 @@ def _check_out(page: Path, figures: Path) -> None:
 def run(flags: ReportFlags, screen: Screen, _: Interrupts) -> int:
     if not flags.runs:
         raise InputError("Give at least one run folder.")
-    for path in flags.runs:
-        if not RunFolder(path).exists():
-            inside = next(path.glob("*/run.json"), None)
-            hint = f" Did you mean {inside.parent}?" if inside else ""
-            raise InputError(f"{path} is not a run folder: it has no run.json.{hint}")
-    paths = list(dict.fromkeys(path.resolve() for path in flags.runs))
+    paths = list(dict.fromkeys(RunFolder.existing(path).path.resolve() for path in flags.runs))
     page, out = flags.runs[0] / FILE_NAME, flags.runs[0] / "analysis"
     if flags.out or len(paths) > 1:
         page = flags.out or Path("comparison.html")
@@ -57,7 +52,11 @@ def run(flags: ReportFlags, screen: Screen, _: Interrupts) -> int:
         name: Results(RunFolder(path), out / safe_name(name) if len(paths) > 1 else out)
         for name, path in zip(_names(paths), paths, strict=True)
     }
-    write_report(runs, page, out)
+    for run in runs.values():
+        run.header["auditory"] = flags.auditory or run.header.get("auditory")
+        if flags.name and len(runs) == 1:
+            run.header["name"] = flags.name
+    write_report(runs, page, out, flags.name)
     for name, run in runs.items():
         if run.n_unfinished:
             screen.say(f"{name} is unfinished: {run.n_unfinished} folds are still to be fitted.")

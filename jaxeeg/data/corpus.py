@@ -40,11 +40,12 @@ class Corpus:
         notes: What was odd about the files or left out of them, and for which subjects.
         aligns: Models see each subject's signal whitened; see `aligned_for`.
         scratch: Where each subject's signal waits once it has been read, for every fold to share.
+        others: The same trials under each further preparation that the run has.
     """
 
     trials: tuple[Trial, ...]
     lengths: np.ndarray
-    sfreq: float
+    preparation: Preparation
     cap: Cap
     classes: tuple[str, ...]
     checksums: Mapping[str, str]
@@ -54,6 +55,8 @@ class Corpus:
     score_range: tuple[float, float] | None = None
     aligns: bool = False
     scratch: Scratch = field(default_factory=Scratch)
+    others: Mapping[Preparation, "Corpus"] = field(default_factory=dict)
+    _rows: tuple[int, ...] = ()
     _whitens: bool = False
     _riemann_window: int | None = None
 
@@ -77,6 +80,23 @@ class Corpus:
     @property
     def ch_names(self) -> tuple[str, ...]:
         return self.cap.names
+
+    @property
+    def sfreq(self) -> float:
+        return self.preparation.sfreq
+
+    def prepared_as(self, preparation: Preparation) -> "Corpus":
+        """The corpus with the signals of its own preparation, or of one of the ``others``."""
+        if preparation == self.preparation:
+            return self
+        other = self.others[preparation]
+        return replace(self, preparation=preparation, folders=other.folders, lengths=other.lengths)
+
+    def restricted_to(self, rows: Sequence[int]) -> "Corpus":
+        """The corpus as if only these electrodes had been prepared, so that no other has a say."""
+        names = tuple(self.cap.names[row] for row in rows)
+        points = self.cap.points and tuple(self.cap.points[row] for row in rows)
+        return replace(self, cap=Cap(names, points, self.cap.is_standard), _rows=tuple(rows))
 
     def aligned_for(self, extra_inputs: Collection[str], window_s: float) -> "Corpus":
         """The corpus as a model with these ``extra_inputs`` sees it, if the run aligns.
@@ -111,9 +131,12 @@ class Corpus:
         """All of a subject's trials end to end, with shape (channels, time)."""
 
         def read() -> np.ndarray:
-            return np.hstack(store.read(self.folders[subject]).signals)
+            if not self._rows:
+                return np.hstack(store.read(self.folders[subject]).signals)
+            signal = replace(self, _rows=())._joined(subject)[list(self._rows)]
+            return self.preparation.rescale(signal)
 
-        return self.scratch.array(("signal", subject), read)
+        return self.scratch.array(("signal", self.folders[subject].name, self._rows), read)
 
     def _whitening(self, subject: str, n_times: int) -> np.ndarray:
         """The whitening matrix from all of a subject's trials. One for each trial would mark it.
@@ -129,7 +152,9 @@ class Corpus:
                 signals = [x[:, end - n_times : end] for x, end in ends]
             return whitening(signals, riemannian=n_times != WHOLE)
 
-        return self.scratch.array(("whitening", subject, n_times), compute)
+        return self.scratch.array(
+            ("whitening", self.folders[subject].name, self._rows, n_times), compute
+        )
 
 
 def open_corpus(
@@ -174,7 +199,7 @@ def open_corpus(
     return Corpus(
         trials=tuple(trials),
         lengths=np.array(lengths),
-        sfreq=preparation.sfreq,
+        preparation=preparation,
         cap=dataset.cap,
         classes=dataset.classes,
         checksums=checksums,

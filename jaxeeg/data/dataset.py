@@ -73,6 +73,9 @@ class Dataset:
         cuts: For each subject, a digest of where their ``trials`` lie and of how the files are
             read. With it, a prepared subject stays valid while names, labels and others change.
         event_span: Where each trial starts and stops in seconds from its event, if all agree.
+        sources: For each subject, a digest of which file or array each of their ``trials`` is in.
+        last_lines: For each subject, the last line of the ``manifest`` that gives a trial.
+        instant_s: How long the ``trials`` last whose events have no duration, if there are any.
     """
 
     name: str
@@ -93,6 +96,9 @@ class Dataset:
     manifest: str | None = None
     cuts: Mapping[str, str] = field(default_factory=dict)
     event_span: tuple[float, float] | None = None
+    sources: Mapping[str, str] = field(default_factory=dict)
+    last_lines: Mapping[str, int] = field(default_factory=dict)
+    instant_s: float | None = None
 
     @property
     def names(self) -> dict[str, tuple[str, ...]]:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ class Trial:
         score: The value to predict, in a dataset that is scored.
         condition: An index into the dataset's conditions of the stimulus.
         relative: An index into its classes of relative location.
+        session: The sitting or day of the recording; empty where that is not known.
     """
 
     subject: str
@@ -40,6 +41,8 @@ class Trial:
     score: float = 0
     condition: int = 0
     relative: int = 0
+    # A run on arrays is known by a digest of its trials' text, which must not change.
+    session: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,12 @@
 """Whether a model scores on random labels. The test is over trials, since windows are not free."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
 
-from jaxeeg.evaluation.records import Record, tasks_of
+from jaxeeg.evaluation.records import Record, by_trial
 
 ALPHA = 0.01
 
@@ -37,28 +36,15 @@ class Verdict(NamedTuple):
 def verdict(
     records: Iterable[Record], task: str, together: Mapping[str, Mapping[str, str]]
 ) -> Verdict | None:
-    """Test one setting's folds on random labels against chance; None with under two trials.
-
-    ``together`` has, by subject, the group of each trial that was relabelled with others. Such a
-    group counts as one trial.
-    """
-    predictions, targets = defaultdict(list), {}
-    for record in records:
-        pre = tasks_of(record)[task]
-        for subject, tested in record["subjects"].items():
-            groups, columns = together.get(subject, {}), ("trial", f"{pre}target", f"{pre}scores")
-            for trial, target, scores in zip(*map(tested.get, columns), strict=True):
-                unit = subject, groups.get(trial, trial)
-                predictions[unit].append(scores)
-                targets[unit] = target
-    if (n := len(targets)) < 2:
+    """Test one setting's folds against chance; None with under two trials. See `by_trial`."""
+    subjects, y, scores = by_trial(records, task, together)
+    if (n := len(y)) < 2:
         return None
-    y, scores = np.array(list(targets.values())), list(map(np.array, predictions.values()))
     if task == "score":
         figures = np.array([np.abs(x - target).mean() for x, target in zip(scores, y, strict=True)])
         chances, sign = np.abs(y - np.median(y)), -1
     else:
-        figures, chances = _accuracies(scores, y, np.array([subject for subject, _ in targets]))
+        figures, chances = _accuracies(scores, y, subjects)
         sign = 1
     gains = sign * (figures - chances)
     error = gains.std(ddof=1) / np.sqrt(n)

@@ -4,6 +4,11 @@ import numpy as np
 from sklearn import metrics
 
 
+def metrics_of(task: str, targets: np.ndarray, scores: np.ndarray) -> dict[str, float]:
+    """The metrics that suit the ``task``, which is a key of the metadata such as ``label``."""
+    return (regression_metrics if task == "score" else classification_metrics)(targets, scores)
+
+
 def regression_metrics(targets: np.ndarray, scores: np.ndarray) -> dict[str, float]:
     """The MAE and RMSE of predicted ``scores``, (windows, 1), against ``targets``, (windows,)."""
     return {
@@ -28,3 +33,8 @@ def classification_metrics(targets: np.ndarray, scores: np.ndarray) -> dict[str,
             [metrics.roc_auc_score(targets == c, scores[:, c]) for c in classes]
         )
     return {name: float(value) for name, value in result.items()}
+
+
+def cross_entropy(targets: np.ndarray, scores: np.ndarray) -> float:
+    """The mean negative log of the probability that ``scores`` give each window's true class."""
+    return float(-np.log(np.maximum(scores[np.arange(len(targets)), targets], 1e-300)).mean())

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import cloudpickle
@@ -15,11 +16,11 @@ import joblib
 import psutil
 
 from jaxeeg.errors import InputError
+from jaxeeg.evaluation.jobs import phase_of
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.records import Record
-from jaxeeg.evaluation.sweep import Sweep, by_shape
+from jaxeeg.evaluation.sweep import Sweep, waits_for
 from jaxeeg.evaluation.workers import Tell, Workers
-from jaxeeg.models.base import Network
 from jaxeeg.training import allocator
 from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.interrupts import Interrupts
@@ -60,14 +61,17 @@ class SweepRunner(ExitStack):
 
     def fit(self, sweep: Sweep) -> None:
         """Fit this process's folds, unless they are finished or another process has them."""
-        finished = {fold: None for fold in sweep.mine if sweep.folder.is_finished(fold.key)}
+        sweep.set_aside_outgrown()
+        finished = {fold: None for fold in sweep.mine if sweep.is_finished(fold)}
         sweep.run(list(finished))  # That only clears what a killed run has left of them.
         todo = [fold for fold in sweep.mine if fold not in finished]
-        is_classical = not any(isinstance(sweep.models[fold.model], Network) for fold in todo)
+        is_classical = not any(map(sweep.is_network, todo))
         if self._workers is None and self._most > 1 and self._is_automatic and is_classical:
             todo = self._fit_while_quick(sweep, todo)
         size = sweep.hardware.folds_per_device
-        groups = [some[i : i + size] for some in by_shape(todo) for i in range(0, len(some), size)]
+        phases = (list(phase) for _, phase in groupby(todo, phase_of))
+        alike = (some for phase in phases for some in sweep.by_shape(phase, guess=True))
+        groups = [some[i : i + size] for some in alike for i in range(0, len(some), size)]
         if self._workers is None:
             self._start_workers(sweep, groups)
         if self._workers is None:
@@ -119,10 +123,10 @@ class SweepRunner(ExitStack):
 
     def _fit_in_workers(self, workers: Workers, sweep: Sweep, groups: list[list[Fold]]) -> None:
         folds = {fold.key: fold for group in groups for fold in group}
-        parents = {key: fold.parent.key for key, fold in folds.items() if fold.parent}
+        needs = {key: {other.key for other in waits_for(fold)} for key, fold in folds.items()}
 
         def must_wait(keys: Sequence[str], running: Sequence[Sequence[str]]) -> bool:
-            return any(parents.get(key) in others for key in keys for others in running)
+            return any(needs[key].intersection(others) for key in keys for others in running)
 
         workers.on_news = sweep.loop.on_progress
         task = partial(_fit, self._sweeps.index(sweep))

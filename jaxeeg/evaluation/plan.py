@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxeeg.errors import InputError
+from jaxeeg.evaluation.search import Candidate, suffix_of
 from jaxeeg.evaluation.splits import GROUP_SPLITS, Partition, partitions, with_validation
-from jaxeeg.evaluation.time_splits import TEMPORAL_SPLITS, partitions_in_time
+from jaxeeg.evaluation.time_splits import TEMPORAL_SPLITS, partitions_in_time, validation_within
 from jaxeeg.files import safe_name, seed_of
 from jaxeeg.signal.windows import WHOLE, Windows, centre, cut, n_samples
 
@@ -32,6 +34,8 @@ class Fold:
         scope: Its subject, or None when it spans subjects.
         leaks: Whether a model could score well by recognising the trial.
         parent: The fold whose model it adapts to its subject.
+        candidates: The settings that the fold, or its parent, chooses among on validation data.
+        candidate: The one of those that this fit tries. Such a fit sees no test window.
     """
 
     model: str
@@ -43,10 +47,24 @@ class Fold:
     partition: Partition
     leaks: bool
     parent: Fold | None = None
+    candidates: tuple[Candidate, ...] = ()
+    candidate: Candidate | None = None
+
+    @cached_property
+    def tries(self) -> tuple[Fold, ...]:
+        """A fit for each candidate. A fold that adapts a model takes its parent's choice."""
+        tried = () if self.parent else self.candidates
+        return tuple(replace(self, candidates=(), candidate=candidate) for candidate in tried)
+
+    @cached_property
+    def key(self) -> str:
+        """The fit's name in the run folder."""
+        suffix = "" if self.candidate is None else suffix_of(dict(self.candidate))
+        return self.fold_key + suffix
 
     @property
-    def key(self) -> str:
-        """The fold's name in the run folder, which is also the source of its randomness."""
+    def fold_key(self) -> str:
+        """The name that a fold's candidates share with it, and the source of their randomness."""
         scope = "pooled" if self.scope is None else safe_name(self.scope)
         return (
             f"{self.model}-{self.window_s:g}s-{self.split}-{scope}-seed{self.seed}-fold{self.index}"
@@ -60,10 +78,11 @@ class SweepSpec:
     Attributes:
         seeds: The seeds of each model, by the model's name.
         splits: The splits' names. ``adaptive`` must come after ``subject``.
-        n_folds: The folds in a split. None gives ``usual_folds``, or one for each story or subject.
+        n_folds: The folds in a split. None gives ``usual_folds``, or one for each held-out unit.
         centred: Take one window from each trial, around its middle.
         overlap: The share of a window that the next one starts with.
         validate: Set windows aside to select an epoch. Otherwise the last epoch is tested.
+        candidates: The candidates of each model that has a search.
     """
 
     seeds: Mapping[str, Sequence[int]]
@@ -75,6 +94,7 @@ class SweepSpec:
     validate: bool = True
     usual_folds: int = 5
     centred: bool = False
+    candidates: Mapping[str, tuple[Candidate, ...]] = field(default_factory=dict)
 
 
 def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
@@ -91,7 +111,8 @@ def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
             if seed not in design.seeds[model]:
                 continue
             parent = holding_out[scope, seed] if split == "adaptive" else None
-            folds.append(Fold(model, window_s, split, seed, scope, index, partition, leaks, parent))
+            identity, candidates = (model, window_s, split, seed), design.candidates.get(model, ())
+            folds.append(Fold(*identity, scope, index, partition, leaks, parent, candidates))
             if split == "subject":
                 holding_out |= {(s, seed): folds[-1] for s in set(subjects[partition.test.trial])}
     return folds
@@ -113,16 +134,19 @@ def _partitions(
 ) -> Iterator[tuple[str, int, str | None, int, Partition, bool]]:
     windows = _cut(design, corpus, subjects, window_s)
     seeds = dict.fromkeys(seed for listed in design.seeds.values() for seed in listed)
-    _, groups = np.unique([(t.subject, t.group) for t in corpus.trials], False, True, axis=0)
+    n_times = n_samples(window_s, corpus.sfreq)
     for split in design.splits:
+        # Runs may be numbered afresh in each session.
+        units = [(t.subject, t.group, t.session * (split == "session")) for t in corpus.trials]
+        _, groups = np.unique(units, False, True, axis=0)
         scopes: list[str | None] = [None] if _spans_subjects(design, split) else [*corpus.folders]
         for scope, seed in product(scopes, seeds):
             scoped = windows if scope is None else windows.take(subjects[windows.trial] == scope)
             if split in TEMPORAL_SPLITS:
-                n_times = n_samples(window_s, corpus.sfreq)
                 parts = partitions_in_time(split, subjects, scoped, n_times, design.validate)
             else:
                 dealing = seed_of(split, scope or "pooled", seed)
+                carve = partial(validation_within, corpus.trials, n_times, dealing)
                 parts = partitions(
                     split,
                     corpus.trials,
@@ -131,6 +155,7 @@ def _partitions(
                     dealing,
                     design.validate,
                     design.usual_folds,
+                    carve=carve if split == "session" or design.candidates else None,
                 )
             for index, part in enumerate(parts):
                 yield split, seed, scope, index, part, split == "window" or _leaks(part, groups)

@@ -1,17 +1,16 @@
-"""What a finished fold leaves behind, and the two CSV tables that are built from it."""
+"""What a finished fold or candidate leaves behind."""
 
 import traceback
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.errors import FoldFailed
-from jaxeeg.evaluation.metrics import classification_metrics, regression_metrics
+from jaxeeg.evaluation.metrics import cross_entropy, metrics_of
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.files import write_csv
 from jaxeeg.models.heads import Head, by_head, prefix
 from jaxeeg.signal.scores import from_scale
 from jaxeeg.training.job import Fitted
@@ -21,10 +20,11 @@ Record = dict[str, Any]
 
 A subject has the ``target`` and ``scores`` of the first task, the model's own. Those of any other,
 like its metrics, have its name in front.
-"""
 
-_KEY_COLUMNS = ["model", "split", "window_s", "subject", "fold", "seed"]
-RESULT_COLUMNS = ["dataset", *_KEY_COLUMNS, "n_test", "metric", "value"]
+``validation`` has the first task's metrics on the validation windows, where they are known. The
+record of a ``candidate`` has those and no subjects, and a fold that chose among candidates has a
+``search``.
+"""
 
 
 def _identity(fold: Fold) -> Record:
@@ -34,6 +34,7 @@ def _identity(fold: Fold) -> Record:
         "window_s": fold.window_s,
         "fold": fold.index,
         "seed": fold.seed,
+        **({} if fold.candidate is None else {"candidate": dict(fold.candidate)}),
     }
 
 
@@ -52,39 +53,46 @@ def success(
     corpus: Corpus,
     score_range: tuple[float, float] | None,
 ) -> Record:
-    """Metrics and predictions for each subject that the fold tested.
+    """Metrics and predictions for each subject that the fold tested, or a candidate's metrics.
 
     Args:
         score_range: The scores that the fitted model gives as 0 and 100.
     """
-    test = fold.partition.test
-    trials = [corpus.trials[i] for i in test.trial]
+    windows = fold.partition.test if fold.candidate is None else fold.partition.validation
+    trials, columns = [corpus.trials[i] for i in windows.trial], {}
+    for head, outputs in by_head(heads, fitted.logits):
+        targets, scores = corpus.metadata[head.target][windows.trial], head.scores(outputs)
+        if head.target == "score":
+            targets = np.array([trial.score for trial in trials], float)
+            scores = from_scale(scores, score_range)
+        columns[head] = targets, scores
+    record = {**_identity(fold), "history": fitted.history, "train_s": fitted.train_s}
+    if fold.candidate is not None:
+        figures = metrics_of(heads[0].target, *(first := columns[heads[0]]))
+        loss = figures["rmse"] if "rmse" in figures else cross_entropy(*first)
+        return {**record, "validation": {**figures, "loss": loss}}
+
     subjects = {}
     for subject in dict.fromkeys(trial.subject for trial in trials):
         rows = [row for row, trial in enumerate(trials) if trial.subject == subject]
         tested: dict[str, Any] = {
             "metrics": {},
             "trial": [trials[row].name for row in rows],
-            "start_s": (test.start[rows] / corpus.sfreq).tolist(),
+            "start_s": (windows.start[rows] / corpus.sfreq).tolist(),
         }
-        for head, outputs in by_head(heads, fitted.logits[rows]):
-            targets, scores = corpus.metadata[head.target][test.trial[rows]], head.scores(outputs)
-            measure = classification_metrics
-            if head.target == "score":
-                targets = np.array([trials[row].score for row in rows], float)
-                scores, measure = from_scale(scores, score_range), regression_metrics
-            start = prefix(heads, head)
-            tested["metrics"] |= {start + k: v for k, v in measure(targets, scores).items()}
-            tested |= {f"{start}target": targets.tolist(), f"{start}scores": scores.tolist()}
+        for head, (targets, scores) in columns.items():
+            start, figures = (
+                prefix(heads, head),
+                metrics_of(head.target, targets[rows], scores[rows]),
+            )
+            tested["metrics"] |= {start + name: value for name, value in figures.items()}
+            tested[f"{start}target"] = targets[rows].tolist()
+            tested[f"{start}scores"] = scores[rows].tolist()
         subjects[subject] = tested
-    return {
-        **_identity(fold),
-        "history": fitted.history,
-        "train_s": fitted.train_s,
-        "test_s": fitted.test_s,
-        "tasks": [head.target for head in heads],
-        "subjects": subjects,
-    }
+    if (error := _selected_epoch(fitted.history).get("validation_mae")) is not None:
+        record["validation"] = {"mae": float(np.ptp(from_scale(np.array([0, error]), score_range)))}
+    tasks = [head.target for head in heads]
+    return {**record, "test_s": fitted.test_s, "tasks": tasks, "subjects": subjects}
 
 
 def tasks_of(record: Record) -> dict[str, str]:
@@ -93,49 +101,39 @@ def tasks_of(record: Record) -> dict[str, str]:
     return {first: "", **{task: f"{task}_" for task in others}}
 
 
-def _tested(records: Iterable[Record]) -> Iterator[tuple[list[Any], Record, dict[str, Any]]]:
-    for r in records:
-        for subject, tested in r.get("subjects", {}).items():
-            window_s = int(r["window_s"]) if r["window_s"] % 1 == 0 else r["window_s"]
-            yield [r["model"], r["split"], window_s, subject, r["fold"], r["seed"]], r, tested
+def by_trial(
+    records: Iterable[Record], task: str, together: Mapping[str, Mapping[str, str]]
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Each tested trial's subject, its target, and its windows' scores as (windows, outputs).
+
+    Args:
+        together: By subject, the group of each trial that shares its target with its run or block.
+            Such a group counts as one trial.
+    """
+    predictions, targets = defaultdict(list), {}
+    for record in records:
+        start = tasks_of(record)[task]
+        for subject, tested in record["subjects"].items():
+            groups, columns = (
+                together.get(subject, {}),
+                ("trial", f"{start}target", f"{start}scores"),
+            )
+            for trial, target, scores in zip(*map(tested.get, columns), strict=True):
+                unit = subject, groups.get(trial, trial)
+                predictions[unit].append(scores)
+                targets[unit] = target
+    subjects = np.array([subject for subject, _ in targets])
+    return subjects, np.array(list(targets.values())), list(map(np.array, predictions.values()))
 
 
-def result_rows(records: Iterable[Record], dataset: str) -> Iterator[list[Any]]:
-    for key, _, tested in _tested(records):
-        for item in tested["metrics"].items():
-            yield [dataset, *key, len(tested["target"]), *item]
+def validation_of(record: Record) -> dict[str, float]:
+    """The selected model's metrics on its validation windows, as far as they are known."""
+    if "validation" in record:
+        return record["validation"]
+    accuracy = _selected_epoch(record["history"]).get("validation_accuracy")
+    return {} if accuracy is None else {"accuracy": accuracy}
 
 
-def write_results(path: Path, records: Iterable[Record], dataset: str) -> None:
-    write_csv(path, RESULT_COLUMNS, result_rows(records, dataset))
-
-
-def write_predictions(
-    path: Path, records: Iterable[Record], classes: Mapping[str, Sequence[str]]
-) -> None:
-    """Write ``predictions.csv``, given the ``classes`` of the tasks ``label`` and ``relative``."""
-    header = [*_KEY_COLUMNS, "trial", "start_s", "target", "prediction"]
-    header += [f"score_{name}" for name in classes["label"]]
-    if classes["relative"]:
-        header += [f"relative_score_{name}" for name in classes["relative"]]
-        header += ["relative_target", "relative_prediction"]
-
-    def cells(task: str, target: Any, scores: list[float]) -> dict[str, Any]:
-        if task == "score":
-            return {"target": target, "prediction": float(f"{scores[0]:.7g}")}
-        names, start = classes[task], "" if task == "label" else f"{task}_"
-        outcome = {"target": names[target], "prediction": names[scores.index(max(scores))]}
-        by_class = {f"score_{name}": f"{s:.6f}" for name, s in zip(names, scores, strict=True)}
-        return outcome | {start + name: cell for name, cell in (outcome | by_class).items()}
-
-    def rows() -> Iterator[list[Any]]:
-        for key, record, tested in _tested(records):
-            # Last comes the model's own task, so that it is the one under target and prediction.
-            tasks = list(tasks_of(record).items())[::-1]
-            for i, window in enumerate(zip(tested["trial"], tested["start_s"], strict=True)):
-                row = dict(zip(header, [*key, *window], strict=False))
-                for task, start in tasks:
-                    row |= cells(task, tested[f"{start}target"][i], tested[f"{start}scores"][i])
-                yield [row.get(name, "") for name in header]
-
-    write_csv(path, header, rows())
+def _selected_epoch(history: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    epochs = (e for e in history if e["stage"] == "training" and "validation_loss" in e)
+    return min(epochs, key=lambda epoch: epoch["validation_loss"], default={})

@@ -21,11 +21,23 @@ LabelGroups = dict[str, dict[str, dict[str, str]]]
 """By task and subject: the group of each trial that was relabelled together with others."""
 
 
+_TASKS = ("label", "relative", "score")
+
+
+def label_groups(corpus: Corpus) -> LabelGroups:
+    """The trials that count as one, since they are of a run or block that has one target."""
+    together: LabelGroups = {task: {} for task in _TASKS if task in corpus.names}
+    for task, groups in together.items():
+        for unit in (unit for unit in _units(corpus.trials, task) if len(unit) > 1):
+            for trial in (corpus.trials[i] for i in unit):
+                groups.setdefault(trial.subject, {})[trial.name] = trial.group
+    return together
+
+
 def relabelled(corpus: Corpus, seed: int) -> tuple[Corpus, LabelGroups]:
     """The corpus with random targets, and which trials were relabelled together."""
     rng, trials = np.random.default_rng(seed), list(corpus.trials)
-    together: LabelGroups = {}
-    for task in (task for task in ("label", "relative", "score") if task in corpus.names):
+    for task in (task for task in _TASKS if task in corpus.names):
         units = _units(corpus.trials, task)
         firsts = [corpus.trials[unit[0]] for unit in units]
         subjects, truth = (np.array([getattr(t, n) for t in firsts]) for n in ("subject", task))
@@ -34,13 +46,10 @@ def relabelled(corpus: Corpus, seed: int) -> tuple[Corpus, LabelGroups]:
             changes = [{"score": donor.score, "label": donor.label} for donor in donors]
         else:
             changes = [{task: new} for new in _deal(truth, subjects, len(corpus.names[task]), rng)]
-        groups = together[task] = {}
         for unit, change in zip(units, changes, strict=True):
             for i in unit:
-                trials[i] = trial = replace(trials[i], **change)  # type: ignore[arg-type]
-                if len(unit) > 1:
-                    groups.setdefault(trial.subject, {})[trial.name] = trial.group
-    return replace(corpus, trials=tuple(trials)), together
+                trials[i] = replace(trials[i], **change)  # type: ignore[arg-type]
+    return replace(corpus, trials=tuple(trials)), label_groups(corpus)
 
 
 def _units(trials: Sequence[Trial], task: str) -> list[list[int]]:

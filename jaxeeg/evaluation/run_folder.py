@@ -1,38 +1,43 @@
 """The run folder. Any number of processes may fill it, each holding a lock on the folds it fits.
 
 A fold is finished once ``folds/KEY.json`` holds its result. The CSV tables are derived from those
-files, so whichever process writes them last writes them whole.
+files, so whichever process writes them last writes them whole. The candidates of a search
+are filed in the same way under ``search/``.
+
+``jaxeeg status`` reads a folder through this module, so it imports no large library.
 """
+
+from __future__ import annotations
 
 import json
 import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from filelock import BaseFileLock, Timeout
 
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation import records
-from jaxeeg.evaluation.records import Record
+from jaxeeg.evaluation import growth, progress, search
 from jaxeeg.files import lock_for, safe_name, write_json
 from jaxeeg.paths import check_writable
-from jaxeeg.training.checkpoints import FoldCheckpoints
+
+if TYPE_CHECKING:
+    from jaxeeg.evaluation.records import Record
+    from jaxeeg.training.checkpoints import FoldCheckpoints
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _IDENTITY: dict[str, type] = {"config": dict, "inputs": dict}
 _DESCRIPTION = {"dataset": str, "simulated": bool, "classes": list, "leaky_splits": list}
-_ALL_INPUTS = "lists_all_inputs"
-"""The mark of a run whose ``inputs`` has every file that was read, such as a ``.vmrk``."""
 _ENTRY_NAME = re.compile(r'\s*[{,]\s*"(\w+)"\s*:\s*')
 
 
 class RunFolder:
-    """Reads and writes one run's ``run.json``, fold records, checkpoints and tables."""
+    """Reads and writes one run's ``run.json``, fold records and checkpoints."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -40,8 +45,22 @@ class RunFolder:
         self._spare = path / ".run.spare.json"
         self._warned: set[str] = set()
 
+    @classmethod
+    def existing(cls, path: Path) -> RunFolder:
+        """The run folder that a user has named. Refuses a path that holds no run."""
+        if not cls(path).exists():
+            inside = next(path.glob("*/run.json"), None)
+            hint = f" Did you mean {inside.parent}?" if inside else ""
+            raise InputError(f"{path} is not a run folder: it has no run.json.{hint}")
+        return cls(path)
+
     @property
-    def audit(self) -> "RunFolder":
+    def eyes(self) -> RunFolder:
+        """The folder of the control on the electrodes that are nearest the eyes."""
+        return RunFolder(self.path / "eyes")
+
+    @property
+    def audit(self) -> RunFolder:
         """The folder of the same sweep on random labels."""
         return RunFolder(self.path / "audit")
 
@@ -49,10 +68,10 @@ class RunFolder:
         return self._header.is_file()
 
     def check(self, identity: dict[str, Any]) -> None:
-        """Refuse a folder that is not empty and not this run's, or that can't hold a run.
+        """Refuse a folder that can't hold a run, or holds anything but this run or a part of it.
 
-        ``identity`` holds entries of ``run.json`` that must match, such as ``config``. The check
-        leaves nothing behind.
+        ``identity`` holds entries of ``run.json``, such as ``config``. The check leaves nothing
+        behind.
         """
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"--out {self.path} is a file. Give a folder.")
@@ -66,41 +85,49 @@ class RunFolder:
                     "Give a new or empty folder."
                 )
             return
-        stored = self._read_header(_IDENTITY)
-        for entry, wanted in json.loads(json.dumps(identity)).items():
-            if entry == "inputs" and not stored.get(_ALL_INPUTS):
-                wanted = {name: wanted[name] for name in wanted if name in stored[entry]}
-            for name, old, new in _differences(stored.get(entry), wanted):
-                what = f"checksum of {name}" if entry == "inputs" else name
-                raise InputError(
-                    f"--out {self.path} holds a run with a different {what}: {json.dumps(old)} "
-                    f"there, {json.dumps(new)} now. Repeat that run's command to resume it, or "
-                    "give a new --out."
-                )
+        if conflict := self.conflict(identity):
+            raise InputError(f"--out {self.path} holds a run {conflict}")
+        if self._would_grow(identity) and self.is_busy():
+            raise InputError(
+                f"--out {self.path} holds a run that another process is fitting, so it can't grow "
+                "now. Wait for that or stop it, and then give this command again."
+            )
+
+    def conflict(self, identity: dict[str, Any]) -> str | None:
+        """Why the run here can't become that of ``identity``, as in `growth.conflicts`; or None."""
+        return next(growth.conflicts(self.stored(), identity), None)
+
+    def is_busy(self) -> bool:
+        return any(fit.is_running for fit in progress.fits_in(self.path))
+
+    def _would_grow(self, identity: dict[str, Any]) -> bool:
+        wanted = json.loads(json.dumps(identity["config"]))
+        return any(growth.losses(wanted, self.stored()["config"]))
 
     def open(self, identity: dict[str, Any], description: dict[str, Any]) -> None:
-        """Start the folder, or join it. Whatever its ``run.json`` has lost is written again."""
-        with lock_for(self._header):
-            self.check(identity)
-            header = {"format_version": FORMAT_VERSION, _ALL_INPUTS: True, **identity}
-            header |= {**description, "processes": []}
-            if self._header.exists():
-                stored = self._read_header(_IDENTITY)
-                if added := sorted(identity["inputs"].keys() - stored["inputs"].keys()):
-                    log.warning(
-                        "%s was started without a checksum of %s, so a change to that since then "
-                        "would go unseen. From now on it is checked.",
-                        self.path,
-                        ", ".join(added),
-                    )
-                lost = _lacking(stored, _DESCRIPTION)
-                header |= {name: stored[name] for name in stored if name not in [*lost, "inputs"]}
+        """Start the folder, join it or let it grow. What ``run.json`` has lost is written again."""
+        with self.locked():
+            self.check({**description, **identity})
+            stored = self.stored() if self._header.exists() else {}
+            added = sorted(identity["inputs"].keys() - stored.get("inputs", identity["inputs"]))
+            if added and not stored.get(growth.ALL_INPUTS):
+                log.warning(
+                    "%s was started without a checksum of %s, so a change to that since then "
+                    "would go unseen. From now on it is checked.",
+                    self.path,
+                    ", ".join(added),
+                )
+            header = {"format_version": FORMAT_VERSION, growth.ALL_INPUTS: True, **identity}
+            header |= description
+            header.pop("earlier_manifests", None)
+            header |= {name: value for name, value in stored.items() if name not in header}
+            header.setdefault("processes", [])
             write_json(self._header, header, indent=2)
             write_json(self._spare, {**header, "processes": []})
 
     def log_process(self, process: dict[str, Any]) -> None:
         """Add one process's versions, devices and timings to ``run.json``, or update them."""
-        with lock_for(self._header):
+        with self.locked():
             header = self.header()
             others = [entry for entry in header["processes"] if entry.get("id") != process["id"]]
             write_json(self._header, {**header, "processes": [*others, process]}, indent=2)
@@ -115,11 +142,15 @@ class RunFolder:
         return lock
 
     def checkpoints(self, key: str) -> FoldCheckpoints:
-        return FoldCheckpoints(self.path / "checkpoints" / key)
+        from jaxeeg.training.checkpoints import FoldCheckpoints
+
+        return FoldCheckpoints(self._home(key) / "checkpoints" / key)
 
     def read(self, key: str) -> Record | None:
         """The record of the fold ``key``; None if it is missing, damaged or another fold's."""
-        path = self._record_path(key)
+        return self._read(key, self._record_path(key))
+
+    def _read(self, key: str, path: Path) -> Record | None:
         try:
             record = json.loads(path.read_text(encoding="utf-8"))
             if _is_record_of(key, record):
@@ -137,30 +168,47 @@ class RunFolder:
         return {key: record for key in keys if (record := self.read(key))}
 
     def is_finished(self, key: str) -> bool:
-        return "subjects" in (self.read(key) or {})
+        record = self.read(key)
+        return record is not None and "error" not in record
 
     def write(self, key: str, record: Record) -> None:
         write_json(self._record_path(key), record)
 
-    def write_tables(self, keys: Sequence[str]) -> None:
-        """Rebuild both CSV files from the finished folds among ``keys``, in that order."""
-        with lock_for(self._header):
-            header = self.header()
-            records.write_results(
-                self.path / "results.csv", self._read_all(keys), header["dataset"]
-            )
-            classes = {"label": header["classes"], "relative": header.get("relative_classes", [])}
-            records.write_predictions(self.path / "predictions.csv", self._read_all(keys), classes)
+    def set_aside(self, key: str) -> None:
+        """Make a finished fold unfinished, and keep its record until `drop_set_aside`."""
+        (path := self._aside_path(key)).parent.mkdir(parents=True, exist_ok=True)
+        self._record_path(key).replace(path)
 
-    def _read_all(self, keys: Iterable[str]) -> Iterator[Record]:
+    def read_set_aside(self, key: str) -> Record | None:
+        return self._read(key, self._aside_path(key))
+
+    def drop_set_aside(self, key: str) -> None:
+        self._aside_path(key).unlink(missing_ok=True)
+
+    def read_all(self, keys: Iterable[str]) -> Iterator[Record]:
+        """The records of those ``keys`` that have one, read one at a time."""
         return filter(None, map(self.read, keys))
 
+    def locked(self) -> BaseFileLock:
+        """The lock for writing ``run.json`` and the tables."""
+        return lock_for(self._header)
+
+    def _home(self, key: str) -> Path:
+        return self.path / "search" if search.MARK in key else self.path
+
     def _record_path(self, key: str) -> Path:
-        return self.path / "folds" / f"{key}.json"
+        return self._home(key) / "folds" / f"{key}.json"
+
+    def _aside_path(self, key: str) -> Path:
+        return self.path / "search" / "outgrown" / f"{key}.json"
 
     def header(self) -> dict[str, Any]:
         """The contents of ``run.json``. Refuses one that is past repair, or of a newer format."""
         return self._read_header(_IDENTITY | _DESCRIPTION)
+
+    def stored(self) -> dict[str, Any]:
+        """The contents of ``run.json``, of which only ``config`` and ``inputs`` are certain."""
+        return self._read_header(_IDENTITY)
 
     def _read_header(self, needed: dict[str, type]) -> dict[str, Any]:
         """The contents of ``run.json``, or of its spare copy if it has lost any entries."""
@@ -220,19 +268,8 @@ def _is_record_of(key: str, record: Record) -> bool:
     """Whether ``key`` is the name that `Fold.key` gives the fold in ``record``."""
     start = f"{record['model']}-{record['window_s']:g}s-{record['split']}-"
     end = f"-seed{record['seed']}-fold{record['fold']}"
-    if "error" in record:  # It names no subject.
+    if "candidate" in record:
+        end += search.suffix_of(record["candidate"])
+    if "error" in record or "candidate" in record:  # It names no subject.
         return key.startswith(start) and key.endswith(end)
     return key in [start + scope + end for scope in ("pooled", *map(safe_name, record["subjects"]))]
-
-
-def _differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """The innermost name and both values, wherever two nested dicts disagree.
-
-    A setting that ``old`` was written without counts as off.
-    """
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in {**new, **old}:
-            if key in old or new[key]:
-                yield from _differences(old.get(key), new.get(key), f"{name}.{key}".lstrip("."))
-    elif old != new:
-        yield name, old, new

@@ -1,4 +1,4 @@
-"""Cross-validation folds. One rule deals out whole units: windows, trials, stories or subjects."""
+"""Cross-validation folds. One rule deals out whole units, such as trials, sessions or subjects."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -34,6 +34,7 @@ GROUP_SPLITS = {
     "trial": Split(lambda trial: trial.group, False, per_subject=True, balanced=True),
     "window": Split(None, False, per_subject=True, balanced=True),
     "story": Split(lambda trial: trial.story, True, per_subject=False, balanced=False),
+    "session": Split(lambda trial: trial.session, True, per_subject=True, balanced=False),
     "subject": Split(lambda trial: trial.subject, True, per_subject=False, balanced=False),
 }
 
@@ -68,13 +69,18 @@ def partitions(
     validate: bool = True,
     usual_folds: int = 5,
     at_most: int | None = None,
+    carve: Callable[[Windows], tuple[Windows, Windows]] | None = None,
 ) -> list[Partition]:
     """The partition of each fold under the split ``name``.
 
     Each window is tested in one fold. Validation takes a fifth of the rest, by the same rule.
 
     With no ``n_folds``, there are as many of the ``usual_folds`` as the units allow; or one for
-    each story or subject, up to ``at_most``.
+    each story, session or subject, up to ``at_most``.
+
+    Args:
+        carve: Divides training windows into those that train and those that validate. It serves
+            where too few units are left to validate on whole ones.
     """
     split = GROUP_SPLITS[name]
     subjects = np.array([trial.subject for trial in trials])[windows.trial]
@@ -84,9 +90,11 @@ def partitions(
 
     most = min(_most_folds(split, units.strata) for units in groups)
     if most < 2:
+        poorest = min(groups, key=lambda units: _most_folds(split, units.strata))
+        whose = f"subject {subjects[poorest.rows[0]]}" if split.per_subject else who
         raise InputError(
-            f"--split {name} finds too few {name}s in {who} to hold any out. Use more of them, a "
-            "shorter --window or another split."
+            f"--split {name} finds too few {name}s in {whose} to hold any out. Use more of them, a "
+            "shorter --window or another split, or leave a subject out with --subjects."
         )
     if n_folds is None:
         n_folds = min(most, (at_most or most) if split.one_by_one else usual_folds)
@@ -104,12 +112,20 @@ def partitions(
     if not validate:
         roles[roles == 1] = 0
     result = [Partition(*(windows.take(row == role) for role in range(3))) for row in roles]
+    for index, (train, validation, test) in enumerate(result):
+        if carve and validate and train.size and not validation.size:
+            result[index] = Partition(*carve(train), test)
     if not all(partition.is_usable(windows, validate) for partition in result):
         whose = f" of {who}" * (name != "subject")
+        advice = f"Use more {name}s" + ", more --folds" * (n_folds < most) + " or another split."
+        if name == "trial" and most == 2:
+            advice += (
+                " If these two are sessions, name the manifest's column session and give --split "
+                "session."
+            )
         raise InputError(
             f"--split {name} in {n_folds} folds leaves too few {name}s{whose} to train on every "
-            f"class{' and validate too' * validate}. Use more subjects, more --folds or another "
-            "split."
+            f"class{' and validate too' * validate}. {advice}"
         )
     return result
 
@@ -133,13 +149,31 @@ def with_validation(
     return Partition(train, validation, train.take(slice(None, None, max(train.size // 8, 1))))
 
 
+def validation_trials(trials: Sequence[Trial], windows: Windows, seed: int) -> np.ndarray:
+    """Whether each window is in a fifth of its subject's trials, chosen as for the trial split."""
+    subjects, rng = (
+        np.array([t.subject for t in trials])[windows.trial],
+        np.random.default_rng(seed),
+    )
+    is_chosen = np.zeros(windows.size, bool)
+    for subject in np.unique(subjects):
+        units = _units("trial", trials, windows, np.flatnonzero(subjects == subject))
+        roles = np.zeros(len(units.strata), np.int8)
+        _choose_validation(roles, units.strata, rng)
+        is_chosen[units.rows] = roles[units.of_row] == 1
+    return is_chosen
+
+
 def _units(name: str, trials: Sequence[Trial], windows: Windows, rows: np.ndarray) -> _Units:
     unit = GROUP_SPLITS[name].unit
     keys = rows if unit is None else np.array([unit(t) for t in trials])[windows.trial[rows]]
     if unit is not None and (keys == "").any():
+        lacking, advice = trials[windows.trial[rows[(keys == "").argmax()]]], "Use --split trial."
+        if name == "session":
+            advice = "Fill in the manifest's column session, or use --split trial."
         raise InputError(
-            f"--split {name} needs each trial's {name}, which these files don't give. "
-            "Use --split trial."
+            f"--split {name} needs each trial's {name}, which these files don't give for "
+            f"{lacking.subject}'s trial {lacking.name}. {advice}"
         )
     _, first, of_row = np.unique(keys, return_index=True, return_inverse=True)
     targets = windows.target[rows]
@@ -164,9 +198,14 @@ def _roles(strata: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.nda
     roles = np.zeros((n_folds, len(strata)), np.int8)
     roles[np.arange(len(strata)) % n_folds, dealt] = 2
     for row in roles:
-        for stratum in np.unique(strata):
-            rest = np.flatnonzero((row == 0) & (strata == stratum))
-            if len(rest) > 1:
-                n_validation = max(1, round(_VALIDATION_SHARE * len(rest)))
-                row[rng.choice(rest, n_validation, replace=False)] = 1
+        _choose_validation(row, strata, rng)
     return roles
+
+
+def _choose_validation(roles: np.ndarray, strata: np.ndarray, rng: np.random.Generator) -> None:
+    """Give the role 1 to a fifth of each stratum's units that train, if it has more than one."""
+    for stratum in np.unique(strata):
+        rest = np.flatnonzero((roles == 0) & (strata == stratum))
+        if len(rest) > 1:
+            n_validation = max(1, round(_VALIDATION_SHARE * len(rest)))
+            roles[rng.choice(rest, n_validation, replace=False)] = 1

@@ -1,31 +1,28 @@
-"""Fitting a list of folds into a run folder."""
+"""Fitting a list of folds, and their candidates, into a run folder."""
 
 import logging
+import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby, islice
 from typing import Any
 
-import numpy as np
-
 from jaxeeg.data.corpus import Corpus
-from jaxeeg.decoder.spec import DecoderSpec
 from jaxeeg.errors import FoldFailed, InputError
-from jaxeeg.evaluation import records
+from jaxeeg.evaluation import progress, records, tables
+from jaxeeg.evaluation.jobs import Jobs, phase_of
+from jaxeeg.evaluation.monitor import Monitor
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.files import seed_of
+from jaxeeg.evaluation.search import Candidate, suffix_of
 from jaxeeg.models.base import Classical, Network
-from jaxeeg.signal.scores import to_scale
-from jaxeeg.signal.windows import join, n_samples
-from jaxeeg.training.checkpoints import Damaged
+from jaxeeg.signal.windows import n_samples
 from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.forecast import Forecast
-from jaxeeg.training.job import Fitted, Job
-from jaxeeg.training.recipe import Recipe
+from jaxeeg.training.job import Fitted
 from jaxeeg.training.selection import is_constant
 from jaxeeg.training.trainer import Hardware, Trainer, trainer_for
 
@@ -41,79 +38,160 @@ class Sweep:
 
     Attributes:
         folds: All folds of the run.
-        mine: The share of them that this process and its workers are to fit.
-        recipes: How each network is trained, by its name and window.
-        decoder_specs: What makes a fold's best model a decoder, by the model's name and window.
-        fits_score_range: Scale the scores by each fold's training labels, not by the dataset's.
+        mine: The folds and candidates that this process and its workers are to fit, in order.
         is_worker: This process is one of several workers, whose parent writes the tables.
-        on_fold: Called for each fold that is settled, with its new record. None means that it was
+        on_fold: Called for each fit that is settled, with its new record. None means that it was
             finished already, or is with another process.
     """
 
     folds: Sequence[Fold]
     mine: Sequence[Fold]
-    models: Mapping[str, Network | Classical]
-    recipes: Mapping[tuple[str, float], Recipe | None]
-    decoder_specs: Mapping[tuple[str, float], DecoderSpec]
-    corpus: Corpus
-    folder: RunFolder
+    jobs: Jobs
     hardware: Hardware
     loop: LoopContext
-    fits_score_range: bool = False
     profile: bool = False
     is_worker: bool = False
     on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
     _tables_due: float = 0
     _trainers: dict[Any, Trainer] = field(default_factory=dict, init=False)
 
+    @property
+    def corpus(self) -> Corpus:
+        return self.jobs.corpus
+
+    @property
+    def folder(self) -> RunFolder:
+        return self.jobs.folder
+
     @cached_property
     def by_key(self) -> dict[str, Fold]:
-        return {fold.key: fold for fold in self.folds}
+        return {fit.key: fit for fold in self.folds for fit in (*fold.tries, fold)}
+
+    def is_network(self, fold: Fold) -> bool:
+        return isinstance(self.jobs.variant_of(fold, ()).model, Network)
+
+    def is_finished(self, fold: Fold) -> bool:
+        """Whether a fit is not to be made again. A candidate may fail, unless its fold then has."""
+        own = self.folder.read(fold.key)
+        if own is not None and "error" not in own:
+            return not _is_outgrown(fold, own)
+        if fold.candidate is None:
+            return False
+        of_fold = self.folder.read(fold.fold_key) or {}
+        if "subjects" in of_fold and not _is_outgrown(self.by_key[fold.fold_key], of_fold):
+            return True
+        return own is not None and "error" not in of_fold
+
+    def set_aside_outgrown(self) -> None:
+        """Make the folds choose again whose search has gained candidates since they finished."""
+
+        def is_due(fold: Fold) -> bool:
+            starts_afresh = fold.parent and self.folder.read_set_aside(fold.parent.key)
+            return bool(starts_afresh) or _is_outgrown(fold, self.folder.read(fold.key) or {})
+
+        for fold in (fold for fold in self.folds if fold.candidates and is_due(fold)):
+            if lock := self.folder.claim(fold.key):
+                with ExitStack() as held:
+                    held.callback(lock.release)
+                    if is_due(fold):
+                        self.folder.checkpoints(fold.key).keep_only_best()
+                    if _is_outgrown(fold, self.folder.read(fold.key) or {}):
+                        self.folder.set_aside(fold.key)
 
     def run(self, folds: Sequence[Fold]) -> None:
-        """Fit those of the ``folds`` that are neither finished nor with another process."""
-        for same_shape in by_shape(folds):
-            self._run_same_shape(same_shape)
+        """Fit those of the ``folds`` that are ready, and neither finished nor with another."""
+        for _, phase in groupby(folds, phase_of):
+            ready = []
+            for fold in phase:
+                # Whoever settles the last of the fits that it waits for will come to it.
+                if all(self.folder.read(other.key) for other in waits_for(fold)):
+                    ready.append(fold)
+                else:
+                    self.on_fold(fold, None)
+            for same_shape in self.by_shape(ready):
+                self._run_same_shape(same_shape)
+
+    def by_shape(self, folds: Sequence[Fold], guess: bool = False) -> list[list[Fold]]:
+        """The ``folds`` in groups that share their compiled programs.
+
+        Args:
+            guess: Take each fold's first candidate for its winner, which is not known yet.
+        """
+        groups: dict[Any, list[Fold]] = {}
+        for fold in folds:
+            groups.setdefault(self._shape(fold, self._settings(fold, guess)), []).append(fold)
+        return list(groups.values())
 
     def forecast(self, folds: Sequence[Fold], timed: bool) -> Iterator[tuple[list[Fold], Forecast]]:
         """What fitting the ``folds`` would take, for each model and window. It writes nothing."""
-        for some in by_shape(folds):
-            yield some, self.trainer(some[0]).forecast(list(map(self._job, some)), timed)
+        for some, trainer, jobs in self._planned(folds):
+            yield some, trainer.forecast(jobs, timed)
 
     def memory(self, folds: Sequence[Fold], ample: float) -> int:
         """About the most bytes that any of the ``folds`` takes, or any bound up to ``ample``."""
-        return max(
-            self.trainer(some[0]).most_bytes(list(map(self._job, some)), ample)
-            for some in by_shape(folds)
-        )
+        return max((t.most_bytes(jobs, ample) for _, t, jobs in self._planned(folds)), default=0)
 
     def write_tables(self, if_due: bool = False) -> None:
         """Bring the CSV tables up to date, or ``if_due`` only when that costs little time."""
         if (start := time.monotonic()) > self._tables_due or not if_due:
-            self.folder.write_tables(list(self.by_key))
+            tables.write_tables(self.folder, [fold.key for fold in self.folds])
             self._tables_due = start + (time.monotonic() - start) / _TABLES_SHARE
 
-    def trainer(self, fold: Fold) -> Trainer:
-        """The trainer of all of this process's folds that have the same shape as ``fold``."""
-        if (shape := _shape(fold)) not in self._trainers:
-            model, recipe = self.models[fold.model], self.recipes[fold.model, fold.window_s]
-            trace_to = self.folder.path / "profile" / f"{fold.model}-{fold.window_s:g}s"
-            folds = [other for other in self.mine if _shape(other) == shape] or [fold]
-            parents = {other.parent for other in folds if isinstance(model, Classical)} - {None}
+    def trainer(self, fold: Fold, guess: bool = False) -> Trainer:
+        """The trainer of all of this process's fits that have the same shape as ``fold``."""
+        shape = self._shape(fold, settings := self._settings(fold, guess))
+        if shape not in self._trainers:
+            model, _, recipe, _ = self.jobs.variant_of(fold, settings)
+            alike = [
+                other
+                for other in self.mine
+                if other.candidate is None and self._shape(other, settings) == shape
+            ] or [fold]
+            if isinstance(model, Classical):
+                alike += {other.parent for other in alike if other.parent}
+            else:
+                n_each = sum(
+                    self._shape(fit, fit.candidate or ()) == shape for fit in alike[0].tries
+                )
+                alike *= max(n_each, 1)
+            name = fold.model + suffix_of(dict(shape[-1])) * bool(shape[-1])
+            trace_to = self.folder.path / "profile" / f"{name}-{fold.window_s:g}s"
+            corpus = self.jobs.corpus_of(fold, settings)
             self._trainers[shape] = trainer_for(
                 model,
-                n_samples(fold.window_s, self.corpus.sfreq),
-                recipe.adapting() if recipe and fold.parent else recipe,
-                [self._job(other) for other in (*folds, *parents) if other],
-                self.corpus.aligned_for(model.extra_inputs, fold.window_s),
+                n_samples(fold.window_s, corpus.sfreq),
+                recipe,
+                [self.jobs.outline(other, settings) for other in alike],
+                corpus,
                 self.hardware,
                 self.loop,
                 trace_to=trace_to if self.profile and not fold.parent else None,
-                scratch=self.corpus.scratch,
-                name=fold.model,
+                scratch=corpus.scratch,
+                name=name,
                 is_worker=self.is_worker,
             )
         return self._trainers[shape]
+
+    def _settings(self, fold: Fold, guess: bool) -> Candidate:
+        with suppress(FoldFailed):  # The fit will meet that again, and record it.
+            if not (guess and fold.candidates):
+                return self.jobs.candidate_of(fold)
+        return fold.candidates[0]
+
+    def _shape(self, fold: Fold, settings: Candidate) -> tuple[Any, ...]:
+        """What fits have in common if they share a trainer: all settings that are not data."""
+        if settings not in (fold.candidate, *fold.candidates, ()):
+            return ()
+        numbers = self.jobs.numbers_of(fold, settings)
+        fixed = tuple(item for item in settings if item[0] not in numbers)
+        return fold.model, fold.window_s, fold.parent is None, fixed
+
+    def _planned(self, folds: Sequence[Fold]) -> Iterator[tuple[list[Fold], Trainer, list[Any]]]:
+        """Each group of alike ``folds`` that has training to do, with its trainer and its jobs."""
+        trained = [fold for fold in folds if not (fold.tries and self.is_network(fold))]
+        for some in self.by_shape(trained, guess=True):
+            jobs = [self.jobs.outline(fold, self._settings(fold, True)) for fold in some]
+            yield some, self.trainer(some[0], guess=True), jobs
 
     def _run_same_shape(self, folds: Sequence[Fold]) -> None:
         trainer, waiting = self.trainer(folds[0]), iter(folds)
@@ -122,40 +200,57 @@ class Sweep:
                 group = list(islice(self._claim(waiting, locks), trainer.group_size))
                 if not group:
                     return
+                monitor = locks.enter_context(Monitor(self.folder.path, [f.key for f in group]))
                 # No write may outlive its fold's lock.
                 locks.callback(self.loop.writer.wait)
                 if trainer.can_resume:
                     locks.enter_context(self.loop.interrupts.deferred())
-                for fold, outcome in zip(group, self._fit(trainer, group), strict=True):
+                for fold, outcome in zip(group, self._fit(trainer, group, monitor), strict=True):
                     self._settle(fold, outcome)
             if not self.is_worker:
                 self.write_tables(if_due=True)
 
     def _claim(self, folds: Iterator[Fold], locks: ExitStack) -> Iterator[Fold]:
-        """The folds that are left to this process, each with its lock held by ``locks``."""
+        """The folds that are left for this process to fit, each with its lock held by ``locks``."""
         for fold in folds:
-            lock = self.folder.claim(fold.key)
-            if lock is None:
+            if (lock := self.folder.claim(fold.key)) is None:
                 log.info("%s is being fitted by another process.", fold.key)
-            elif self.folder.is_finished(fold.key):
-                self.folder.checkpoints(fold.key).keep_only_best()
-                lock.release()
-            elif fold.parent and self.folder.read(fold.parent.key) is None:
-                lock.release()  # The process that is fitting its parent will come to it.
-            else:
-                locks.callback(lock.release)
-                yield fold
+                self.on_fold(fold, None)
                 continue
-            self.on_fold(fold, None)
+            with ExitStack() as held:
+                held.callback(lock.release)
+                if self.is_finished(fold):
+                    self._tidy(fold)
+                    self.on_fold(fold, None)
+                elif record := self._unchanged(fold):
+                    self._record(fold, record)
+                else:
+                    locks.push(held.pop_all())
+                    yield fold
 
-    def _fit(self, trainer: Trainer, group: Sequence[Fold]) -> Sequence[Fitted | FoldFailed]:
+    def _unchanged(self, fold: Fold) -> records.Record | None:
+        """The record that a fold had before its search grew, if it has chosen the same again."""
+        with suppress(FoldFailed):
+            if fold.candidates and (record := self.folder.read_set_aside(fold.key)):
+                before, now = record.get("search", {"chosen": {}}), self.jobs.search_of(fold)
+                if suffix_of(before["chosen"]) == suffix_of(now["chosen"]):
+                    return record
+        return None
+
+    def _fit(
+        self, trainer: Trainer, group: Sequence[Fold], monitor: Monitor
+    ) -> Sequence[Fitted | FoldFailed]:
         try:
-            return trainer.fit([self._with_start(fold) for fold in group])
+            listeners = (partial(monitor.on_progress, fold.key) for fold in group)
+            jobs = zip(map(self.jobs.job, group), listeners, strict=True)
+            return trainer.fit([replace(job, on_progress=listener) for job, listener in jobs])
         except (InputError, OSError, MemoryError):
             raise  # The next fold would meet the same.
         except Exception as error:
             if len(group) > 1:
-                return [outcome for fold in group for outcome in self._fit(trainer, [fold])]
+                return [
+                    outcome for fold in group for outcome in self._fit(trainer, [fold], monitor)
+                ]
             log.debug("%s failed.", group[0].key, exc_info=True)
             is_ours = isinstance(error, FoldFailed)
             failure = FoldFailed(str(error) if is_ours else f"{type(error).__name__}: {error}")
@@ -163,72 +258,67 @@ class Sweep:
             return [failure]
 
     def _settle(self, fold: Fold, outcome: Fitted | FoldFailed) -> None:
-        """Save a fold's best model, then its record, and only then drop its other checkpoints."""
-        checkpoints = self.folder.checkpoints(fold.key)
+        """Save a fit's best model, then its record, and only then drop its other checkpoints."""
         with self.loop.timers("checkpoints"):
             self.loop.writer.wait()
             if isinstance(outcome, FoldFailed):
-                record = records.failure(fold, outcome)
+                self._record(fold, records.failure(fold, outcome))
+                return
+            (model, _, _, spec), score_range = (
+                self.jobs.variant_of(fold),
+                self.jobs.score_range(fold),
+            )
+            is_network, is_fold = isinstance(model, Network), fold.candidate is None
+            if is_network and (trained := self.jobs.trained_as(fold)):
+                outcome = outcome._replace(**{k: trained[1][k] for k in ("history", "train_s")})
+            is_penalised = is_fold and isinstance(model, Network) and model.penalty
+            if is_penalised and is_constant(model.heads, outcome.logits, tolerance=1e-5):
+                log.warning(
+                    "%s gives every window the same scores: it found nothing in the EEG that "
+                    "outweighs its L1-L2 penalty.",
+                    fold.key,
+                )
+            if isinstance(model, Network) or (model.is_storable and is_fold):
+                checkpoints = self.folder.checkpoints(fold.key)
+                checkpoints.save_best(outcome.variables, {"fold": fold.key})
+                if spec and is_fold:
+                    context = replace(spec.context, score_range=score_range)
+                    replace(spec, context=context).write(checkpoints.folder)
+            self._record(
+                fold, records.success(fold, outcome, model.predicts, self.corpus, score_range)
+            )
+
+    def _record(self, fold: Fold, record: records.Record) -> None:
+        if fold.candidates and "error" not in record:
+            search = {"n_candidates": len(fold.candidates), **self.jobs.search_of(fold)}
+            if fold.parent:
+                del search["candidates"]
             else:
-                model, score_range = self.models[fold.model], self._score_range(fold)
-                record = records.success(fold, outcome, model.predicts, self.corpus, score_range)
-                is_penalised = isinstance(model, Network) and model.penalty
-                if is_penalised and is_constant(model.heads, outcome.logits, tolerance=1e-5):
-                    log.warning(
-                        "%s gives every window the same scores: it found nothing in the EEG that "
-                        "outweighs its L1-L2 penalty.",
-                        fold.key,
-                    )
-                if isinstance(model, Network) or model.is_storable:
-                    checkpoints.save_best(outcome.variables, {"fold": fold.key})
-                    if spec := self.decoder_specs.get((fold.model, fold.window_s)):
-                        context = replace(spec.context, score_range=score_range)
-                        replace(spec, context=context).write(checkpoints.folder)
-            self.folder.write(fold.key, record)
-            if isinstance(outcome, Fitted):
-                checkpoints.keep_only_best()
+                winner = next(c for c in search["candidates"] if c["settings"] == search["chosen"])
+                record = {**record, "validation": winner["validation"]}
+            record = {**record, "search": search}
+        self.folder.write(fold.key, record)
+        if "error" not in record:
+            self._tidy(fold)
         self.on_fold(fold, record)
 
-    def _job(self, fold: Fold) -> Job:
-        return Job(seed_of(fold.key), *fold.partition, self.folder.checkpoints(fold.key))
-
-    @cached_property
-    def _scores(self) -> np.ndarray:
-        return np.array([trial.score for trial in self.corpus.trials], float)
-
-    def _score_range(self, fold: Fold) -> tuple[float, float] | None:
-        """The scores that the fold's model sees as 0 and 100. No test label has a say in them."""
-        if isinstance(model := self.models[fold.model], Classical) and not model.scales_scores:
-            return None
-        if not self.fits_score_range:
-            return self.corpus.score_range
-        known = self._scores[join(*(fold.parent or fold).partition[:2]).trial]
-        return float(known.min()), float(known.max() if np.ptp(known) else known.max() + 1)
-
-    def _with_start(self, fold: Fold) -> Job:
-        """The fold's job, with its scores on its own scale and what it takes from its parent."""
-        job, parent = self._job(fold), fold.parent
-        if self.corpus.score_range:
-            job = replace(job, metadata={"score": to_scale(self._scores, self._score_range(fold))})
-        if parent is None:
-            return job
-        if isinstance(self.models[fold.model], Classical):  # It has no weights to fine-tune.
-            return replace(job, train=join(*parent.partition[:2], job.train))
-        if not self.folder.is_finished(parent.key):
-            raise FoldFailed(f"it starts from the model of {parent.key}, which failed.")
-        try:
-            return replace(job, start=self.folder.checkpoints(parent.key).load_best())
-        except Damaged as error:
-            raise FoldFailed(
-                f"it starts from the model of {parent.key}, which is damaged ({error}). Delete "
-                f"folds/{parent.key}.json to fit that again."
-            ) from error
+    def _tidy(self, fold: Fold) -> None:
+        """Delete what a finished fit needs no more. No further candidate can make a loser win."""
+        self.folder.checkpoints(fold.key).keep_only_best()
+        progress.clear(self.folder.path, fold.key)
+        if fold.candidates:
+            self.folder.drop_set_aside(fold.key)
+        for fit in fold.tries:
+            if fit.candidate != self._settings(fold, guess=False):
+                shutil.rmtree(self.folder.checkpoints(fit.key).folder, ignore_errors=True)
 
 
-def by_shape(folds: Sequence[Fold]) -> Iterator[list[Fold]]:
-    """The runs of consecutive folds that share their compiled programs."""
-    return (list(run) for _, run in groupby(folds, _shape))
+def waits_for(fold: Fold) -> tuple[Fold, ...]:
+    """The fits that must be settled before this one: its candidates, or its parent and those."""
+    return (*fold.parent.tries, fold.parent) if fold.parent else fold.tries
 
 
-def _shape(fold: Fold) -> tuple[str, float, bool]:
-    return fold.model, fold.window_s, fold.parent is None
+def _is_outgrown(fold: Fold, record: records.Record) -> bool:
+    """Whether the fold finished with fewer candidates than it has now."""
+    n_tried = record.get("search", {}).get("n_candidates", 0)
+    return "subjects" in record and n_tried < len(fold.candidates)

@@ -3,10 +3,13 @@
 Where the cut falls inside a trial, windows that share samples with the held-out part are left out.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from jaxeeg.data.recording import Trial
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.splits import Partition
+from jaxeeg.evaluation.splits import Partition, validation_trials
 from jaxeeg.signal.windows import Windows
 
 TEMPORAL_SPLITS = {"chronological": ((0.8, 1.0),), "adaptive": ((0.5, 1.0), (0.0, 0.5))}
@@ -37,6 +40,21 @@ def partitions_in_time(
                     "and hold some out. Use a shorter --window or another split."
                 )
     return result
+
+
+def validation_within(
+    trials: Sequence[Trial], n_times: int, seed: int, windows: Windows
+) -> tuple[Windows, Windows]:
+    """Divide the windows of one session or subject into those that train and those that validate.
+
+    Validation takes a fifth of the trials if those hold every class, and else the last fifth of
+    each class.
+    """
+    is_chosen = validation_trials(trials, windows, seed)
+    parts = windows.take(~is_chosen), windows.take(is_chosen)
+    if all(set(part.target) == set(windows.target) for part in parts):
+        return parts
+    return _hold_out(np.array([trial.subject for trial in trials]), windows, n_times, _VALIDATION)
 
 
 def _hold_out(

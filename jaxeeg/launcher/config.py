@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -15,11 +15,15 @@ from jaxeeg.data.manifest.load import ManifestOptions
 from jaxeeg.data.simulated.settings import simulated_folder
 from jaxeeg.decoder.spec import DecoderSpec, layers_of
 from jaxeeg.errors import InputError
+from jaxeeg.evaluation.growth import BATCH_SIZES
 from jaxeeg.evaluation.plan import SweepSpec
+from jaxeeg.evaluation.search import Candidate
 from jaxeeg.launcher import checks
+from jaxeeg.launcher.candidates import ModelSetup, candidates_of
 from jaxeeg.launcher.experiment import Experiment, check_flags, load
 from jaxeeg.launcher.options import Options, parse_grid
 from jaxeeg.launcher.reading_flags import MANIFEST_FLAGS
+from jaxeeg.launcher.search_flag import parse_search
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.choice import ModelChoice, with_settings
 from jaxeeg.models.registry import SHORTHANDS, Context
@@ -33,8 +37,6 @@ from jaxeeg.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
 
-BATCH_SIZES = "batch_size_by_window"
-"""The entry of a run's stored configuration that holds `RunConfig.batch_sizes`."""
 _MAX_RATE = 20_000
 _MAX_EPOCH_S = 86_400
 
@@ -46,9 +48,8 @@ class RunConfig:
     Attributes:
         root: The folder of the dataset's files; None while they are still to be simulated.
         subjects: The ids that ``--subjects`` names, if any.
-        choices: The models as they were asked for, and then the baselines, by their names.
-        models: The same models, built for ``context``.
-        recipes: How each network is trained.
+        setups: The models that were asked for, and then the baselines, by their names.
+        variants: Each of those with each of its candidates' settings, and with none.
         batch_sizes: The batch sizes that replace the recipes' own, by window in seconds as text.
     """
 
@@ -58,9 +59,8 @@ class RunConfig:
     root: Path | None
     subjects: tuple[str, ...]
     context: Context
-    choices: Mapping[str, ModelChoice]
-    models: Mapping[str, Network | Classical]
-    recipes: Mapping[str, Recipe]
+    setups: Mapping[str, ModelSetup]
+    variants: Mapping[tuple[str, Candidate], ModelSetup]
     sweep: SweepSpec
     batch_sizes: Mapping[str, int]
 
@@ -77,17 +77,42 @@ class RunConfig:
         """The grid of each model that reads one."""
         return {n: m.grid for n, m in self.models.items() if isinstance(m, Network) and m.grid}
 
-    def recipe_for(self, model: str, window_s: float) -> Recipe | None:
+    @property
+    def choices(self) -> dict[str, ModelChoice]:
+        return {name: setup.choice for name, setup in self.setups.items()}
+
+    @property
+    def models(self) -> dict[str, Network | Classical]:
+        return {name: setup.model for name, setup in self.setups.items()}
+
+    @property
+    def recipes(self) -> dict[str, Recipe]:
+        return {name: setup.recipe for name, setup in self.setups.items() if setup.recipe}
+
+    def recipe_for(self, model: str, window_s: float, candidate: Candidate = ()) -> Recipe | None:
         """How the model is trained at this window; None for a classical model."""
-        if (recipe := self.recipes.get(model)) is None:
-            return None
+        recipe = self.variants[model, candidate].recipe
+        if recipe is None or "batch_size" in dict(candidate):
+            return recipe
         return replace(recipe, batch_size=self.batch_sizes.get(f"{window_s:g}", recipe.batch_size))
+
+    def searched(self) -> dict[str, dict[str, Any]]:
+        """The run's own value of each setting in which a model's candidates differ from it."""
+        found = {}
+        for model, candidates in self.sweep.candidates.items():
+            own = self.setups[model].settings()
+            found[model] = {name: own[name] for candidate in candidates for name, _ in candidate}
+        return found
 
     def stored(self, files: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
         """Every setting that a result depends on, under its flag's name where it has one."""
         options, sweep = self.options, self.sweep
         # A run's default folder is named after this, so an entry that is empty must stay out.
-        optional = {BATCH_SIZES: self.batch_sizes, "fields": self._fields_by_model()}
+        optional = {
+            BATCH_SIZES: self.batch_sizes,
+            "fields": self._fields_by_model(),
+            "search": {model: list(map(dict, its)) for model, its in sweep.candidates.items()},
+        }
         downsample = _shorthands(self.experiment, options)["downsample"]
         return {
             "experiment": self.experiment.name,
@@ -134,13 +159,16 @@ class RunConfig:
             != ModelChoice(choice.source).with_shorthands(flags).stored_fields
         }
 
-    def decoder_spec(self, corpus: Corpus, model: str, window_s: float) -> DecoderSpec:
+    def decoder_spec(
+        self, corpus: Corpus, model: str, window_s: float, candidate: Candidate = ()
+    ) -> DecoderSpec:
         """What a fitted model is saved with. One of whole segments takes their usual length."""
-        grid, choice = self.grids.get(model), self.choices[model]
+        setup = self.variants[model, candidate]
+        grid, choice = getattr(setup.model, "grid", None), setup.choice
         window_s = window_s or round(median(corpus.lengths.tolist())) / corpus.sfreq
         return DecoderSpec(
             model=model if choice.is_users else choice.source,
-            context=replace(self.context, cells=grid.cells if grid else None),
+            context=replace(setup.context, cells=grid.cells if grid else None),
             window_s=window_s,
             tmin=self._tmin(window_s),
             names=corpus.names,
@@ -167,6 +195,7 @@ class RunConfig:
             and options.dataset == experiment.paper_dataset
             and self.preparation == experiment.preparation
             and not options.align
+            and not self.sweep.candidates
             and (options.folds in (None, paper.n_folds) or split == "chronological")
             and self.recipe_for(model, window_s) in (None, recipe)
             and not self.choices[model].stored_fields
@@ -206,9 +235,23 @@ def resolve(experiment: Experiment, options: Options) -> RunConfig:
             choices[name], models[name] = ModelChoice(name), baseline
 
     networks = [name for name, model in models.items() if isinstance(model, Network)]
+    recipes = _recipes(experiment, options, dataset, networks)
+    setups = {n: ModelSetup(choices[n], context, m, recipes.get(n)) for n, m in models.items()}
     sweep = _sweep(experiment, options, models)
-    for window_s in sweep.windows_s:
-        checks.check_window(models, dataset, window_s, context.preparation.sfreq)
+    batch_sizes = _batch_sizes(experiment, options, sweep.windows_s) if networks else {}
+    candidates = candidates_of(parse_search(chain(*options.search)), setups, bool(batch_sizes))
+    if candidates and not sweep.validate:
+        log.info("--search needs validation data, so a fifth of the training data is set aside.")
+    sweep = replace(sweep, candidates=candidates, validate=sweep.validate or bool(candidates))
+    variants = {
+        (name, candidate): setup.changed(candidate)
+        for name, setup in setups.items()
+        for candidate in ((), *candidates.get(name, ()))
+    }
+    for ((name, _), setup), window_s in product(variants.items(), sweep.windows_s):
+        checks.check_window({name: setup.model}, dataset, window_s, setup.context.preparation.sfreq)
+    if options.ensemble and max(map(len, sweep.seeds.values())) < 2:
+        raise InputError("--ensemble averages over seeds. Give several, such as --seed 0 1 2.")
     return RunConfig(
         experiment=experiment,
         options=options,
@@ -216,11 +259,10 @@ def resolve(experiment: Experiment, options: Options) -> RunConfig:
         root=root,
         subjects=subjects,
         context=context,
-        choices=choices,
-        models=models,
-        recipes=_recipes(experiment, options, dataset, networks),
+        setups=setups,
+        variants=variants,
         sweep=sweep,
-        batch_sizes=_batch_sizes(experiment, options, sweep.windows_s) if networks else {},
+        batch_sizes=batch_sizes,
     )
 
 
@@ -329,12 +371,7 @@ def preparation_of(options: Options, usual: Preparation, cap: Cap) -> Preparatio
         raise InputError(
             f"--rate must be above 0 and at most {_MAX_RATE} Hz; got {options.rate:g}."
         )
-    if band and not 0 < band[0] < band[1] < sfreq / 2:
-        raise InputError(
-            f"--band must rise from above 0 to below {sfreq / 2:g} Hz, which is half of --rate; "
-            f"got {band[0]:g} to {band[1]:g}."
-        )
-    preparation = replace(usual, sfreq=sfreq, band=band)
+    preparation = replace(usual, sfreq=sfreq).with_band(band)
     if not options.find_bad_channels:
         preparation = replace(preparation, bad_channel_limit=None)
     if names := options.reference:

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
+from jaxeeg.evaluation.search import settings_text
+
 if TYPE_CHECKING:
     from jaxeeg.evaluation.plan import Fold
     from jaxeeg.evaluation.records import Record
@@ -104,13 +106,17 @@ class SweepProgress:
         if "error" in record:
             self._say(f"{fold.key} failed: {record['error']}", "red")
             return
-        metric, form = (
-            ("mae", "MAE {:.3g}") if "score" in record["tasks"] else ("accuracy", "{:.1%}")
-        )
-        figure = form.format(
-            mean(tested["metrics"][metric] for tested in record["subjects"].values())
-        )
-        marks = [*self._marks, *["leaks"] * fold.leaks]
+        scored = [tested["metrics"] for tested in record.get("subjects", {}).values()]
+        scored = scored or [record["validation"]]
+        metric, form = ("mae", "MAE {:.3g}") if "mae" in scored[0] else ("accuracy", "{:.1%}")
+        figure = form.format(mean(metrics[metric] for metrics in scored))
+        figure += " on validation data" * (fold.candidate is not None)
+        settings = record.get("candidate") or record.get("search", {}).get("chosen")
+        marks = [
+            *self._marks,
+            *["leaks"] * fold.leaks,
+            *[settings_text(settings or {})] * bool(settings),
+        ]
         left = duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
         note = f" ({', '.join(marks)})" if marks else ""
         self._say(f"{fold.key}: {figure}{note}; {self._n_left} to go, about {left}")

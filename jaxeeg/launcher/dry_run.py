@@ -28,15 +28,14 @@ def print_forecast(sweeps: Sequence[Sweep], has_report: bool, timed: bool, scree
     width = max((len(fold.key) for fold in mine), default=4)
     screen.say(f"{'fold':{width}}  {'train':>10}  {'validation':>10}  {'test':>10}  (windows)")
     for fold in mine:
-        screen.say(f"{fold.key:{width}}" + "".join(f"  {p.size:10}" for p in fold.partition))
+        screen.say(f"{fold.key:{width}}" + "".join(f"  {size:10}" for size in _sizes(fold)))
     if sweeps[1:]:
         screen.say(f"The audit has {n_audit} more folds.")
 
-    todo = [fold for fold in mine if not sweep.folder.is_finished(fold.key)]
+    todo = [fold for fold in mine if not sweep.is_finished(fold)]
     n_scores = sum(map(len, sweep.corpus.names.values())) or 1
     kept = sum(
-        _FOLD_BYTES + fold.partition.test.size * (_WINDOW_BYTES + n_scores * _SCORE_BYTES)
-        for fold in todo
+        _FOLD_BYTES + _sizes(fold)[2] * (_WINDOW_BYTES + n_scores * _SCORE_BYTES) for fold in todo
     )
     running, seconds, is_whole = 0, 0.0, True
     for folds, forecast in sweep.forecast(todo, timed):
@@ -62,6 +61,11 @@ def print_forecast(sweeps: Sequence[Sweep], has_report: bool, timed: bool, scree
         f"without reading the data, saving and the report. Compiling took {duration(compiling)} "
         "besides."
     )
+
+
+def _sizes(fold: Fold) -> tuple[int, int, int]:
+    train, validation, test = (part.size for part in fold.partition)
+    return train, validation, test * (fold.candidate is None)
 
 
 def _line(folds: Sequence[Fold], forecast: Forecast) -> str:

@@ -7,7 +7,7 @@ from functools import partial
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.evaluation.summary import ALIGNED, METRIC_TITLES, Summary, leaky_splits
+from jaxeeg.evaluation.summary import ALIGNED, METRIC_TITLES, Summary, data_name, leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
@@ -48,7 +48,8 @@ def _settings(config: RunConfig, corpus: Corpus) -> str:
 
 def print_plan(config: RunConfig, sweep: Sweep, screen: Screen) -> None:
     """Print the data, and the numbers of folds and devices."""
-    corpus, folds, mine, hardware = sweep.corpus, sweep.folds, sweep.mine, sweep.hardware
+    corpus, folds, hardware = sweep.corpus, sweep.folds, sweep.hardware
+    mine = [fold for fold in sweep.mine if fold.candidate is None]
     print_data(config, corpus, screen)
     share = f", {len(mine)} of them here" if len(mine) < len(folds) else ""
     text = (
@@ -57,6 +58,8 @@ def print_plan(config: RunConfig, sweep: Sweep, screen: Screen) -> None:
         f"Devices: {len(hardware.devices)} x {hardware.devices[0].device_kind}."
     )
     screen.say(text)
+    for model, candidates in config.sweep.candidates.items():
+        screen.say(f"Search: each fold of {model} chooses among {len(candidates)} candidates.")
 
 
 def print_summary(
@@ -64,7 +67,8 @@ def print_summary(
 ) -> None:
     n_subjects, paper = len(corpus.folders), config.experiment.paper
     published = None if corpus.simulated else partial(config.published, n_subjects)
-    data = "SIMULATED " * corpus.simulated + config.dataset.name + ", pooled" * config.sweep.pooled
+    data = "SIMULATED " * corpus.simulated + data_name(summary.header)
+    data += ", pooled" * config.sweep.pooled
     data += ", aligned" * corpus.aligns
     by_task: dict[str, dict[str, str]] = {}
     for name, model in config.models.items():

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field, fields
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,6 +12,7 @@ import tyro
 from jaxeeg.data.simulated.settings import Simulation
 from jaxeeg.errors import InputError
 from jaxeeg.launcher.reading_flags import ManifestFlags, Switch
+from jaxeeg.launcher.search_flag import parse_search
 from jaxeeg.models.registry import Precision
 from jaxeeg.ops.backend import Backend
 from jaxeeg.paths import check_local
@@ -22,6 +24,7 @@ _MAX_WINDOW_S = 86_400
 _MAX_COUNT = 2**31 - 1
 _MAX_SLOTS = 4096
 _SETTINGS = tyro.conf.arg(metavar="NAME=VALUE [NAME=VALUE ...]")
+_CANDIDATES = tyro.conf.arg(metavar="NAME=A,B [NAME=A,B ...]")
 USUAL_MODEL = "eegnet"
 
 
@@ -87,7 +90,7 @@ class SweepFlags(FitFlags):
     model: tuple[str, ...] = (USUAL_MODEL,)
     """The models to fit."""
     split: tuple[str, ...] | None = None
-    """What to hold out: trial, story, subject, chronological, adaptive, or window (which leaks)."""
+    """What to hold out: trial, story, session, subject, chronological, adaptive, or window."""
     window: tuple[float, ...] | None = None
     """Window lengths in seconds. For the GADF models, 0 takes each segment whole."""
     seed: tuple[int, ...] | None = None
@@ -95,20 +98,28 @@ class SweepFlags(FitFlags):
     pooled: bool = False
     """Fit one model to all subjects, and score it per subject."""
     folds: int | None = None
-    """Default: the paper's, if the trials allow; one per story or subject for those splits."""
+    """Default: the paper's, if the trials allow; or one per story, session or subject."""
     adapt_epochs: int | None = None
     """Epochs of fine-tuning, for --split adaptive."""
+    search: Annotated[tuple[tuple[str, ...], ...], tyro.conf.UseAppendAction, _CANDIDATES] = ()
+    """Values that each fold chooses among on its validation data, such as band=1-40,8-30."""
+    ensemble: Switch = False
+    """Also score the mean probability of each model's seeds. It takes no further training."""
     audit: Switch = False
     """Run again with random labels for whole trials. What still scores is leakage."""
     report: bool = True
-    """Write report.html, with the figures and analyses in it."""
+    """Write report.html, with the figures, the analyses and the control for the eyes."""
+    name: str | None = None
+    """The study's name, which titles the report and its tables."""
+    auditory: Switch = False
+    """The labels are attended talkers or sides, so the report gives the switch duration."""
 
     jobs: int | None = None
     """Worker processes on a CPU, each on its own cores. Default: what cores and memory allow."""
     devices: int | None = None
     """How many local devices to use. On a CPU this makes that many virtual ones. Default: all."""
-    folds_per_device: int = 1
-    """Folds that each device trains at once."""
+    folds_per_device: int | None = None
+    """Fits that each device trains at once. Default: 1, or on a GPU or TPU up to 8 candidates."""
     shard: str | None = None
     """I/N: fit only every Nth fold, starting from fold I (counted from 0)."""
     distributed: Switch = False
@@ -187,6 +198,7 @@ class Options(SweepFlags):
         address = re.fullmatch(r"[^/]+:(\d{1,5})", self.coordinator or "")
         if self.coordinator and not (address and 0 < int(address[1]) < 2**16):
             raise InputError(f"--coordinator must be HOST:PORT; got {self.coordinator!r}.")
+        parse_search(chain(*self.search))
         parse_grid(self.grid)
         parse_share("--shard", self.shard)
         parse_share("--process", self.process)

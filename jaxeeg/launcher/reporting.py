@@ -1,4 +1,4 @@
-"""What follows a sweep: the audit's findings, the analyses and the report."""
+"""What follows a sweep: its findings, the analyses and the report."""
 
 from jaxeeg.analysis.channel_importance import channel_importance
 from jaxeeg.analysis.run import CompletedRun
@@ -9,12 +9,27 @@ from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
 from jaxeeg.launcher.experiment import load
 from jaxeeg.report.audit import audit_of
+from jaxeeg.report.choices import searches_of
+from jaxeeg.report.comparisons import below_chance
+from jaxeeg.report.gaze import eye_findings
 from jaxeeg.report.page import FILE_NAME, write_report
 from jaxeeg.report.plots.style import drawing
 from jaxeeg.report.results import Results
+from jaxeeg.report.subject_scores import tasks_in
 
 
 def print_findings(folder: RunFolder, screen: Screen) -> None:
+    """Print what the search chose, and what the control for the eyes and the audit have found."""
+    run = Results(folder)
+    for search in searches_of(run):
+        model, _, _, split = search.setting
+        screen.say(f"Search of {model} ({search.setting.window}, {split} split): {search.sentence}")
+    for task in tasks_in({"": run}):
+        for eyes in eye_findings(task):
+            start = "Warning: this may be the eyes. " if eyes.warns else "The eyes: "
+            screen.say(start + eyes.sentence, "yellow" if eyes.warns else None)
+        for comment in filter(None, map(below_chance, task.rows)):
+            screen.say(comment, "yellow")
     findings, lack = audit_of(folder)
     for finding in findings:
         screen.say(f"Audit: {finding.sentence}", "bold red" if finding.verdict.leaks else None)

@@ -14,7 +14,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.models import pipeline, user_module
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.module import EEGModule
-from jaxeeg.models.registry import MODELS, SHORTHANDS, Context, ModelSpec
+from jaxeeg.models.registry import MODELS, SHORTHANDS, Context, ModelSpec, ignores_eeg
 from jaxeeg.validation import check_range, coerce, parse_value
 
 _NOT_STORED = ("ch_names", "cells", "grid_shape", "backend")
@@ -78,6 +78,15 @@ class ModelChoice:
             return {}
         found = inspect.signature(type(self.source) if self.is_users else self.spec.load())
         return {k: p for k, p in found.parameters.items() if k not in ("context", "parent", "name")}
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The value of each of the `settable` fields."""
+        if pipeline.is_pipeline(self.source):
+            return self.source.get_params()
+        if self.is_users:
+            return {key: getattr(self.source, key) for key in self.settable}
+        return {key: self.fields.get(key, known.default) for key, known in self.settable.items()}
 
     @property
     def stored_fields(self) -> dict[str, Any]:
@@ -177,7 +186,7 @@ def name_of(model: Any) -> str:
     steps = [type(step).__name__ for _, step in getattr(model, "steps", [(None, model)])]
     name = re.sub(r"[^a-z0-9_]", "_", "_".join(steps).lower())[:100]
     # The report holds other models against the baselines, which it knows by their names.
-    return f"user_{name}" if MODELS.get(name, ModelSpec()).ignores_eeg else name
+    return f"user_{name}" if ignores_eeg(name) else name
 
 
 def with_settings(

@@ -37,6 +37,8 @@ class EEGModule(nn.Module, kw_only=True):
     def __post_init__(self) -> None:
         for field in (field for field in fields(self) if field.name not in ("parent", "name")):
             name, value = f"{type(self).__name__}'s {field.name}", getattr(self, field.name)
+            if isinstance(value, jax.core.Tracer):  # A search has checked each value already.
+                continue
             if field.name == "dtype":
                 value = coerce(name, getattr(value, "__name__", str(value)), Precision)
             value = coerce(name, value, field.type)

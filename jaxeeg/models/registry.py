@@ -78,6 +78,11 @@ MODELS = {
 }
 
 
+def ignores_eeg(name: str) -> bool:
+    """Whether a run's model of this name is one of the baselines that never look at the signal."""
+    return name in MODELS and MODELS[name].ignores_eeg
+
+
 class Shorthand(NamedTuple):
     """The ``field`` that a flag sets, in one ``model`` or else in every model that has it."""
 

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def drop(x: jax.Array, rate: float, key: jax.Array, rows: jax.Array | None = None) -> jax.Array:
+def drop(
+    x: jax.Array, rate: float | jax.Array, key: jax.Array, rows: jax.Array | None = None
+) -> jax.Array:
     """Zeroes a share ``rate`` of the values of ``x``, and scales the rest up to keep the mean.
 
     ``x`` has shape (time, batch, ...). Where its examples are part of a larger batch, ``rows``,
@@ -28,5 +30,5 @@ def drop(x: jax.Array, rate: float, key: jax.Array, rows: jax.Array | None = Non
     # The finaliser of Appleby's MurmurHash3.
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    is_kept = bits >= np.uint32(rate * 2**32)
+    is_kept = bits >= jnp.asarray(rate * 2.0**32, jnp.uint32)
     return jnp.where(is_kept, x.reshape(n_times, -1) / (1 - rate), 0).reshape(x.shape)

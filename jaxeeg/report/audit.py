@@ -33,8 +33,9 @@ class Finding(NamedTuple):
                 "its result on the true labels is no evidence of decoding."
             )
         text = (
-            f"No leak found. {start} {score}. With 95% confidence, recognising trials can't "
-            f"explain a result better than {bound}."
+            f"No leak found. {start} {score}. A leak too small for this audit to find could still "
+            f"give {bound}, at the 95% limit. That is no threshold for the result on the true "
+            "labels, which the audit does not test."
         )
         if self.audit.leaks(setting.split):
             text += " The split still allows a leak, which another model may find."

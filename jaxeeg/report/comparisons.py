@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeeg.evaluation.permutation import permutation_p
+from jaxeeg.evaluation.records import by_trial
 from jaxeeg.evaluation.statistics import Estimate, holm
 from jaxeeg.evaluation.switch_duration import Switch, minimal_switch
 from jaxeeg.files import write_csv
+from jaxeeg.models.registry import ignores_eeg
 from jaxeeg.report.results import Results
 from jaxeeg.report.subject_scores import Row, Task
 
@@ -45,7 +48,33 @@ class Duration(NamedTuple):
 
 def against_baselines(task: Task) -> list[Difference]:
     """Test each row against its baseline, with Holm's correction."""
-    return _corrected([(row, None, row.minus(row.baseline)) for row in task.rows])
+    return _corrected([(row, None, _against_baseline(row)) for row in task.rows])
+
+
+def _against_baseline(row: Row) -> Estimate | None:
+    """A t-test over subjects, or for one subject a permutation test over trials.
+
+    A split that leaks would pass the latter on any labels, so it is not tested.
+    """
+    found = row.minus(row.baseline)
+    if len(row.values) > 1 or row.leaks or ignores_eeg(row.setting.model):
+        return found
+    _, targets, scores = by_trial(row.run.records[row.setting], row.setting.task, row.together)
+    p = permutation_p(targets, scores, row.metric)
+    return (found or Estimate(1, np.nan))._replace(p=p)
+
+
+def below_chance(row: Row) -> str | None:
+    """A comment on a score that is well below chance, or None."""
+    found, chance = row.estimate, row.chance
+    if chance is None or not (found.mean <= 0.8 * chance or found.high < 0.95 * chance):
+        return None
+    return (
+        f"{row.label} scores {found.mean:.1f}%, well below the {chance:.0f}% of guessing. That is "
+        "no decoding with the labels swapped, and must not be turned round. It comes from few test "
+        "trials, from a drift or a change between the training and the test data, or from "
+        "held-out trials that leave the training set leaning the other way."
+    )
 
 
 def against_others(task: Task) -> list[Difference]:
@@ -85,7 +114,7 @@ def curves(task: Task) -> list[list[Row]]:
 
 
 def durations(task: Task) -> list[Duration]:
-    """The switch durations of each of the task's `curves`. They are defined for two classes."""
+    """The switch durations of each of the task's `curves`. They are of two attended talkers."""
 
     def of(rows: list[Row], subjects: Sequence[str]) -> Switch | None:
         curve = [mean(row.metrics["accuracy"][s] for s in subjects) / 100 for row in rows]
@@ -93,7 +122,11 @@ def durations(task: Task) -> list[Duration]:
 
     found = []
     for rows in curves(task):
-        if task.name != "label" or len(rows[0].run.names["label"]) != 2:
+        if (
+            task.name != "label"
+            or len(rows[0].run.names["label"]) != 2
+            or not rows[0].run.is_auditory
+        ):
             continue
         accuracies = [row.metrics["accuracy"] for row in rows]
         if subjects := [s for s in accuracies[0] if all(s in acc for acc in accuracies)]:
@@ -149,6 +182,8 @@ def _summary_cells(test: Difference) -> dict[str, Any]:
         "t": test.estimate and test.estimate.t,
         "p_holm": test.p_holm,
         "published": row.published,
+        "validation": row.validation,
+        "eyes_alone": row.eyes and row.eyes.estimate.mean,
     }
 
 

@@ -1,8 +1,65 @@
-"""Whether a model leans on the electrodes that pick up the eyes."""
+"""Whether a result may come from the eyes: by the control, and by what a network leans on."""
+
+from collections.abc import Sequence
+from statistics import mean
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxeeg.evaluation.audit import verdict
+from jaxeeg.report.subject_scores import Row, Task
 from jaxeeg.signal.cap import Cap
+
+_ALPHA = 0.05
+
+
+class EyeFinding(NamedTuple):
+    """What the control for the eyes says of the rows of one window and split."""
+
+    sentence: str
+    warns: bool
+
+
+def eye_findings(task: Task) -> list[EyeFinding]:
+    """The control's result beside the models', for each run, window and split that has one."""
+    groups: dict[tuple[object, ...], tuple[Row, list[Row]]] = {}
+    for row in task.rows:
+        if control := row.eyes:
+            groups.setdefault((row.run_name, *row.setting[1:]), (control, []))[1].append(row)
+    return [_finding(task, control, rows) for control, rows in groups.values()]
+
+
+def _finding(task: Task, control: Row, rows: Sequence[Row]) -> EyeFinding:
+    """It warns of each model over half of whose gain the eyes reach, if they beat chance."""
+    run, setting = control.run, control.setting
+
+    def figure(row: Row) -> str:
+        return f"{row.estimate.mean:.{task.digits}f}" + "%" * (row.metric != "mae")
+
+    def gain(row: Row) -> float:
+        baseline = mean(row.baseline.values()) if row.baseline else row.estimate.mean
+        return (row.estimate.mean - baseline) * (-1 if row.metric == "mae" else 1)
+
+    found = verdict(run.records[setting], setting.task, control.together)
+    decodes = found is not None and found.p < _ALPHA and gain(control) > 0
+    doubted = [row for row in rows if decodes and 2 * gain(control) >= gain(row)]
+    beside = ", ".join(f"{row.setting.model} has {figure(row)}" for row in doubted or rows)
+    text = (
+        f"{rows[0].run_name + ': ' if rows[0].run_name else ''}"
+        f"{', '.join(run.header['ch_names'])} alone give {figure(control)} ({setting.window}, "
+        f"{run.split_title(setting.split)}{', relative location' * (setting.task == 'relative')}), "
+        f"where {beside}."
+    )
+    if doubted:
+        text += (
+            " Those electrodes are nearest the eyes, so such a result may come from gaze or blinks "
+            "and not from the brain."
+        )
+    elif decodes:
+        text += " That beats chance, but is under half of the gain."
+    else:
+        text += " That is not clearly better than chance."
+    return EyeFinding(text, bool(doubted))
 
 
 def near_eyes(cap: Cap) -> np.ndarray:

@@ -16,8 +16,11 @@ import jaxeeg
 from jaxeeg.evaluation.summary import ALIGNED, METRIC_TITLES
 from jaxeeg.files import atomic_text
 from jaxeeg.report.audit import audit_of, p_text
-from jaxeeg.report.comparisons import Statistics, save_rows
-from jaxeeg.report.gaze import gaze_note
+from jaxeeg.report.choices import save_candidates, searches_of
+from jaxeeg.report.comparisons import Statistics, below_chance, save_rows
+from jaxeeg.report.gaze import eye_findings, gaze_note
+from jaxeeg.report.main_table import as_latex, as_markdown, main_table
+from jaxeeg.report.methods import methods_of
 from jaxeeg.report.plots.confusion import confusion_matrices
 from jaxeeg.report.plots.learning_curves import learning_curves
 from jaxeeg.report.plots.overview import draw_overview
@@ -33,10 +36,12 @@ MARK = '<meta name="generator" content="jaxeeg'
 
 _MOST_SVG_BYTES = 250_000
 _MOST_ROWS = 40
+_KINDS = ("png", "svg", "csv", "tex", "md")
 _OF_A_RUN = ("learning", "confusion", "roc", "scatter")
 _OWN = (
     *_OF_A_RUN,
     *("auc", "audit", "summary", "subjects", "windows", "comparisons", "switch_duration"),
+    *("search", "table", "methods"),
 )
 _PAPERS_FIGURES = ("tsne", "t_maps", "filter_maps", "filter_erps", "elastic_net", "multitask_gain")
 _PAPERS_TABLES = {
@@ -54,11 +59,13 @@ class _Image(NamedTuple):
     width: int
 
 
-def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
+def write_report(
+    runs: Mapping[str, Results], page: Path, out: Path, name: str | None = None
+) -> None:
     """Write the HTML report of ``runs`` to ``page``.
 
     Figures and tables that span the runs go into ``out``, and those of one run into that run's
-    ``out``.
+    ``out``. The page's title is ``name``, or else comes from the runs.
     """
     with drawing(out):
         for folder in {out, *(run.out for run in runs.values())}:
@@ -67,9 +74,12 @@ def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
         for of_task in statistics:
             of_task.save(out)
             draw_overview(of_task.task, out)
-        details = [_details(name, run) for name, run in runs.items()]
+            table, stem = main_table(of_task), out / of_task.task.file_name("table")
+            _save_text(stem, table.latex(), table.markdown())
+        details = [_details(*named) for named in runs.items()]
         text = _template().render(
             version=jaxeeg.__version__,
+            title=name or _title(list(runs.values())),
             runs=details,
             statistics=statistics,
             image=lambda name: _image(out / f"{name}.png"),
@@ -78,9 +88,23 @@ def write_report(runs: Mapping[str, Results], page: Path, out: Path) -> None:
             file.write(text)
 
 
+def _title(runs: Sequence[Results]) -> str:
+    if len(runs) > 1:
+        return f"A comparison of {len(runs)} runs"
+    if runs[0].header.get("name"):
+        return runs[0].data_title
+    return runs[0].title(runs[0].config["experiment"].replace("evaluate", "Cross-validation"))
+
+
+def _save_text(stem: Path, latex: str, markdown: str) -> None:
+    for suffix, text in ((".tex", latex), (".md", markdown)):
+        with atomic_text(stem.with_suffix(suffix)) as file:
+            file.write(text)
+
+
 def _clear(folder: Path) -> None:
     """Delete what an earlier report drew, since this one may have no reason to draw it."""
-    for stem, task, kind in product(_OWN, ("", "-score", "-relative"), ("png", "svg", "csv")):
+    for stem, task, kind in product(_OWN, ("", "-score", "-relative"), _KINDS):
         (folder / f"{stem}{task}.{kind}").unlink(missing_ok=True)
 
 
@@ -90,6 +114,9 @@ def _details(name: str, run: Results) -> dict[str, Any]:
         draw(run)
     findings, audit_lack = audit_of(run.folder)
     save_rows(run.out / "audit.csv", (finding.cells() for finding in findings))
+    save_candidates(run)
+    methods = methods_of(run)
+    _save_text(run.out / "methods", as_latex(methods) + "\n", as_markdown(methods) + "\n")
     # These need the data and the models, so they are shown as the run left them.
     left = run.folder.path / "analysis"
     papers = (path for stem in _PAPERS_FIGURES for path in sorted(left.glob(f"{stem}*.png")))
@@ -98,6 +125,8 @@ def _details(name: str, run: Results) -> dict[str, Any]:
         "name": name,
         "results": run,
         "findings": findings,
+        "searches": searches_of(run),
+        "methods": methods,
         "audit_lack": audit_lack,
         "own": {stem: _image(run.out / f"{stem}.png") for stem in _OF_A_RUN},
         "reliance": _image(left / "reliance.png"),
@@ -153,4 +182,5 @@ def _template() -> jinja2.Template:
         "mean": lambda by_subject: mean(by_subject.values()) if by_subject else None,
     }
     environment.globals |= {"ALIGNED": ALIGNED, "TITLES": METRIC_TITLES, "MOST_ROWS": _MOST_ROWS}
+    environment.globals |= {f.__name__: f for f in (below_chance, eye_findings, main_table)}
     return environment.get_template("report.html")

@@ -10,13 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxeeg.evaluation.ensemble import with_ensembles
+from jaxeeg.evaluation.progress import Fit
 from jaxeeg.evaluation.records import Record, tasks_of
 from jaxeeg.evaluation.run_folder import RunFolder
+from jaxeeg.evaluation.status import Status
+from jaxeeg.evaluation.summary import data_name
 from jaxeeg.files import write_csv
 from jaxeeg.report.plots.style import save_figure, titled_panels
 from jaxeeg.signal.windows import WHOLE
 
 log = logging.getLogger(__name__)
+
+_AUDITORY = ("kul", "dtu", "avgc")
 
 
 class Setting(NamedTuple):
@@ -76,8 +82,9 @@ class Results:
             flags = ("model", "model"), ("window", "window_s"), ("split", "split")
             return [self.config[flag].index(record[entry]) for flag, entry in flags]
 
+        finished = sorted((r for r in self.settled.values() if "subjects" in r), key=place)
         found = defaultdict(list)
-        for r in sorted((r for r in self.settled.values() if "subjects" in r), key=place):
+        for r in with_ensembles(finished, self.header):
             for task in tasks_of(r):
                 found[Setting(r["model"], task, r["window_s"], r["split"])].append(r)
         return dict(found)
@@ -119,8 +126,30 @@ class Results:
 
     @property
     def data_title(self) -> str:
-        name = self.dataset.removesuffix("_simulated")
-        return f"{'SIMULATED ' * self.simulated}{name}{', aligned' * self.aligned}"
+        return (
+            f"{'SIMULATED ' * self.simulated}{data_name(self.header)}{', aligned' * self.aligned}"
+        )
+
+    @property
+    def is_auditory(self) -> bool:
+        """Whether the labels are the talker or the side that a listener attends to."""
+        return bool(self.header.get("auditory")) or self.config["dataset"] in _AUDITORY
+
+    @cached_property
+    def eyes(self) -> "Results | None":
+        """The results of the control for the eyes, once it has all of the run's subjects."""
+        if not self.folder.eyes.exists():
+            return None
+        control = Results(self.folder.eyes)
+        is_whole = (
+            control.config["subjects"] == self.config["subjects"] and not control.n_unfinished
+        )
+        return control if is_whole else None
+
+    @property
+    def in_progress(self) -> list[Fit]:
+        """The folds and candidates that have started and not ended."""
+        return Status(self.folder).started if self.n_unfinished else []
 
     def title(self, text: str) -> str:
         return f"{text}, on {self.data_title}"

@@ -2,13 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import mean
 from typing import Any, NamedTuple
 
-from jaxeeg.evaluation.records import tasks_of
+from jaxeeg.evaluation.records import tasks_of, validation_of
 from jaxeeg.evaluation.statistics import Estimate, estimate
 from jaxeeg.evaluation.summary import METRIC_TITLES, decimals
+from jaxeeg.models.registry import ignores_eeg
 from jaxeeg.report.results import Results, Setting
 
 BySubject = Mapping[str, float]
@@ -45,6 +46,36 @@ class Row:
             return found
         high = found.high if self.metric == "mae" else min(found.high, 100)
         return found._replace(low=max(found.low, 0), high=high)
+
+    @property
+    def together(self) -> Mapping[str, Mapping[str, str]]:
+        """The trials that count as one, as `by_trial` takes them."""
+        return self.run.header.get("together", {}).get(self.setting.task, {})
+
+    @property
+    def chance(self) -> float | None:
+        """What guessing among the classes scores; None for an error."""
+        if self.metric == "mae":
+            return None
+        return 50 if self.metric == "auc" else 100 / len(self.run.names[self.setting.task])
+
+    @property
+    def validation(self) -> float | None:
+        """The metric on the folds' validation data, averaged as the test's is, if it is known."""
+        by_subject = _by_subject(self.run, self.setting, validation=True).get(self.metric)
+        return mean(by_subject.values()) if by_subject else None
+
+    @property
+    def eyes(self) -> "Row | None":
+        """The row of the control for the eyes that has the same task, window and split."""
+        control, reads_eeg = self.run.eyes, not ignores_eeg(self.setting.model)
+        for setting in control.records if control and reads_eeg else ():
+            assert control is not None
+            if setting[1:] == self.setting[1:]:
+                metrics = _by_subject(control, setting)
+                if self.metric in metrics:
+                    return replace(self, run=control, setting=setting, metrics=metrics)
+        return None
 
     @property
     def leaks(self) -> bool:
@@ -132,13 +163,14 @@ def _first_metric(run: Results) -> str:
     return run.header.get("metrics", ["accuracy"])[0]
 
 
-def _by_subject(run: Results, setting: Setting) -> dict[str, BySubject]:
+def _by_subject(run: Results, setting: Setting, validation: bool = False) -> dict[str, BySubject]:
     values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for record in run.records.get(setting, ()):
         prefix = tasks_of(record)[setting.task]
         for subject, tested in record["subjects"].items():
+            figures = validation_of(record) if validation else tested["metrics"]
             for metric in METRIC_TITLES:
-                if (value := tested["metrics"].get(prefix + metric)) is not None:
+                if (value := figures.get(prefix + metric)) is not None:
                     values[metric][subject].append(value * (1 if metric == "mae" else 100))
     order: Sequence[str] = run.config["subjects"]
     return {m: {s: mean(folds[s]) for s in order if s in folds} for m, folds in values.items()}

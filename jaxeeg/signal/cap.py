@@ -50,7 +50,21 @@ class Cap(NamedTuple):
             [outwards * right, outwards * front, np.cos(from_vertex)]
         )
 
+    def nearest_the_eyes(self) -> list[int]:
+        """The rows of up to three electrodes near each eye, such as Fp1, AF7 and F7 on the left."""
+        if self.points is None:
+            return []
+        xyz, rows = self.xyz() / _TYPICAL_RADIUS, set[int]()
+        for side in (-1, 1):
+            angles = np.arccos(np.clip(xyz @ (_RIGHT_EYE * [side, 1, 1]), -1, 1))
+            near = np.flatnonzero((angles < _NEAR_AN_EYE) & (side * xyz[:, 0] > 0.05))
+            rows |= set(near[np.argsort(angles[near], kind="stable")[:3]].tolist())
+        return sorted(rows)
 
+
+_RIGHT_EYE = np.array([0.6, 0.8, 0.0])
+"""Its direction from the head's centre: level with the nasion, and 37 degrees from the midline."""
+_NEAR_AN_EYE = np.radians(35)
 _TYPICAL_CENTRE = np.array([0, 0, 0.04])
 _TYPICAL_RADIUS = 0.09
 

@@ -1,11 +1,13 @@
 """From a raw signal to what a model sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
 
 import numpy as np
 import scipy
+
+from jaxeeg.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,15 @@ class Preparation:
     bad_channel_limit: float | None = None
     reference_rows: tuple[int, ...] = ()
 
+    def with_band(self, band: tuple[float, float] | None) -> "Preparation":
+        """The same preparation with another pass band, which its rate must allow."""
+        if band and not 0 < band[0] < band[1] < self.sfreq / 2:
+            raise InputError(
+                f"--band must rise from above 0 to below {self.sfreq / 2:g} Hz, which is half of "
+                f"--rate; got {band[0]:g} to {band[1]:g}."
+            )
+        return replace(self, band=band)
+
     def ratio(self, sfreq: float) -> Fraction:
         """Prepared samples for each one at ``sfreq``."""
         return Fraction(self.sfreq / sfreq).limit_denominator(10_000)
@@ -54,6 +65,14 @@ class Preparation:
             signal = signal - signal.mean(0)
         unit = self.unit_uv or signal.std(0, ddof=1)
         return (signal / np.where(unit > 0, unit, 1)).astype(np.float32)
+
+    def rescale(self, signal: np.ndarray) -> np.ndarray:
+        """Some rows of a prepared signal, with any mean and deviation taken over those alone."""
+        if len(signal) < 2:
+            return signal
+        is_average = self.average_reference and not self.reference_rows
+        unit_uv = self.unit_uv and 1
+        return Preparation(self.sfreq, None, 0, is_average, unit_uv).scale(signal)
 
 
 @cache

@@ -37,11 +37,13 @@ class Table(struct.PyTreeNode):
         metadata: The name and dtype of each metadata key.
         learning_rate: If the table begins an epoch, that epoch's rate, and otherwise negative.
             Tables for evaluation have none.
+        numbers: The fold's own value for each of `Stage.numbers`, if there are any.
     """
 
     values: Any
     metadata: tuple[tuple[str, np.dtype], ...] = struct.field(pytree_node=False)
     learning_rate: Any = None
+    numbers: Any = None
 
     def batch(self, step: jax.Array) -> Batch:
         """Unpack the batch of one step."""

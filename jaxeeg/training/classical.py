@@ -66,7 +66,7 @@ class ClassicalTrainer:
         known = join(job.train, job.validation)
         metadata = metadata_of(self._source, known, self._n_times, job.metadata)
         for_known, for_test = partial(features_of, known), partial(features_of, job.test)
-        return fit_classical(self._model, for_known, metadata, job.train.size, for_test)
+        return fit_classical(self._model, for_known, metadata, job.train.size, for_test, job.refits)
 
 
 def fit_classical(
@@ -75,12 +75,13 @@ def fit_classical(
     metadata: Metadata,
     n_train: int,
     test_features: Callable[[], np.ndarray],
+    refits: bool = True,
     between_fits: Callable[[], None] = lambda: None,
 ) -> Fitted | FoldFailed:
     """Fit a classical model to the known windows, and apply it to the test windows.
 
     The first ``n_train`` known windows are for training, and the rest for validation.
-    Validation picks among the model's settings. The model is then fitted on both kinds.
+    Validation picks among the model's settings. If it ``refits``, it is then fitted on both kinds.
     """
     start, (head,) = time.perf_counter(), model.heads
     x, y = known_features(), metadata[head.target]
@@ -93,7 +94,8 @@ def fit_classical(
             history.append({"stage": "search", "setting": setting, "validation_loss": loss})
             between_fits()
         settings = [min(history, key=lambda tried: tried["validation_loss"])["setting"]]
-    variables = model.fit(x, y, **settings[0])
+    used = slice(None if refits else n_train)
+    variables = model.fit(x[used], y[used], **settings[0])
     fitted_at = time.perf_counter()
     logits = model.logits(variables, test_features())
     if not np.isfinite(logits).all():

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -90,7 +90,10 @@ class Feed:
         """The shapes of the table and the signal in every page of ``length`` steps."""
         shaped = jax.ShapeDtypeStruct
         values = shaped((1 + len(self._metadata), length, stage.recipe.batch_size), np.int32)
-        table = Table(values, self._metadata, shaped((), np.float32) if trains else None)
+        table, number = Table(values, self._metadata), shaped((), np.float32)
+        if trains:
+            numbers = dict.fromkeys(stage.numbers, number) or None
+            table = Table(values, self._metadata, number, numbers)
         n_times = self._capacity or length * self._samples_in_step(stage)
         signal: Any = shaped((self.n_channels, n_times), np.float32)
         if self.placement.on_tpu:
@@ -145,12 +148,19 @@ class Feed:
         examples: dict[int, Examples],
         schedule: Schedule,
         learning_rates: np.ndarray | None = None,
+        numbers: Mapping[int, Mapping[str, float]] | None = None,
     ) -> Iterator[Page]:
         """Place ``schedule``, whose folds are the slots of ``examples``, in pages of ``length``.
 
         Args:
             learning_rates: For training, the first page's `Table.learning_rate` in every slot.
+            numbers: For training, each slot's `Stage.numbers`. A slot that has none gets zeros.
         """
+        of_slots = [(numbers or {}).get(slot, {}) for slot in range(self.placement.n_slots)]
+        stacked = {
+            name: np.array([of_slot.get(name, 0) for of_slot in of_slots], np.float32)
+            for name in stage.numbers * (learning_rates is not None)
+        }
         shape = self.placement.n_slots, 1 + len(self._metadata), length, stage.recipe.batch_size
         for first in range(0, schedule.n_steps, length):
             steps = range(first, min(first + length, schedule.n_steps))
@@ -160,7 +170,7 @@ class Feed:
             signal = self._signal
             if self.streams:
                 signal, values[:, 0] = self._copy_out(values[:, 0], stage.n_times)
-            table = Table(values, self._metadata, learning_rates)
+            table = Table(values, self._metadata, learning_rates, stacked or None)
             yield Page(self.placement.put_stacked(table), signal, steps)
             if learning_rates is not None:
                 learning_rates = np.full_like(learning_rates, -1)

@@ -12,7 +12,7 @@ stopped or failed has taken some steps too many, and those are ignored.
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -31,6 +31,7 @@ from jaxeeg.training.job import Fitted, Job, Position, Progress
 from jaxeeg.training.pacing import Queue
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Programs
+from jaxeeg.training.recipe import SCHEDULE, Recipe
 from jaxeeg.training.selection import diverged, has_stalled, result, validation_figures
 from jaxeeg.training.step import State
 
@@ -90,7 +91,12 @@ class _Group:
     ) -> None:
         self.stages, self.jobs, self.feed, self.loop = stages, jobs, feed, loop
         self.placement = feed.placement
-        self.progress = [Progress.restore(job.checkpoints) for job in jobs]
+        self.progress = [
+            Progress(Position(len(stages)), best=job.start, best_loss=0)
+            if job.is_trained
+            else Progress.restore(job.checkpoints)
+            for job in jobs
+        ]
         self.failures: dict[int, FoldFailed] = {}
         self.index = 0
         self.state: Any = None
@@ -132,6 +138,11 @@ class _Group:
         """The healthy folds that are in this stage, or in this stage and epoch."""
         slots = (s for s, p in enumerate(self.progress) if p.position[: len(position)] == position)
         return [slot for slot in slots if slot not in self.failures]
+
+    def _recipe(self, slot: int) -> Recipe:
+        """The running stage's recipe, with the numbers of the fold in ``slot``."""
+        recipe, numbers = self.stages[self.index].stage.recipe, self.jobs[slot].numbers
+        return replace(recipe, **{name: numbers[name] for name in SCHEDULE if name in numbers})
 
     def _put(self, trees: dict[int, Any]) -> Any:
         """Place a pytree in each slot.
@@ -204,14 +215,15 @@ class _Group:
     def _queue_epoch(self, epoch: int, train: dict[int, Examples]) -> None:
         programs, stage = self.stages[self.index], self.stages[self.index].stage
         whole = self._shuffle(epoch, train)
-        numbers = np.flatnonzero(whole.takes_part.any(0))
-        todo = whole.take(numbers)
+        left = np.flatnonzero(whole.takes_part.any(0))
+        todo = whole.take(left)
         takes_part = dict(zip(train, todo.takes_part, strict=True))
         rates = np.full(self.placement.n_slots, -1, np.float32)
-        beginning = [slot for slot in train if not self.progress[slot].position.step]
-        rates[beginning] = stage.recipe.learning_rate_in(epoch)
+        for slot in (slot for slot in train if not self.progress[slot].position.step):
+            rates[slot] = self._recipe(slot).learning_rate_in(epoch)
+        numbers = {slot: self.jobs[slot].numbers for slot in train}
 
-        pages = self.feed.pages(stage, programs.train_page, train, todo, rates)
+        pages = self.feed.pages(stage, programs.train_page, train, todo, rates, numbers)
         program_for = partial(programs.training, stage.recipe.uses_batch_statistics(epoch))
         for program, page, steps in self.queue.spans(pages, todo.n_times, program_for):
             if not (slots := self._slots_in(self.index, epoch)):
@@ -222,7 +234,7 @@ class _Group:
                 n_taken = int(takes_part[slot][steps.start : steps.stop].sum())
                 position = self.progress[slot].position
                 self.progress[slot].position = position._replace(step=position.step + n_taken)
-            n_done = epoch * whole.n_steps + int(numbers[steps[-1]]) + 1
+            n_done = epoch * whole.n_steps + int(left[steps[-1]]) + 1
             self.shown = stage.name, n_done, stage.recipe.epochs * whole.n_steps
             if self.loop.on_step:
                 self.loop.on_step(*self.shown)
@@ -262,7 +274,7 @@ class _Group:
     ) -> None:
         """Record one fold's epoch, keep its ``variables`` if they are its best, or stop it."""
         stage, progress = self.stages[self.index].stage, self.progress[slot]
-        is_stalled = partial(has_stalled, progress.history, stage.name, stage.recipe.patience)
+        is_stalled = partial(has_stalled, progress.history, stage.name, self._recipe(slot).patience)
         if slot in self.failures or is_stalled():
             return
         if not all(map(math.isfinite, figures.values())):
@@ -309,6 +321,10 @@ class _Group:
             self.progress[slot].best = variables()[slot]
         if self.shown:
             self.loop.on_progress(*self.shown)
+            share = (self.index + self.shown[1] / self.shown[2]) / len(self.stages)
+            for job, progress in zip(self.jobs, self.progress, strict=True):
+                if job.on_progress:
+                    job.on_progress(progress, share)
         self._save_if_due()
 
     def _save_if_due(self) -> None:

@@ -1,5 +1,6 @@
 """One fold as the training loop sees it, and how far it has come."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -21,6 +22,11 @@ class Job:
         seed: The source of all of the fold's randomness.
         start: A fitted model to go on from, in place of random weights.
         metadata: Values for each trial that replace the source's: scores on the fold's scale.
+        numbers: The fit's own values of the settings that `numbers_of` lists.
+        is_trained: The model in ``start`` is final, and is only to be tested.
+        refits: A classical model is fitted on the validation windows too.
+        on_progress: Called about once a second with a network's `Progress`, and the share of its
+            training that is done.
     """
 
     seed: int
@@ -30,6 +36,10 @@ class Job:
     checkpoints: FoldCheckpoints | None
     start: Variables | None = None
     metadata: Metadata | None = None
+    numbers: Mapping[str, Any] = field(default_factory=dict)
+    is_trained: bool = False
+    refits: bool = True
+    on_progress: Callable[["Progress", float], None] | None = None
 
     @property
     def trials(self) -> list[int]:

@@ -1,5 +1,6 @@
 """A stage's programs, compiled once for a placement and reused by every group of folds."""
 
+import copy
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -98,6 +99,7 @@ class Programs:
         self._n_steps = n_train_steps * stage.recipe.epochs
         self._programs: dict[tuple[bool | None, int], Program] = {}
         pages = feed.page_shapes(stage, self.train_page, True), self.evaluate_page
+        self._twin: Programs | None = None
         # The audit's folds may have other sizes, and adapting has another recipe.
         self._name = f"{stage.name} {stage.recipe} {stage.buckets} {jax.tree.map(np.shape, pages)}"
 
@@ -106,6 +108,19 @@ class Programs:
         """The shapes and dtypes of one fold's `State`."""
         return self._survey.shapes
 
+    def for_epochs_of(self, n_steps: int) -> "Programs":
+        """The programs for folds with so many steps in an epoch, which is at most `n_train_steps`.
+
+        A brief fit is compiled in another way, which rounds differently. So that must go by the
+        fold's own size, and not by that of the others in its run.
+        """
+        twin = copy.copy(self)
+        twin._n_steps, twin._programs = n_steps * self.stage.recipe.epochs, {}
+        if twin._is_brief == self._is_brief:
+            return self
+        self._twin = self._twin or twin
+        return self._twin
+
     def expect(self, evaluates: bool) -> None:
         """Have the compiler get ahead with the programs that training this stage will need."""
         recipe, kinds = self.stage.recipe, [True, *[None] * evaluates]
@@ -113,7 +128,7 @@ class Programs:
         lengths = [bucket.n_times for bucket in self.stage.buckets] or [self.stage.n_times]
         for kind, n_times in product(kinds, lengths):
             kind = kind and self._has_batch_norm
-            stage, key = self._fastest(bool(kind), n_times), (self._name, kind, n_times)
+            stage, key = self._fastest(bool(kind), n_times), self._bucket_key(kind, n_times)
             self.compiler.expected[key] = partial(self._compile_to_fit, kind, n_times)
             self.compiler.start(self._key(stage, kind), partial(self._lower, stage, kind))
 
@@ -196,7 +211,7 @@ class Programs:
         """
         if (batch_statistics, n_times) not in self._programs:
             make = partial(self._compile_to_fit, batch_statistics, n_times)
-            compiled, stage = self.compiler.get((self._name, batch_statistics, n_times), make)
+            compiled, stage = self.compiler.get(self._bucket_key(batch_statistics, n_times), make)
             program = Program(compiled, stage, self._loops, self._placement.put_span)
             self._programs[batch_statistics, n_times] = program
         return self._programs[batch_statistics, n_times]
@@ -260,8 +275,11 @@ class Programs:
         compiled = self.compiler.compile(self._key(stage, batch_statistics), lower)
         return Program(compiled, stage, self._loops, self._placement.put_span)
 
+    def _bucket_key(self, batch_statistics: bool | None, n_times: int) -> tuple[Any, ...]:
+        return self._name, self._is_brief, batch_statistics, n_times
+
     def _key(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, ...]:
-        return self._name, batch_statistics, stage.n_times, stage.at_once, stage.recompute
+        return *self._bucket_key(batch_statistics, stage.n_times), stage.at_once, stage.recompute
 
     def _lower(
         self, stage: Stage, batch_statistics: bool | None

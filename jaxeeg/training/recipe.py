@@ -63,4 +63,9 @@ USUAL = Recipe(
 """The recipe for data that no paper has one for."""
 
 
+SCHEDULE = ("learning_rate", "decay", "decay_every", "time_decay", "patience")
+"""The settings that only the host reads, so that no compiled program depends on them."""
+STEP_NUMBERS = ("weight_decay", "dropout_rate")
+"""The setting of the recipe, and the field of a network, that a program can take as data."""
+
 Kind = Literal["mirror", "time_shift", "noise", "channel_dropout"]

@@ -1,13 +1,14 @@
 """The stages of one fit: any pretraining, and then the network itself."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxeeg.models.base import Network
 from jaxeeg.training.buckets import Bucket, Schedule, make_batches
-from jaxeeg.training.recipe import Recipe
+from jaxeeg.training.recipe import SCHEDULE, STEP_NUMBERS, Recipe
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Stage:
         buckets: The padded lengths of unequal examples. Without them, all have ``n_times``.
         at_once: The examples in each part of a batch, if it is taken in parts.
         recompute: Keep only the products and convolutions for the gradient, to save memory.
+        numbers: Those of `STEP_NUMBERS` that each fold brings as data, so that folds which differ
+            in them share the stage's programs.
     """
 
     name: str
@@ -27,6 +30,15 @@ class Stage:
     buckets: tuple[Bucket, ...] = ()
     at_once: int | None = None
     recompute: bool = False
+    numbers: tuple[str, ...] = ()
+
+    def with_numbers(self, numbers: Mapping[str, Any]) -> "Stage":
+        """The stage with these values, which may be traced, in its recipe and its network."""
+        of_recipe = {name: value for name, value in numbers.items() if hasattr(self.recipe, name)}
+        network = self.network
+        if fields := {name: value for name, value in numbers.items() if name not in of_recipe}:
+            network = replace(network, module=network.module.clone(**fields))
+        return replace(self, network=network, recipe=replace(self.recipe, **of_recipe))
 
     def make_batches(self, lengths: Sequence[np.ndarray]) -> Schedule:
         """The batches for several folds, given the ``lengths`` of each one's examples."""
@@ -40,3 +52,12 @@ def stages_of(network: Network, n_times: int, recipe: Recipe) -> tuple[Stage, ..
         return (main,)
     first = replace(recipe, epochs=recipe.pretrain_epochs, batch_size=recipe.pretrain_batch_size)
     return Stage("pretraining", network.pretrain_network, 1, first), main
+
+
+def numbers_of(network: Network, recipe: Recipe) -> dict[str, Any]:
+    """The settings in which fits may differ and still share their programs, by name."""
+    numbers = {name: getattr(recipe, name) for name in (*SCHEDULE, "weight_decay")}
+    # Only our own layers are known to take a traced rate.
+    is_ours = type(network.module).__module__.startswith("jaxeeg.models.")
+    of_module = (name for name in STEP_NUMBERS if is_ours and hasattr(network.module, name))
+    return numbers | {name: getattr(network.module, name) for name in of_module}

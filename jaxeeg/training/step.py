@@ -142,6 +142,8 @@ def train_steps(
         loss_sum=jnp.where(begins_epoch, 0, state.loss_sum),
     )
     state, unflatten = flattened(state)
+    if table.numbers:
+        stage = stage.with_numbers(table.numbers)
 
     def advance(step: jax.Array, state: State) -> State:
         return train_step(stage, batch_statistics, unflatten, state, signal, table.batch(step))

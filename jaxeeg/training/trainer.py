@@ -24,9 +24,9 @@ from jaxeeg.training.forecast import Forecast, forecast_networks
 from jaxeeg.training.held_out import outputs_for
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.programs import Programs
-from jaxeeg.training.recipe import Recipe
+from jaxeeg.training.recipe import STEP_NUMBERS, Recipe
 from jaxeeg.training.source import Joined, Source, metadata_of
-from jaxeeg.training.stage import stages_of
+from jaxeeg.training.stage import Stage, stages_of
 
 _STEP_PER_INPUT = 1000
 """A step's memory over its batch's, at most. For DenseNet, the largest here, it is about 400."""
@@ -34,11 +34,17 @@ _STEP_PER_INPUT = 1000
 
 @dataclass(frozen=True)
 class Hardware:
-    """Where to train. None of it changes a result beyond rounding."""
+    """Where to train. None of it changes a result beyond rounding.
+
+    Attributes:
+        candidates_per_device: The most candidates of a search that a device takes at once, if that
+            is more than ``folds_per_device`` and they fit its memory.
+    """
 
     devices: tuple[Any, ...]
     folds_per_device: int = 1
     stream: bool = False
+    candidates_per_device: int = 1
 
 
 class Trainer(Protocol):
@@ -62,12 +68,10 @@ class Trainer(Protocol):
 class NetworkTrainer:
     """The `Trainer` of a network.
 
-    It fixes every array's shape from all of ``jobs``, so that no group needs a new program.
+    It fixes the arrays' shapes from all of ``jobs``, so that groups share their programs. Only
+    those with less than a batch to train on, or with very few steps, may need others.
 
     With `WHOLE` as ``n_times``, each window is its trial.
-
-    Attributes:
-        stages: The programs of each stage of training, in order.
     """
 
     can_resume = True
@@ -84,12 +88,17 @@ class NetworkTrainer:
         trace_to: Path | None = None,
         compiler: Compiler | None = None,
     ) -> None:
-        compiler = compiler or Compiler(loop.timers)
+        self._compiler, self._trace_to = compiler or Compiler(loop.timers), trace_to
         self._network, self._source, self._loop = network, source, loop
         buckets = choose_buckets(source.lengths, recipe.n_buckets or 1) if n_times == WHOLE else ()
         self._n_times = n_times = buckets[-1].n_times if buckets else n_times
         devices = hardware.devices[: len(jobs)]
-        n_per_device = min(hardware.folds_per_device, math.ceil(len(jobs) / len(devices)))
+        n_per_device = hardware.folds_per_device
+        if jobs[0].numbers and hardware.candidates_per_device > n_per_device:
+            step = _step_bytes(network, len(source.ch_names), n_times, recipe.batch_size)
+            n_fitting = Placement(devices).memory_per_device() // (2 * step)
+            n_per_device = max(min(hardware.candidates_per_device, n_fitting), n_per_device)
+        n_per_device = min(n_per_device, math.ceil(len(jobs) / len(devices)))
         devices = devices[: math.ceil(len(jobs) / n_per_device)]
         can_downsample = network.example_bytes is not None
         placement = Placement(devices, n_per_device, can_downsample)
@@ -99,39 +108,56 @@ class NetworkTrainer:
         capacity = self._n_samples + n_times * bool(buckets)
         self._feed = Feed(source, placement, capacity, hardware.stream)
 
-        self.stages = []
-        for stage in stages_of(network, n_times, recipe):
-            per_window = n_times // stage.n_times
-            n_train = per_window * max(job.train.size for job in jobs)
-            n_held_out = per_window * max(max(job.validation.size, job.test.size) for job in jobs)
-            # A batch larger than any training set would be all padding beyond it.
-            size = min(stage.recipe.batch_size, n_train)
-            stage = replace(stage, recipe=replace(stage.recipe, batch_size=size), buckets=buckets)
+        numbers = tuple(name for name in STEP_NUMBERS if name in jobs[0].numbers)
+        stages = stages_of(network, n_times, recipe)
+        self._stages = [replace(stage, buckets=buckets, numbers=numbers) for stage in stages]
+        self._most_train = max(job.train.size for job in jobs)
+        self._most_held_out = max(max(job.validation.size, job.test.size) for job in jobs)
+        self._programs: dict[tuple[str, int], Programs] = {}
+
+    def _programs_for(self, jobs: Sequence[Job]) -> list[Programs]:
+        """The programs of each stage of training, in order, for a group of ``jobs``."""
+        n_windows = max(job.train.size for job in jobs)
+        return [self._of_stage(stage, n_windows) for stage in self._stages]
+
+    def _of_stage(self, stage: Stage, n_windows: int) -> Programs:
+        per_window = self._n_times // stage.n_times
+        # A batch far larger than the training set would be mostly padding. Its size goes by this
+        # group alone, so that a fold rounds the same whichever others are in its run.
+        size = min(stage.recipe.batch_size, 2 ** (per_window * n_windows - 1).bit_length())
+
+        def n_steps(n_windows: int) -> int:
             # Each bucket may end in a batch that is not full.
-            epoch, held_out = (math.ceil(n / size) + len(buckets) for n in (n_train, n_held_out))
-            folder = trace_to and trace_to / stage.name
-            self.stages.append(Programs(stage, self._feed, epoch, held_out, compiler, folder))
+            return math.ceil(per_window * n_windows / size) + len(stage.buckets)
+
+        if (stage.name, size) not in self._programs:
+            self._programs[stage.name, size] = Programs(
+                replace(stage, recipe=replace(stage.recipe, batch_size=size)),
+                self._feed,
+                n_steps(self._most_train),
+                n_steps(self._most_held_out),
+                self._compiler,
+                self._trace_to and self._trace_to / stage.name,
+            )
+        return self._programs[stage.name, size].for_epochs_of(n_steps(n_windows))
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
         if self._network.regressor is not None:
             jobs = [_encoding_all(job) for job in jobs]
         with self._feed.placement.naming_the_setting():
-            return forecast_networks(self.stages, jobs, self._feed, timed)
+            return forecast_networks(self._programs_for(jobs), jobs, self._feed, timed)
 
     def most_bytes(self, jobs: Sequence[Job], ample: float) -> int:
-        n_channels, size = self._feed.n_channels, self.stages[-1].stage.recipe.batch_size
-        step = _STEP_PER_INPUT * 4 * n_channels * self._n_times * size
-        if self._network.example_bytes:
-            step = self._network.example_bytes(n_channels, self._n_times)
+        n_channels = self._feed.n_channels
+        size = min(self._stages[-1].recipe.batch_size, 2 * self._most_train)
+        step = _step_bytes(self._network, n_channels, self._n_times, size)
         bound = (2 * 4 * n_channels * self._n_samples + step) * self.group_size
         return bound if bound <= ample else self.forecast(jobs, timed=False).memory
 
-    def predictor(self, n_times: int) -> Predictor:
-        """A predictor for windows of ``n_times`` samples that compiles nothing new."""
-        per_device = max(self._n_samples // n_times, 1)
-        return Predictor(
-            self._network, partial(outputs_for, self.stages[-1], self._feed, per_device)
-        )
+    def predictor(self, job: Job, n_times: int) -> Predictor:
+        """A predictor for windows of ``n_times`` samples, from the program that tested ``job``."""
+        programs, per_device = self._programs_for([job])[-1], max(self._n_samples // n_times, 1)
+        return Predictor(self._network, partial(outputs_for, programs, self._feed, per_device))
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         if self._network.regressor is None:
@@ -154,6 +180,7 @@ class NetworkTrainer:
             metadata_of(self._source, known, self._n_times, job.metadata),
             job.train.size,
             lambda: codes[known.size :],
+            job.refits,
             self._loop.interrupts.check,
         )
         if isinstance(fitted, FoldFailed):
@@ -169,7 +196,7 @@ class NetworkTrainer:
 
     def _fit_network(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         with self._feed.placement.naming_the_setting():
-            return fit(self.stages, jobs, self._feed, self._loop)
+            return fit(self._programs_for(jobs), jobs, self._feed, self._loop)
 
 
 def trainer_for(
@@ -220,6 +247,13 @@ def fit_alone(
     if isinstance(outcome, FoldFailed):
         raise outcome
     return outcome
+
+
+def _step_bytes(network: Network, n_channels: int, n_times: int, batch_size: int) -> int:
+    """A loose bound on the memory of one fold's training step."""
+    if network.example_bytes:
+        return network.example_bytes(n_channels, n_times)
+    return _STEP_PER_INPUT * 4 * n_channels * n_times * batch_size
 
 
 def _encoding_all(job: Job) -> Job:

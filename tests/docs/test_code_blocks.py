@@ -84,6 +84,12 @@ def test_the_walkthrough_and_the_rest_of_the_readme(shared, tmp_path):
     assert "T1 (8), T2 (7)" in outputs[0]
     assert {row["prediction"] for row in rows(tmp_path / "decisions.csv")} <= {"left", "right"}
     assert accuracy(tmp_path / "runs/arithmetic", split="subject") > 0.5
+    assert "This may be the eyes" in (tmp_path / "runs/study/report.html").read_text("utf-8")
+    assert r"cnn\_baseline-ensemble & 2 s & session" in (
+        tmp_path / "runs/study/analysis/table.tex"
+    ).read_text("utf-8")
+    if shutil.which("pdflatex"):
+        execute(["pdflatex", "-halt-on-error", "-interaction=batchmode", "paper.tex"], tmp_path)
     assert "Paired comparisons" in (tmp_path / "comparison.html").read_text("utf-8")
 
 

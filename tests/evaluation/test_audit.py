@@ -30,7 +30,7 @@ def corpus_of(labels, n_subjects, n_parts=1, scored=False):
     )
     classes = tuple(map(str, sorted(set(labels))))
     names = {"score": ()} if scored else {"label": classes}
-    return Corpus(trials, np.ones(len(trials)), 1, None, classes, {}, {}, names, {})
+    return Corpus(trials, np.ones(len(trials)), None, None, classes, {}, {}, names, {})
 
 
 @given(st.integers(2, 4), st.integers(1, 6), st.integers(1, 3), st.integers(0, 99))

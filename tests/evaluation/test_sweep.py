@@ -48,7 +48,7 @@ def test_finished_folds_are_not_refitted_and_lost_tables_come_back(sweep, whole,
     [
         ("--window 2", "different window: [1.0] there, [2.0] now"),
         ("--seed 3", "different seed"),
-        ("--subjects 1 2", "different subjects"),
+        ("--subjects 2", "different subjects"),
         ("--pooled", "different pooled: false there, true now"),
     ],
 )

@@ -51,7 +51,7 @@ def manifest(tmp_path_factory):
 def out(manifest, tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "first"
     flags = "--model cnn_baseline csp --split window --window 0.1 0.25 --folds 2 --pooled"
-    flags += " --epochs 8 --learning-rate 0.01 --audit --report --devices 1 --out"
+    flags += " --epochs 8 --learning-rate 0.01 --audit --auditory --report --devices 1 --out"
     assert jaxeeg("evaluate", manifest, flags, folder) == 0
     return folder
 

@@ -22,6 +22,12 @@ def entities_of(path: Path) -> tuple[str, str] | None:
     return (match[1], match[2].lstrip("_")) if match else None
 
 
+def session_of(path: Path) -> str:
+    """The session that a BIDS recording's name gives, such as ``01``; else empty."""
+    match = re.match(r"ses-([^_]+)", (entities_of(path) or ("", ""))[1])
+    return match[1] if match else ""
+
+
 def recordings_in(root: Path) -> list[Path]:
     """The EEG recordings of the BIDS dataset ``root``, by subject, session, task and run."""
     found = [*root.glob("sub-*/eeg/sub-*"), *root.glob("sub-*/ses-*/eeg/sub-*")]

@@ -63,6 +63,7 @@ class _Survey:
         seen: The events of all files.
         bad: The electrodes that some file marks as bad.
         spans: The spans around their events that the trials have.
+        instant_s: How long the trials last whose events have no duration, if there are any.
     """
 
     cap: Cap
@@ -71,6 +72,7 @@ class _Survey:
     seen: list[events.Event] = field(default_factory=list)
     bad: set[str] = field(default_factory=set)
     spans: set[Span | None] = field(default_factory=set)
+    instant_s: float | None = None
 
 
 def open_manifest(
@@ -121,6 +123,9 @@ def open_manifest(
             )
             for subject, trials in by_subject.items()
         },
+        sources={s: digest([(r.file, r.sfreq) for r in its]) for s, its in by_subject.items()},
+        last_lines={subject: max(row.line for row in its) for subject, its in by_subject.items()},
+        instant_s=survey.instant_s,
         event_span=next(iter(survey.spans)) if len(survey.spans) == 1 else None,
     ), folder
 
@@ -208,6 +213,8 @@ def _cut(
     if options.events or not rows[0].line:
         survey.seen += (found := events.events_of(file))
         chosen, extent = events.select(found, options.events), span or options.trigger_s
+        if not span and any(not event.duration_s for event, _ in chosen):
+            survey.instant_s = options.trigger_s
         rows = [
             r for row in rows for r in intervals.by_event(row, file, chosen, options.events, extent)
         ]
@@ -306,6 +313,7 @@ def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, 
             duration_s=row.duration_s,
             simulated=row.simulated,
             score=labels.scores.get(row.label, 0),
+            session=row.session or bids.session_of(Path(row.file)),
             **locations.of_row[row],
         )
 

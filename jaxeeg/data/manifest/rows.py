@@ -27,7 +27,7 @@ Span = tuple[float, float]
 CENTRED = -EPOCH_S / 2, EPOCH_S / 2
 MAX_BYTES = 20_000_000
 _REQUIRED = ("file", "subject", "label")
-_OPTIONAL = ("trial", "start", "stop", "sfreq", "simulated")
+_OPTIONAL = ("trial", "start", "stop", "sfreq", "simulated", "session")
 _OF_EVENTS = ("onset", "location", "relative")
 _NUMERIC = ("start", "stop", "onset", "sfreq", "location")
 _IN_SECONDS = re.compile(r"(start|stop|onset)([ _]?time)?([ _]s|[ _]?[(\[](s|sec|seconds)[)\]])?")
@@ -41,7 +41,7 @@ _NO_VALUE = re.compile(r"#(n/a|nv|[a-z/0_ ]+[!?])|err:\d+|n/a|nan|<na>", re.I)
 """What spreadsheets and data frames write where a value is missing or a formula has failed."""
 _ADVICE = (
     f"A manifest is a table that needs the columns {', '.join(_REQUIRED)}, and may have trial, "
-    "start and stop. With --events it needs no label."
+    "session, start and stop. With --events it needs no label."
 )
 
 
@@ -56,6 +56,7 @@ class Row(NamedTuple):
         location: Where the stimulus was, as a number if it is one.
         sfreq: The sampling rate in Hz, for a CSV recording that doesn't give its own.
         part: Which of the line's events or epochs this is, if it has several.
+        session: The sitting or day, in one spelling for each; empty if it is not given.
     """
 
     line: int
@@ -71,6 +72,7 @@ class Row(NamedTuple):
     relative: str = ""
     sfreq: float | None = None
     part: str = ""
+    session: str = ""
 
     @property
     def place(self) -> str:
@@ -113,7 +115,7 @@ def read_rows(
     table = Table(str(path), content, required, _ADVICE)
     table.header = [m[1] if (m := _IN_SECONDS.fullmatch(n)) else n for n in table.header]
     known = required + _OPTIONAL + (_OF_EVENTS if with_events else _OF_EVENTS[:1] * bool(span))
-    table.check_unique(known)
+    table.check_unique([name for name in known if name != "session"])
     columns = {name: table.column(name) for name in known if name in table.header}
     _note_ignored(table, columns)
     numeric = [columns[name] for name in _NUMERIC if name in columns]
@@ -168,6 +170,7 @@ def _check_grouping(table: Table, rows: Sequence[Row]) -> None:
 
 def _row(table: Table, path: Path, line: int, cells: dict[str, str], span: Span) -> Row:
     where = f"{table.source}, line {line},"
+    session = _session(cells.pop("session", ""))
     for name, text in (pair for pair in cells.items() if _NO_VALUE.fullmatch(pair[1])):
         raise InputError(
             f"{where} has {text!r} as its {name}, which marks a missing value. Fill it in, or "
@@ -212,7 +215,19 @@ def _row(table: Table, path: Path, line: int, cells: dict[str, str], span: Span)
         location=place,
         relative=relative,
         sfreq=number("sfreq", "hertz") or None,
+        session=session,
     )
+
+
+def _session(cell: str) -> str:
+    """A ``session`` cell in which case and leading zeros make no difference.
+
+    Only ``--split session`` needs the column, so a missing value is left for that to refuse.
+    """
+    text = unicodedata.normalize("NFKC", tidy(cell)).casefold()
+    if _NO_VALUE.fullmatch(text):
+        return ""
+    return re.sub(r"(?<![\d.,])0+(?=\d)", "", re.sub(r"^(\d+)[.,]0+$", r"\1", text))
 
 
 def _path(folder: Path, text: str) -> str:

@@ -29,7 +29,8 @@ def roc_curves(run: Results) -> None:
             drawn.append((np.interp(_RATES, false, true), area))
             for rate, found in zip(_RATES, drawn[-1][0], strict=True):
                 curves.append([*key, f"{rate:.2f}", f"{found:.4f}"])
-            if len(names) <= _MOST_CURVES:
+            # With two classes, each one's curve is the other's mirror image.
+            if len(names) <= _MOST_CURVES and (len(names), label) != (2, 0):
                 ax.plot(false, true, label=f"class {shortened(name, 20)}: {area:.2f}")
         if len(names) > _MOST_CURVES and drawn:
             curve, area = (np.mean(values, 0) for values in zip(*drawn, strict=True))
@@ -39,4 +40,4 @@ def roc_curves(run: Results) -> None:
     header = "model", "split", "window_s", "task", "class"
     run.save_table("auc", [*header, "auc"], areas)
     run.save_table("roc", [*header, "false_positive_rate", "true_positive_rate"], curves)
-    run.save_figure("roc", "Each class against the rest", figure)
+    run.save_figure("roc", "ROC curves", figure)

@@ -21,6 +21,9 @@ _STYLE: Any = {
     "text.hinting": "none",  # So that one layout fits both formats.
     "font.size": 9,
     "axes.titlesize": 9,
+    "axes.titlepad": 9,
+    "figure.constrained_layout.h_pad": 0.1,
+    "figure.constrained_layout.w_pad": 0.08,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
@@ -54,7 +57,11 @@ def titled_panels(
     """
     n_rows = math.ceil(len(titles) / max(int(_WIDEST / width), 1))
     n_columns = math.ceil(len(titles) / n_rows)
-    size = max(width * n_columns + 0.4, 4.4), (height or width) * n_rows + 0.7
+    titles = [
+        "\n".join(textwrap.fill(line, int(11 * width)) for line in t.split("\n")) for t in titles
+    ]
+    above = 0.15 * max(title.count("\n") + 1 for title in titles) + 0.1
+    size = max(width * n_columns + 0.4, 4.4), ((height or width) + above) * n_rows + 0.5
     figure = Figure(size, layout="constrained")
     return figure, [
         figure.add_subplot(n_rows, n_columns, place, title=title)

@@ -1,0 +1,52 @@
+"""A permutation test for one subject, whose only independent units are the trials."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.stats
+
+N_PERMUTATIONS = 9999
+
+
+def permutation_p(targets: np.ndarray, scores: Sequence[np.ndarray], metric: str) -> float:
+    """The one-sided p-value of the test that held-out predictions go with their trials' targets.
+
+    The targets are shuffled among whole trials, and the predictions stay as they are.
+
+    Args:
+        targets: The class or the score of each trial, shape (trials,).
+        scores: The outputs for each trial's windows, each of shape (windows, outputs).
+        metric: ``accuracy``, ``balanced_accuracy``, ``auc`` or ``mae``.
+
+    Returns:
+        The p-value, or NaN if all trials have one target.
+    """
+    values, labels = np.unique(targets, return_inverse=True)
+    if len(values) < 2:
+        return np.nan
+    # The statistic is a sum over trials, so each trial's share is tabled for every target.
+    if metric == "mae":
+        gains = np.array([-np.abs(x - values).sum(0) for x in scores])
+    elif metric == "auc":
+        ranks = scipy.stats.rankdata(np.concatenate(scores)[:, values], axis=0)
+        parts = np.split(ranks - ranks.mean(0), np.cumsum([len(x) for x in scores])[:-1])
+        gains = np.array([part.sum(0) for part in parts])
+    else:
+        gains = np.array([(x.argmax(1)[:, None] == values).sum(0) for x in scores], float)
+    if metric in ("auc", "balanced_accuracy"):
+        gains /= np.bincount(labels, [len(x) for x in scores])
+
+    def statistic(shuffled: np.ndarray, axis: int) -> np.ndarray:
+        return gains[np.arange(len(gains)), shuffled.astype(int)].sum(axis)
+
+    test = scipy.stats.permutation_test(
+        (labels,),
+        statistic,
+        permutation_type="pairings",
+        vectorized=True,
+        n_resamples=N_PERMUTATIONS,
+        batch=500,
+        alternative="greater",
+        rng=np.random.default_rng(0),
+    )
+    return float(test.pvalue)

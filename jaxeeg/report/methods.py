@@ -1,0 +1,215 @@
+"""A paragraph for a paper's methods, made from a run's own settings."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from jaxeeg.evaluation.ensemble import seeds_to_average
+from jaxeeg.evaluation.growth import BATCH_SIZES
+from jaxeeg.evaluation.permutation import N_PERMUTATIONS
+from jaxeeg.evaluation.search import value_text
+from jaxeeg.evaluation.summary import metric_name
+from jaxeeg.report import citations
+from jaxeeg.report.results import Results
+
+_SPLITS = {
+    "trial": "holding out whole trials",
+    "story": "holding out all trials of a story",
+    "session": "holding out whole sessions",
+    "subject": "holding out whole subjects",
+    "chronological": "holding out the last fifth of each class",
+    "adaptive": "adapting the model of the other subjects on one half of a subject's data",
+    "window": "holding out shuffled windows",
+}
+_AUGMENTATIONS = {
+    "partners": "mirroring",
+    "time_shift": "time shifts",
+    "noise": "white noise",
+    "channel_dropout": "channel dropout",
+}
+
+
+def methods_of(run: Results) -> str:
+    """The paragraph, in plain text."""
+    parts = _data, _models, _evaluation, _selection, _statistics, _software
+    return " ".join(sentence for part in parts for sentence in part(run))
+
+
+def _listed(items: Iterable[Any]) -> str:
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _counted(n: int, noun: str) -> str:
+    return f"{n} {noun}{'s' * (n != 1)}"
+
+
+def _searched(run: Results, model: str) -> Mapping[str, Any]:
+    return run.header.get("searched", {}).get(model, {})
+
+
+def _data(run: Results) -> Iterator[str]:
+    config, header, preparation = run.config, run.header, run.config["preparation"]
+    source = citations.DATASETS.get(config["dataset"])
+    source = f" {'in the layout of' if run.simulated else 'from'} {source}" if source else ""
+    trials = f", {_counted(header['n_trials'], 'trial')} in all" if "n_trials" in header else ""
+    target = f"the classes {_listed(header['classes'])}" if header["classes"] else "a score"
+    yield (
+        f"We decoded {target} from {'SIMULATED ' * run.simulated}EEG{source} "
+        f"({_counted(len(config['subjects']), 'subject')}{trials}, "
+        f"{_counted(len(header['ch_names']), 'electrode')})."
+    )
+    if preparation["band"]:
+        way = "zero-phase" if preparation.get("zero_phase") else "causal"
+        band = "{:g} to {:g} Hz".format(*preparation["band"])
+        if any("band" in _searched(run, model) for model in config["model"]):
+            band = f"the band that the search chose, or otherwise {band}"
+        steps = [
+            f"resampled to {preparation['sfreq']:g} Hz",
+            f"filtered to {band} ({way} Butterworth, design order {preparation['order']})",
+        ]
+        steps += ["cleared of bad channels by interpolation"] * bool(
+            preparation.get("bad_channel_limit")
+        )
+        if rows := preparation.get("reference_rows"):
+            steps.append(f"referenced to {_listed(header['ch_names'][row] for row in rows)}")
+        elif preparation["average_reference"]:
+            steps.append("referenced to the average")
+        steps += ["scaled at each sample by its deviation over the electrodes"] * (
+            not preparation["unit_uv"]
+        )
+        yield f"The signal was {_listed(steps)}."
+    if run.aligned:
+        yield (
+            "Each subject's signal was whitened by their own unlabelled data, test data included "
+            "(He and Wu, IEEE TBME 2020; for covariances, Zanini et al., IEEE TBME 2018)."
+        )
+    lengths = _listed(f"{s:g} s" if s else "whole segments" for s in config["window"])
+    overlap = f", overlapping by {config['overlap']:.0%}" if config["overlap"] else ""
+    yield f"Each decision was made on a window of {lengths}{overlap}."
+
+
+def _models(run: Results) -> Iterator[str]:
+    config = run.config
+
+    def named(model: str) -> str:
+        source = config.get("modules", {}).get(model, model)
+        notes = [citations.MODELS.get(source, "our own model")]
+        notes += [
+            f"with {fields}" for name, fields in config.get("fields", {}).items() if name == model
+        ]
+        return f"{model} ({'; '.join(notes)})"
+
+    start = "The models were" if config["model"][1:] else "The model was"
+    yield f"{start} {_listed(map(named, config['model']))}."
+    flags = {name: config.get(name) for name in ("bottleneck", "downsample", "filter_norm")}
+    flags["cnn3d_kernel"] = config["cnn3d_kernel"] != 3 and config["cnn3d_kernel"]
+    flags["precision"] = config["precision"] != "float32" and config["precision"]
+    if given := [f"{name}={value}" for name, value in flags.items() if value]:
+        yield f"Where they apply, the options were {_listed(given)}."
+    trained: dict[str, list[str]] = {}
+    for model, recipe in config["recipe"].items():
+        trained.setdefault(_recipe(run, recipe, _searched(run, model)), []).append(model)
+    for text, models in trained.items():
+        yield f"{_listed(models)} {'were' if models[1:] else 'was'} trained {text}."
+
+
+def _recipe(run: Results, recipe: Mapping[str, Any], searched: Mapping[str, Any]) -> str:
+    def value(name: str) -> str:
+        return "as searched" if name in searched else value_text(name, recipe[name])
+
+    sizes = run.config.get(BATCH_SIZES, {})
+    others = "".join(f" or {size} at {window} s" for window, size in sizes.items())
+    terms = [
+        f"{name.replace('_', ' ')} {value(name)}" for name in ("learning_rate", "weight_decay")
+    ]
+    terms += [f"batch size {value('batch_size')}{others}", f"epochs {value('epochs')}"]
+    if recipe["decay"] != 1 or "decay" in searched:
+        terms.append(f"rate times {value('decay')} every {value('decay_every')} epochs")
+    for name in (
+        name for name in ("time_decay", "patience") if recipe.get(name) or name in searched
+    ):
+        terms.append(f"{name.replace('_', ' ')} {value(name)}")
+    if recipe["freeze_statistics"] and "freeze_statistics" not in searched:
+        terms.append("batch statistics frozen after the first epoch")
+    if kinds := [
+        text
+        for name, text in _AUGMENTATIONS.items()
+        if (recipe.get("augmentation") or {}).get(name)
+    ]:
+        terms.append(f"augmented by {_listed(kinds)}")
+    return f"with AdamW (Loshchilov and Hutter, ICLR 2019; {', '.join(terms)})"
+
+
+def _evaluation(run: Results) -> Iterator[str]:
+    config, ways = run.config, []
+    for split in config["split"]:
+        entries = (entry for entry in run.header.get("plan", ()) if entry["split"] == split)
+        text = _SPLITS.get(split, f"the {split} split")
+        if entry := next(entries, None):
+            n_folds = entry["n_folds"] // len(config["seed"][entry["model"]])
+            text += f" ({_counted(n_folds, 'fold')} in all)"
+        ways.append(text + ", which leaks the trial" * run.leaks(split))
+    scope = "on all subjects together" if config["pooled"] else "on each subject alone"
+    is_within = len(config["subjects"]) > 1 and {*config["split"]} - {"subject", "adaptive"}
+    yield f"We cross-validated by {_listed(ways)}."
+    if is_within:
+        yield f"Unless subjects were held out, models were fitted {scope}."
+    if (n_seeds := max(map(len, config["seed"].values()))) > 1:
+        are_all = all(len(seeds) == n_seeds for seeds in config["seed"].values())
+        yield f"Each {'model' if are_all else 'network'} was run with {n_seeds} seeds."
+    if seeds_to_average(run.header):
+        yield "An ensemble is the mean of the seeds' predictions for each held-out window."
+
+
+def _selection(run: Results) -> Iterator[str]:
+    config = run.config
+    if not config["validate"] or not (config["recipe"] or config.get("search")):
+        yield from ["Each network's last epoch was tested."] * bool(config["recipe"])
+        return
+    yield "In each fold, about a fifth of the training data was set aside for validation."
+    if config["recipe"]:
+        yield "Each network's epoch of lowest validation loss was tested."
+    for model, candidates in config.get("search", {}).items():
+        own = _searched(run, model)
+        values = {n: dict.fromkeys(value_text(n, (own | c)[n]) for c in candidates) for n in own}
+        if grid := "; ".join(f"{name}: {', '.join(its)}" for name, its in values.items()):
+            yield f"For {model}, {len(candidates)} candidates were tried ({grid})."
+    if config.get("search"):
+        metric = run.header["metrics"][0] if run.header["classes"] else "mae"
+        yield f"Each fold chose by validation {metric_name(metric)}, and tested only its winner."
+    if len(config["recipe"]) < len(config["model"]):
+        yield "Classical models were finally fitted on the training and validation data together."
+
+
+def _statistics(run: Results) -> Iterator[str]:
+    if len(run.config["subjects"]) > 1:
+        yield (
+            "Each subject's score is the mean over their folds and seeds, and was compared with "
+            "the baseline by a two-sided paired t-test, with Holm's correction (Holm 1979)."
+        )
+    else:
+        yield (
+            "The held-out predictions were tested against chance by permuting the labels of whole "
+            f"trials, up to {N_PERMUTATIONS} times and without refitting, with Holm's correction "
+            "(Holm 1979)."
+        )
+    if run.eyes:
+        yield (
+            "As a control for eye movements, a linear model was fitted in the same folds on "
+            f"{_listed(run.eyes.header['ch_names'])} alone."
+        )
+    if run.folder.audit.exists():
+        yield "To look for leakage, the sweep was repeated with random labels for whole trials."
+    if run.n_unfinished or run.failures:
+        n_missing = run.n_unfinished + len(run.failures)
+        yield f"{_counted(n_missing, 'fold')} had failed or not finished."
+
+
+def _software(run: Results) -> Iterator[str]:
+    versions: dict[str, dict[str, None]] = {}
+    for process in run.header["processes"]:
+        for name, version in process.get("versions", {}).items():
+            versions.setdefault(name, {})[version] = None
+    if versions:
+        named = (f"{name} {'/'.join(its)}" for name, its in versions.items())
+        yield f"The software was {_listed(named)}."
