@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 import jaxeeg
-from jaxeeg.commands import flags
+from jaxeeg.commands import export_flags, flags, live_flags
 from jaxeeg.launcher.experiment import check_general_flags
 from jaxeeg.launcher.main import RESUMES, run_command
 from jaxeeg.launcher.options import FitFlags
@@ -20,6 +20,8 @@ _COMMANDS: dict[str, type] = {
     "report": flags.ReportFlags,
     "train": flags.TrainFlags,
     "predict": flags.PredictFlags,
+    "live": live_flags.LiveFlags,
+    "export": export_flags.ExportFlags,
     "import-asad": flags.ImportAsadFlags,
 }
 _HOW_TO_GO_ON = {
@@ -58,7 +60,7 @@ def _run(name: str, args: Sequence[str]) -> int:
         body,
         kind,
         _HOW_TO_GO_ON.get(name, ""),
-        stderr=name == "predict",
+        stderr=name in ("predict", "live"),
         args=args,
         prog=f"jaxeeg {name}",
         description=f"{kind.__doc__}" + f"\n\nModels: {', '.join(MODELS)}." * fits,
