@@ -33,15 +33,19 @@ def run(flags: TrainFlags, screen: Screen, interrupts: Interrupts) -> int:
 
     # Checkpoints wait in the cache, so that --out never holds half a decoder.
     progress = config.cache / "training" / digest(config.stored(files), corpus.checksums)
+    model, preparation = config.models[flags.model], config.setups[flags.model].context.preparation
+    train, validation, test = (corpus.windows_as(preparation, w, window_s) for w in partition)
     loop = LoopContext(flags.checkpoint_every, interrupts=interrupts)
     with lock_for(progress), screen.bars() as bars:
         loop.on_progress = SweepProgress(screen, bars, 1).on_progress
         fitted = fit_alone(
-            config.models[flags.model],
-            n_samples(window_s, corpus.sfreq),
+            model,
+            n_samples(window_s, preparation.sfreq),
             config.recipe_for(flags.model, window_s),
-            Job(seed, *partition, FoldCheckpoints(progress)),
-            corpus.aligned_for(config.models[flags.model].extra_inputs, window_s),
+            Job(seed, train, validation, test, FoldCheckpoints(progress)),
+            corpus.prepared_as(preparation).aligned_for(
+                model.extra_inputs, window_s, model.alignment
+            ),
             hardware,
             loop,
         )

@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import groupby
 from pathlib import Path
 
+import joblib
 import numpy as np
 
 from jaxeeg.data import store
@@ -16,12 +17,12 @@ from jaxeeg.data.recording import Recording, Trial, check_rate
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest, file_sha256, lock_for, safe_name
 from jaxeeg.scratch import Scratch
-from jaxeeg.signal.alignment import whitening
+from jaxeeg.signal.alignment import Alignment, whitening
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.chunked import OnlinePreprocessor
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import to_scale
-from jaxeeg.signal.windows import WHOLE, n_samples
+from jaxeeg.signal.windows import WHOLE, Windows, n_samples
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,8 @@ class Corpus:
     others: Mapping[Preparation, "Corpus"] = field(default_factory=dict)
     _rows: tuple[int, ...] = ()
     _whitens: bool = False
-    _riemann_window: int | None = None
+    _alignment: tuple[Alignment, int] | None = None
+    _numbers_subjects: bool = False
 
     @cached_property
     def metadata(self) -> dict[str, np.ndarray]:
@@ -68,8 +70,11 @@ class Corpus:
             key: to_scale(values, self.score_range) if key == "score" else values.astype(np.int32)
             for key, values in metadata.items()
         }
-        if (n_times := self._riemann_window) is not None:
-            matrices = {s: np.array(self._whitening(s, n_times)) for s in self.folders}
+        if self._numbers_subjects:
+            numbers = {subject: number for number, subject in enumerate(self.folders)}
+            metadata["subject"] = np.array([numbers[t.subject] for t in self.trials], np.int32)
+        if self._alignment:
+            matrices = {s: np.array(self._whitening(s, *self._alignment)) for s in self.folders}
             metadata["whitening"] = np.fromiter((matrices[t.subject] for t in self.trials), object)
         return metadata
 
@@ -92,31 +97,43 @@ class Corpus:
         other = self.others[preparation]
         return replace(self, preparation=preparation, folders=other.folders, lengths=other.lengths)
 
+    def windows_as(self, preparation: Preparation, windows: Windows, window_s: float) -> Windows:
+        """This corpus's ``windows``, counted in samples at the rate of that ``preparation``."""
+        if (sfreq := preparation.sfreq) == self.sfreq:
+            return windows
+        lengths = self.others[preparation].lengths
+        return windows.at_rate(sfreq / self.sfreq, lengths, n_samples(window_s, sfreq))
+
     def restricted_to(self, rows: Sequence[int]) -> "Corpus":
         """The corpus as if only these electrodes had been prepared, so that no other has a say."""
         names = tuple(self.cap.names[row] for row in rows)
         points = self.cap.points and tuple(self.cap.points[row] for row in rows)
         return replace(self, cap=Cap(names, points, self.cap.is_standard), _rows=tuple(rows))
 
-    def aligned_for(self, extra_inputs: Collection[str], window_s: float) -> "Corpus":
-        """The corpus as a model with these ``extra_inputs`` sees it, if the run aligns.
+    def aligned_for(
+        self, extra_inputs: Collection[str], window_s: float, alignment: Alignment | None = None
+    ) -> "Corpus":
+        """The corpus as a model with these ``extra_inputs`` sees it, aligned if the run is.
 
-        A model that takes ``whitening`` finds the matrices among the metadata. Any other gets
-        signals that are whitened already.
+        A model with an ``alignment`` of its own finds what that gives for each subject among the
+        metadata, as ``whitening``. Any other gets signals that are whitened already.
         """
+        own = replace(self, _numbers_subjects=True) if "subject" in extra_inputs else self
         if not self.aligns:
-            return self
-        if "whitening" in extra_inputs:
-            return replace(self, _riemann_window=n_samples(window_s, self.sfreq))
-        return replace(self, _whitens=True)
+            return own
+        if alignment:
+            return replace(own, _alignment=(alignment, n_samples(window_s, self.sfreq)))
+        return replace(own, _whitens=True)
 
     def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
         """The (channels, time) signal of each trial, holding one subject in memory at a time."""
         for subject, of_subject in groupby(indices, lambda i: self.trials[i].subject):
-            matrix = self._whitening(subject, WHOLE).astype(np.float32) if self._whitens else None
             joined = self._joined(subject)
             signals = (joined[:, self._spans[i]] for i in of_subject)
-            yield from signals if matrix is None else (matrix @ signal for signal in signals)
+            if self._whitens:
+                matrix = self._whitening(subject, whitening, WHOLE).astype(np.float32)
+                signals = (np.matmul(matrix, signal) for signal in signals)
+            yield from signals
 
     @cached_property
     def _spans(self) -> list[slice]:
@@ -138,11 +155,8 @@ class Corpus:
 
         return self.scratch.array(("signal", self.folders[subject].name, self._rows), read)
 
-    def _whitening(self, subject: str, n_times: int) -> np.ndarray:
-        """The whitening matrix from all of a subject's trials. One for each trial would mark it.
-
-        The mean is the Riemannian one over windows of ``n_times``, or else the Euclidean one.
-        """
+    def _whitening(self, subject: str, alignment: Alignment, n_times: int) -> np.ndarray:
+        """The ``alignment`` of all of a subject's windows. One for each trial would mark it."""
 
         def compute() -> np.ndarray:
             joined, pairs = self._joined(subject), zip(self.trials, self._spans, strict=True)
@@ -150,11 +164,10 @@ class Corpus:
             if n_times != WHOLE:
                 ends = ((x, e) for x in signals for e in range(n_times, x.shape[1] + 1, n_times))
                 signals = [x[:, end - n_times : end] for x, end in ends]
-            return whitening(signals, riemannian=n_times != WHOLE)
+            return alignment(signals)
 
-        return self.scratch.array(
-            ("whitening", self.folders[subject].name, self._rows, n_times), compute
-        )
+        key = self.folders[subject].name, self._rows, n_times, joblib.hash(alignment)
+        return self.scratch.array(("whitening", *key), compute)
 
 
 def open_corpus(

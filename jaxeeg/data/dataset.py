@@ -76,6 +76,8 @@ class Dataset:
         sources: For each subject, a digest of which file or array each of their ``trials`` is in.
         last_lines: For each subject, the last line of the ``manifest`` that gives a trial.
         instant_s: How long the ``trials`` last whose events have no duration, if there are any.
+        audio: For a dataset whose recordings have ``talkers``: given its folder and a subject, the
+            path of each audio file that they may name. Only a model of speech asks for them.
     """
 
     name: str
@@ -99,6 +101,7 @@ class Dataset:
     sources: Mapping[str, str] = field(default_factory=dict)
     last_lines: Mapping[str, int] = field(default_factory=dict)
     instant_s: float | None = None
+    audio: Callable[[Path, str], Mapping[str, Path]] | None = None
 
     @property
     def names(self) -> dict[str, tuple[str, ...]]:

@@ -1,7 +1,7 @@
 """What a reader gives: continuous signals and the labelled trials within them."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -51,6 +51,10 @@ class Recording:
 
     ``notes`` tell the user what the reader has left out. If the signal is in epochs or has gaps,
     ``unbroken`` has the sample range of each part that is used, and no filter runs between them.
+
+    ``talkers`` has the speech that was played in each of the ``trials``, the attended talker's
+    first. There may be one talker or two. Each is the name of one of the dataset's ``audio`` files,
+    or an envelope at the recording's rate. It starts with the trial.
     """
 
     source: str
@@ -60,6 +64,7 @@ class Recording:
     trials: tuple[Trial, ...]
     notes: tuple[str, ...] = ()
     unbroken: tuple[range, ...] = ()
+    talkers: Mapping[Trial, tuple[str | np.ndarray, ...]] = field(default_factory=dict)
 
     @property
     def stretches(self) -> tuple[range, ...]:

@@ -109,9 +109,7 @@ class Decoder:
         if not recordings:
             raise InputError("Calibration needs at least one recording.")
         calibrated = copy.copy(self)
-        calibrated._whitening = whitening(
-            windows(), "whitening" in self._predictor.model.extra_inputs
-        )
+        calibrated._whitening = (self._predictor.model.alignment or whitening)(windows())
         return calibrated
 
     def predict(
@@ -280,7 +278,7 @@ class Decoder:
             return []
         metadata = {"condition": np.full(len(windows), condition)}
         x = np.stack([window.signal for window in windows])
-        if self._whitening is not None and "whitening" in self._predictor.model.extra_inputs:
+        if self._whitening is not None and self._predictor.model.alignment:
             metadata["whitening"] = np.broadcast_to(
                 self._whitening, (len(x), *self._whitening.shape)
             )
@@ -394,7 +392,6 @@ def _check_fit(
     metadata = {
         "length": np.array([noise.shape[2]]),
         "condition": np.zeros(1, int),
-        "whitening": np.eye(n_channels)[None],
     }
     outputs = model.logits(variables, model.features(noise, **extra_inputs_of(model, metadata)))
     if outputs.shape[1] != (n_outputs := len(spec.names.get(target, ())) or 1):

@@ -19,7 +19,7 @@ SCORE_RANGE_BY_FOLD = "score_range_by_fold"
 
 Header = Mapping[str, Any]
 _LISTS = ("model", "split", "window", "subjects")
-_BY_MODEL = ("recipe", "grid", "modules", "fields")
+_BY_MODEL = ("recipe", "grid", "modules", "fields", "preparations")
 _OF_THE_DATA = ("classes", "relative_classes", "conditions", "ch_names")
 _REPEAT = "Repeat that run's command to resume it, or give a new --out."
 

@@ -18,7 +18,7 @@ from jaxeeg.files import seed_of
 from jaxeeg.models.base import Classical, Network, Variables
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import to_scale
-from jaxeeg.signal.windows import join
+from jaxeeg.signal.windows import Windows, join
 from jaxeeg.training.checkpoints import Damaged
 from jaxeeg.training.job import Job
 from jaxeeg.training.recipe import Recipe
@@ -89,7 +89,8 @@ class Jobs:
     def corpus_of(self, fold: Fold, candidate: Candidate | None = None) -> Corpus:
         """The corpus as the fold's model sees it: in its own band, and aligned if the run is."""
         model, preparation, *_ = self.variant_of(fold, candidate)
-        return self.corpus.prepared_as(preparation).aligned_for(model.extra_inputs, fold.window_s)
+        corpus = self.corpus.prepared_as(preparation)
+        return corpus.aligned_for(model.extra_inputs, fold.window_s, model.alignment)
 
     def numbers_of(self, fold: Fold, candidate: Candidate) -> dict[str, Any]:
         """The settings that a fit within a search hands to its programs as data."""
@@ -102,7 +103,13 @@ class Jobs:
     def outline(self, fold: Fold, candidate: Candidate) -> Job:
         """The fold's windows, seed and numbers, which decide its programs and its cost."""
         checkpoints, numbers = self.folder.checkpoints(fold.key), self.numbers_of(fold, candidate)
-        return Job(seed_of(fold.fold_key), *fold.partition, checkpoints, numbers=numbers)
+        train, validation, test = self._windows(fold, candidate)
+        return Job(seed_of(fold.fold_key), train, validation, test, checkpoints, numbers=numbers)
+
+    def _windows(self, fold: Fold, candidate: Candidate) -> Sequence[Windows]:
+        """The fold's partition, counted in samples at its model's own rate."""
+        preparation = self.variant_of(fold, candidate).preparation
+        return [self.corpus.windows_as(preparation, w, fold.window_s) for w in fold.partition]
 
     def job(self, fold: Fold) -> Job:
         """The fold's job, with its scores on its own scale and any model that it starts from."""
@@ -113,7 +120,8 @@ class Jobs:
         if fold.candidate is not None:
             job = replace(job, test=job.validation, refits=False)
         if parent and not is_network:  # It has no weights to fine-tune.
-            return replace(job, train=join(*parent.partition[:2], job.train))
+            known = self._windows(parent, self.candidate_of(fold))[:2]
+            return replace(job, train=join(*known, job.train))
         if parent and not self.folder.is_finished(parent.key):
             raise FoldFailed(f"it starts from the model of {parent.key}, which failed.")
         if parent:

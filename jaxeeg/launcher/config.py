@@ -33,10 +33,13 @@ from jaxeeg.signal.grid import Grid
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training import runtime
 from jaxeeg.training.mirror import augmentation_of
-from jaxeeg.training.recipe import Recipe
+from jaxeeg.training.recipe import USUAL, Recipe
 
 log = logging.getLogger(__name__)
 
+MIN_FOR_AVERAGE = 8
+"""The mean of fewer electrodes takes away too much of what each has."""
+_OF_SHORT_RUNS = ("epochs", "batch_size", "learning_rate", "adapt_epochs")
 _MAX_RATE = 20_000
 _MAX_EPOCH_S = 86_400
 
@@ -91,8 +94,8 @@ class RunConfig:
 
     def recipe_for(self, model: str, window_s: float, candidate: Candidate = ()) -> Recipe | None:
         """How the model is trained at this window; None for a classical model."""
-        recipe = self.variants[model, candidate].recipe
-        if recipe is None or "batch_size" in dict(candidate):
+        recipe, has_own = self.variants[model, candidate].recipe, self.choices[model].recipe
+        if recipe is None or has_own or "batch_size" in dict(candidate):
             return recipe
         return replace(recipe, batch_size=self.batch_sizes.get(f"{window_s:g}", recipe.batch_size))
 
@@ -111,6 +114,11 @@ class RunConfig:
         optional = {
             BATCH_SIZES: self.batch_sizes,
             "fields": self._fields_by_model(),
+            "preparations": {
+                name: asdict(setup.context.preparation)
+                for name, setup in self.setups.items()
+                if setup.context.preparation != self.preparation
+            },
             "search": {model: list(map(dict, its)) for model, its in sweep.candidates.items()},
         }
         downsample = _shorthands(self.experiment, options)["downsample"]
@@ -127,7 +135,7 @@ class RunConfig:
             "pooled": sweep.pooled,
             "folds": sweep.n_folds,
             "validate": sweep.validate,
-            "recipe": {name: asdict(recipe) for name, recipe in self.recipes.items()},
+            "recipe": {name: recipe.stored() for name, recipe in self.recipes.items()},
             **{name: value for name, value in optional.items() if value},
             "grid": {
                 name: [" ".join(row) for row in grid.names(self.dataset.cap)]
@@ -226,7 +234,8 @@ def resolve(experiment: Experiment, options: Options) -> RunConfig:
         n_conditions=len(dataset.conditions),
         score_range=dataset.score_range,
     )
-    models = {name: choice.build(context) for name, choice in choices.items()}
+    contexts = {name: _context_of(choice, context, options) for name, choice in choices.items()}
+    models = {name: choice.build(contexts[name]) for name, choice in choices.items()}
     checks.check_dataset(models, dataset)
     tasks = {head.target for model in models.values() for head in model.predicts}
     for name in (name for name in experiment.baselines if name not in models):
@@ -234,9 +243,12 @@ def resolve(experiment: Experiment, options: Options) -> RunConfig:
         if baseline.predicts[0].target in tasks and not checks.missing_inputs(baseline, dataset):
             choices[name], models[name] = ModelChoice(name), baseline
 
-    networks = [name for name, model in models.items() if isinstance(model, Network)]
+    networks = {name: choices[name] for name, m in models.items() if isinstance(m, Network)}
     recipes = _recipes(experiment, options, dataset, networks)
-    setups = {n: ModelSetup(choices[n], context, m, recipes.get(n)) for n, m in models.items()}
+    setups = {
+        name: ModelSetup(choices[name], contexts.get(name, context), model, recipes.get(name))
+        for name, model in models.items()
+    }
     sweep = _sweep(experiment, options, models)
     batch_sizes = _batch_sizes(experiment, options, sweep.windows_s) if networks else {}
     candidates = candidates_of(parse_search(chain(*options.search)), setups, bool(batch_sizes))
@@ -264,6 +276,15 @@ def resolve(experiment: Experiment, options: Options) -> RunConfig:
         sweep=sweep,
         batch_sizes=batch_sizes,
     )
+
+
+def _context_of(choice: ModelChoice, context: Context, options: Options) -> Context:
+    """The run's context, with any preparation that the model brings. The flags apply to that."""
+    if (own := choice.preparation) is None or context.preparation.band is None:
+        return context
+    if len(context.cap.names) < MIN_FOR_AVERAGE:
+        own = replace(own, average_reference=False)
+    return replace(context, preparation=preparation_of(options, own, context.cap))
 
 
 def simulate(experiment: Experiment, options: Options) -> Path:
@@ -315,7 +336,7 @@ def _sweep(experiment: Experiment, options: Options, models: checks.Models) -> S
 
 
 def _recipes(
-    experiment: Experiment, options: Options, dataset: Dataset, networks: Sequence[str]
+    experiment: Experiment, options: Options, dataset: Dataset, networks: Mapping[str, ModelChoice]
 ) -> dict[str, Recipe]:
     names = ("epochs", "pretrain_epochs", "adapt_epochs", "batch_size", "learning_rate")
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
@@ -327,7 +348,15 @@ def _recipes(
         given["augmentation"] = augmentation_of(
             options.augment, dataset.cap, dataset.names, experiment.centred
         )
-    return {n: replace(experiment.recipe_of(n, options.data is None), **given) for n in networks}
+    recipes = {}
+    for name, choice in networks.items():
+        recipe = usual = experiment.recipe_of(name, options.data is None)
+        if choice.recipe:
+            recipe = replace(USUAL, **choice.recipe)
+        if choice.recipe and options.data is None:  # The simulated run stays a short one.
+            recipe = replace(recipe, **{key: getattr(usual, key) for key in _OF_SHORT_RUNS})
+        recipes[name] = replace(recipe, **given)
+    return recipes
 
 
 def _batch_sizes(

@@ -11,6 +11,7 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.recording import EPOCH_S
 from jaxeeg.launcher.config import (
+    MIN_FOR_AVERAGE,
     RunConfig,
     chosen_models,
     manifest_options,
@@ -27,8 +28,6 @@ from jaxeeg.training.recipe import USUAL
 
 _PREPARATION = Preparation(128, band=(1, 40), order=4, average_reference=True, unit_uv=10)
 _WINDOW_S = 2.0
-_MIN_FOR_AVERAGE = 8
-"""The mean of fewer electrodes takes away too much of what each has."""
 _MIN_TRIALS = 3
 """The trials of each class that it takes to train, validate and test within a subject."""
 _ANY_CAP = Cap.standard(["C3", "Cz", "C4"])
@@ -53,7 +52,7 @@ def config_for_manifest(
         options.data, manifest_options(options, choices, window_s), is_erp
     )
 
-    if len(dataset.cap.names) < _MIN_FOR_AVERAGE:
+    if len(dataset.cap.names) < MIN_FOR_AVERAGE:
         usual = replace(usual, average_reference=False)
     usual_s = median(trial.duration_s for trial in dataset.trials)
     window_s = max(min(window_s, math.floor(10 * usual_s + 1e-6) / 10), least_s)

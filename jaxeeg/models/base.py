@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.models.heads import Head, Metadata, by_head
+from jaxeeg.signal.alignment import Alignment
 from jaxeeg.signal.grid import Grid
 
 Variables = dict[str, Any]
@@ -34,6 +35,7 @@ class Network:
         regressor: For an autoencoder, the model that is then fitted to its codes.
         part_samples: By platform, about how many time samples a part of a batch should hold in all.
             It applies with running statistics, under which the examples are independent.
+        alignment: What gives the extra input ``whitening``, for a network that aligns itself.
     """
 
     module: nn.Module
@@ -47,6 +49,7 @@ class Network:
     example_bytes: Callable[[int, int], int] | None = None
     regressor: "Classical | None" = None
     part_samples: Mapping[str, int] = field(default_factory=dict, hash=False)
+    alignment: Alignment | None = None
 
     @property
     def predicts(self) -> tuple[Head, ...]:
@@ -112,6 +115,7 @@ class Classical:
         param_grid: The settings that validation picks among.
         is_storable: The variables are arrays, so a fitted model can be saved without a pickle.
         scales_scores: The model sees scores from 0 to 100, and not on the data's own scale.
+        alignment: What gives the extra input ``whitening``, for a model that aligns itself.
     """
 
     features: Callable[..., np.ndarray]
@@ -124,6 +128,7 @@ class Classical:
     param_grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     is_storable: bool = True
     scales_scores: bool = True
+    alignment: Alignment | None = None
 
     @property
     def predicts(self) -> tuple[Head, ...]:

@@ -15,6 +15,7 @@ from jaxeeg.models import pipeline, user_module
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.models.module import EEGModule
 from jaxeeg.models.registry import MODELS, SHORTHANDS, Context, ModelSpec, ignores_eeg
+from jaxeeg.signal.preparation import SPEECH, Preparation
 from jaxeeg.validation import check_range, coerce, parse_value
 
 _NOT_STORED = ("ch_names", "cells", "grid_shape", "backend")
@@ -100,6 +101,18 @@ class ModelChoice:
     def min_times(self) -> int:
         """The fewest samples that a window may have, as far as is known without the data."""
         return self._module().min_times if self._is_native else 1
+
+    @property
+    def preparation(self) -> Preparation | None:
+        """The preparation that the model brings, if it doesn't take its experiment's."""
+        if self._is_native:
+            return self._module().PREPARATION
+        return SPEECH if self.spec.takes_speech else None
+
+    @property
+    def recipe(self) -> Mapping[str, Any]:
+        """The settings of a `Recipe` that the model brings."""
+        return self._module().RECIPE if self._is_native else {}
 
     def with_fields(self, values: Mapping[str, Any]) -> "ModelChoice":
         """The same model with more fields set. All of ``values`` must be `settable`."""

@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression, RidgeCV
 from jaxeeg.models.base import Classical, Variables
 from jaxeeg.models.heads import Head, Score
 from jaxeeg.models.registry import Context
+from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.covariance import mean_and_tangent_vectors, shrunk_covariances, tangent_vectors
 
 
@@ -100,4 +101,11 @@ def riemann(context: Context, *, C: float = 1.0) -> Classical:
         (Score(), _ridge) if context.n_classes == 1 else (Head(), partial(_logistic, C))
     )
     fit = partial(_fit_riemann, fit_line)
-    return Classical(_recentred, fit, _riemann_logits, heads=(head,), extra_inputs=("whitening",))
+    return Classical(
+        _recentred,
+        fit,
+        _riemann_logits,
+        heads=(head,),
+        extra_inputs=("whitening",),
+        alignment=partial(whitening, riemannian=True),
+    )

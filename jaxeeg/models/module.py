@@ -1,6 +1,6 @@
 """What all networks share: their call, the checks on their fields, and their electrode grid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, ClassVar
 
@@ -17,6 +17,7 @@ from jaxeeg.ops.backend import Backend
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.channel_names import channel_key, match_channels, standard_name
 from jaxeeg.signal.grid import Cells, Grid, place
+from jaxeeg.signal.preparation import Preparation
 from jaxeeg.validation import check_range, coerce
 
 
@@ -29,6 +30,11 @@ class EEGModule(nn.Module, kw_only=True):
         backend: ``cpu`` computes convolutions as matmuls, ``native`` leaves them to XLA, and
             ``auto`` goes by the platform. It changes only the speed and the rounding.
     """
+
+    RECIPE: ClassVar[Mapping[str, Any]] = {}
+    """The settings of a `Recipe` that the network's paper gives, in place of an experiment's."""
+    PREPARATION: ClassVar[Preparation | None] = None
+    """The preparation that the network's paper gives, in place of an experiment's."""
 
     n_classes: int = 2
     dtype: Any = "float32"

@@ -28,6 +28,7 @@ class ModelSpec:
         epoched: The model takes epochs that are centred on an event, with the ERP preparation.
         needs_sfreq: The model can't be built without the sampling rate.
         ignores_eeg: The model is a baseline that never looks at the signal.
+        takes_speech: The model tells which of two talkers is attended, from their envelopes.
         from_scratch: The network skips any pretraining that its class has.
         regressor: For an autoencoder, the source of the `Classical` that is fitted to its codes.
     """
@@ -37,6 +38,7 @@ class ModelSpec:
     epoched: bool = False
     needs_sfreq: bool = False
     ignores_eeg: bool = False
+    takes_speech: bool = False
     from_scratch: bool = False
     regressor: str | None = None
 
@@ -68,9 +70,16 @@ MODELS = {
     "erp_relative": ModelSpec("erp_nets:ERPRelative", epoched=True),
     "erp_attended": ModelSpec("erp_nets:ERPAttended", epoched=True),
     "erp_multitask": ModelSpec("erp_nets:ERPMultitask", epoched=True),
+    "mdfnet": ModelSpec("mdfnet:MDFNet", needs_sfreq=True),
+    "swim": ModelSpec("swim:SWIM"),
+    "tsmnet": ModelSpec("tsmnet:TSMNet"),
+    "aadnet": ModelSpec("aadnet:AADNet", takes_speech=True),
     "csp": ModelSpec("covariance:csp"),
     "fbcsp": ModelSpec("fbcsp:fbcsp", needs_sfreq=True),
     "riemann": ModelSpec("covariance:riemann"),
+    "fbriemann": ModelSpec("fbriemann:fbriemann", needs_sfreq=True),
+    "ridge": ModelSpec("ridge:ridge", takes_speech=True),
+    "cca": ModelSpec("cca:cca", takes_speech=True),
     "svm": ModelSpec("svm:svm", scores_only=True, needs_sfreq=True),
     "constant": ModelSpec("no_eeg_baselines:constant", scores_only=True, ignores_eeg=True),
     "stimulus": ModelSpec("no_eeg_baselines:stimulus", scores_only=True, ignores_eeg=True),

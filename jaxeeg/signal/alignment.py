@@ -3,18 +3,21 @@
 Euclidean alignment is He and Wu's (2020), and recentring is that of Zanini et al. (2018).
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from jaxeeg.signal.covariance import riemannian_mean, shrunk_covariances
+
+Alignment = Callable[[Iterable[np.ndarray]], np.ndarray]
+"""Sums up one subject's unlabelled (channels, time) windows as one array. It must pickle."""
 
 _FLOOR = 1e-5
 """Of the mean variance. An average reference leaves a direction empty, which must stay so."""
 _MOST_COVARIANCES = 4000
 
 
-def whitening(windows: Iterable[np.ndarray], riemannian: bool) -> np.ndarray:
+def whitening(windows: Iterable[np.ndarray], riemannian: bool = False) -> np.ndarray:
     """The symmetric (channels, channels) matrix that whitens (channels, time) ``windows``.
 
     It takes their mean covariance, Euclidean or ``riemannian``, to the identity.

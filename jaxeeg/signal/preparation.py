@@ -75,6 +75,20 @@ class Preparation:
         return Preparation(self.sfreq, None, 0, is_average, unit_uv).scale(signal)
 
 
+@dataclass(frozen=True)
+class SpeechPreparation(Preparation):
+    """A preparation whose signal has the speech envelopes of two talkers as its last rows.
+
+    They are resampled and filtered with the EEG, so that both are delayed alike.
+    """
+
+    n_talkers: int = 2
+
+    def scale(self, signal: np.ndarray) -> np.ndarray:
+        eeg, envelopes = np.split(signal, [-self.n_talkers])
+        return np.vstack([super().scale(eeg), envelopes], dtype=np.float32)
+
+
 @cache
 def _band_pass(order: int, band: tuple[float, ...], sfreq: float) -> np.ndarray:
     """The filter's sections. Designing them takes longer than filtering an epoch."""
@@ -97,3 +111,5 @@ ERP = Preparation(
     bad_channel_limit=2,
 )
 """The preparation of Liu et al., whose epochs of 2.4 s have 350 samples."""
+SPEECH = SpeechPreparation(64, band=(1, 9), order=2, average_reference=True, unit_uv=10)
+"""The preparation of the linear decoders of speech: the band in which EEG follows an envelope."""

@@ -35,6 +35,21 @@ class Windows(NamedTuple):
         starts = (self.start[:, None] + offsets).ravel()
         return Windows(self.trial.repeat(len(offsets)), starts, self.target.repeat(len(offsets)))
 
+    def at_rate(self, ratio: float, lengths: np.ndarray, n_times: int) -> "Windows":
+        """The same windows at ``ratio`` times the rate, where trials have these ``lengths``."""
+        last = np.maximum(lengths[self.trial] - n_times, 0)
+        return self._replace(start=np.minimum(np.round(self.start * ratio), last).astype(np.int32))
+
+    def runs(self, n_times: int) -> tuple["Windows", np.ndarray]:
+        """The unbroken stretches that windows of ``n_times`` samples cover, and their lengths.
+
+        A gap of one sample, which a change of rate may leave, is no break.
+        """
+        ordered = self.take(np.lexsort((self.start, self.trial)))
+        breaks = (np.diff(ordered.trial) != 0) | (np.diff(ordered.start) > n_times + 1)
+        firsts, lasts = (np.r_[pair][: self.size] for pair in ((True, breaks), (breaks, True)))
+        return ordered.take(firsts), ordered.start[lasts] + n_times - ordered.start[firsts]
+
 
 def n_samples(seconds: float, sfreq: float) -> int:
     return round(seconds * sfreq)

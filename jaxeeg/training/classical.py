@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical
 from jaxeeg.models.heads import Metadata
+from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import Windows, join
 from jaxeeg.training.features import Features
 from jaxeeg.training.footprint import n_bytes
@@ -67,6 +68,22 @@ class ClassicalTrainer:
         metadata = metadata_of(self._source, known, self._n_times, job.metadata)
         for_known, for_test = partial(features_of, known), partial(features_of, job.test)
         return fit_classical(self._model, for_known, metadata, job.train.size, for_test, job.refits)
+
+
+def classical_trainer(
+    model: Classical,
+    n_times: int,
+    jobs: Sequence[Job],
+    source: Source,
+    timers: Timers,
+    scratch: Scratch | None,
+    name: str,
+) -> ClassicalTrainer:
+    """The trainer of the ``jobs``, which keeps what they share in ``scratch`` under ``name``."""
+    n_times = n_times or int(source.lengths.max())
+    windows = [part for job in jobs for part in (job.train, job.validation, job.test)]
+    features = Features(model, n_times, source, windows, scratch or Scratch(), name)
+    return ClassicalTrainer(model, n_times, source, features, timers)
 
 
 def fit_classical(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from jaxeeg.training.augmentation import Augmentation
@@ -37,6 +37,10 @@ class Recipe:
     n_buckets: int | None = None
     adapt_epochs: int = 100
     augmentation: Augmentation | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """The settings as a run folder records them, and as its default name is made from."""
+        return asdict(self)
 
     def learning_rate_in(self, epoch: int) -> float:
         stepped = self.learning_rate * self.decay ** (epoch // self.decay_every)

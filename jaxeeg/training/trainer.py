@@ -14,10 +14,9 @@ from jaxeeg.models.predictor import Predictor
 from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import WHOLE, join
 from jaxeeg.training.buckets import choose_buckets
-from jaxeeg.training.classical import ClassicalTrainer, fit_classical
+from jaxeeg.training.classical import classical_trainer, fit_classical
 from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import Placement
-from jaxeeg.training.features import Features
 from jaxeeg.training.feed import Feed
 from jaxeeg.training.fit import LoopContext, fit
 from jaxeeg.training.forecast import Forecast, forecast_networks
@@ -219,10 +218,7 @@ def trainer_for(
         scratch: Where features, and the programs of workers, are shared under the model's ``name``.
     """
     if isinstance(model, Classical):
-        n_times = n_times or int(source.lengths.max())
-        windows = [part for job in jobs for part in (job.train, job.validation, job.test)]
-        features = Features(model, n_times, source, windows, scratch or Scratch(), name)
-        return ClassicalTrainer(model, n_times, source, features, loop.timers)
+        return classical_trainer(model, n_times, jobs, source, loop.timers, scratch, name)
     assert recipe is not None
     compiler = Compiler(loop.timers, scratch if is_worker else None, f"{name} {n_times}")
     return NetworkTrainer(model, n_times, recipe, jobs, source, hardware, loop, trace_to, compiler)
