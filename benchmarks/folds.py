@@ -13,8 +13,8 @@ import tyro
 
 from benchmarks.timing import seconds_of
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.locate import locate
+from jaxeeg.data.prepare import open_corpus
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import plan
 from jaxeeg.launcher.config import resolve, simulate

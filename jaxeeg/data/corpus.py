@@ -1,9 +1,7 @@
 """The prepared trials of a run's subjects: indexed in memory, with their signals left on disk."""
 
-import logging
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import cache as remembering
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
@@ -12,22 +10,16 @@ import joblib
 import numpy as np
 
 from jaxeeg.data import store
-from jaxeeg.data.dataset import Dataset
-from jaxeeg.data.recording import Recording, Trial, check_rate
-from jaxeeg.errors import InputError
-from jaxeeg.files import digest, file_sha256, lock_for, safe_name
+from jaxeeg.data.passages import Passages
+from jaxeeg.data.recording import Trial
+from jaxeeg.data.speech import TALKERS
+from jaxeeg.files import seed_of
 from jaxeeg.scratch import Scratch
 from jaxeeg.signal.alignment import Alignment, whitening
 from jaxeeg.signal.cap import Cap
-from jaxeeg.signal.chunked import OnlinePreprocessor
-from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.preparation import Preparation, SpeechPreparation
 from jaxeeg.signal.scores import to_scale
 from jaxeeg.signal.windows import WHOLE, Windows, n_samples
-
-log = logging.getLogger(__name__)
-
-_REVISION = 3
-"""Part of every cache key. Raise it when a reader or the preparation gives different numbers."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +34,9 @@ class Corpus:
         aligns: Models see each subject's signal whitened; see `aligned_for`.
         scratch: Where each subject's signal waits once it has been read, for every fold to share.
         others: The same trials under each further preparation that the run has.
+        is_labelled: False if the classes only number the talkers, so that no fold needs both.
+        passages: Which trials play the same speech, if any preparation has read it.
+        is_mispaired: Each trial's EEG is shifted against its speech, for the audit.
     """
 
     trials: tuple[Trial, ...]
@@ -57,6 +52,9 @@ class Corpus:
     aligns: bool = False
     scratch: Scratch = field(default_factory=Scratch)
     others: Mapping[Preparation, "Corpus"] = field(default_factory=dict)
+    is_labelled: bool = True
+    passages: Passages | None = None
+    is_mispaired: bool = False
     _rows: tuple[int, ...] = ()
     _whitens: bool = False
     _alignment: tuple[Alignment, int] | None = None
@@ -84,11 +82,25 @@ class Corpus:
 
     @property
     def ch_names(self) -> tuple[str, ...]:
-        return self.cap.names
+        """The names of the signals' rows: the electrodes, and then any talkers."""
+        return self.cap.names + TALKERS * isinstance(self.preparation, SpeechPreparation)
 
     @property
     def sfreq(self) -> float:
         return self.preparation.sfreq
+
+    def beside(self, others: Mapping[Preparation, "Corpus"]) -> "Corpus":
+        """The corpus with these ``others``, and with what any of them has found of the speech.
+
+        Where no trial names its story, the stories are told apart by their content.
+        """
+        corpora, trials = (self, *others.values()), self.trials
+        passages = next((corpus.passages for corpus in corpora if corpus.passages), None)
+        if passages and not any(trial.story for trial in trials):
+            named = zip(trials, passages.stories(), strict=True)
+            trials = tuple(replace(trial, story=story) for trial, story in named)
+        checksums = {name: value for c in corpora for name, value in c.checksums.items()}
+        return replace(self, trials=trials, checksums=checksums, others=others, passages=passages)
 
     def prepared_as(self, preparation: Preparation) -> "Corpus":
         """The corpus with the signals of its own preparation, or of one of the ``others``."""
@@ -126,14 +138,23 @@ class Corpus:
         return replace(own, _whitens=True)
 
     def signals(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
-        """The (channels, time) signal of each trial, holding one subject in memory at a time."""
+        """The (rows, time) signal of each trial, holding one subject in memory at a time."""
+        n_electrodes = len(self.cap.names)
         for subject, of_subject in groupby(indices, lambda i: self.trials[i].subject):
             joined = self._joined(subject)
-            signals = (joined[:, self._spans[i]] for i in of_subject)
-            if self._whitens:
-                matrix = self._whitening(subject, whitening, WHOLE).astype(np.float32)
-                signals = (np.matmul(matrix, signal) for signal in signals)
-            yield from signals
+            matrix = self._whitening(subject, whitening, WHOLE) if self._whitens else None
+            for index in of_subject:
+                eeg, envelopes = np.split(joined[:, self._spans[index]], [n_electrodes])
+                eeg = eeg if matrix is None else matrix.astype(np.float32) @ eeg
+                yield self._paired(self.trials[index], eeg, envelopes) if len(envelopes) else eeg
+
+    def _paired(self, trial: Trial, eeg: np.ndarray, envelopes: np.ndarray) -> np.ndarray:
+        """The EEG above the talkers, with the attended one in the row of the trial's label."""
+        if self.is_mispaired:
+            # A lone talker's rival is shifted by a tenth or a half, which this must stay clear of.
+            share = np.random.default_rng(seed_of(trial.subject, trial.name)).uniform(0.2, 0.35)
+            eeg = np.roll(eeg, round(share * eeg.shape[1]), 1)
+        return np.vstack([eeg, np.roll(envelopes, trial.label, 0)])
 
     @cached_property
     def _spans(self) -> list[slice]:
@@ -160,7 +181,8 @@ class Corpus:
 
         def compute() -> np.ndarray:
             joined, pairs = self._joined(subject), zip(self.trials, self._spans, strict=True)
-            signals = [joined[:, span] for trial, span in pairs if trial.subject == subject]
+            eeg = joined[: len(self.cap.names)]
+            signals = [eeg[:, span] for trial, span in pairs if trial.subject == subject]
             if n_times != WHOLE:
                 ends = ((x, e) for x in signals for e in range(n_times, x.shape[1] + 1, n_times))
                 signals = [x[:, end - n_times : end] for x, end in ends]
@@ -168,125 +190,3 @@ class Corpus:
 
         key = self.folders[subject].name, self._rows, n_times, joblib.hash(alignment)
         return self.scratch.array(("whitening", *key), compute)
-
-
-def open_corpus(
-    dataset: Dataset,
-    files: Mapping[str, Sequence[Path]],
-    preparation: Preparation,
-    cache: Path,
-    on_subject: Callable[[], None] = lambda: None,
-) -> Corpus:
-    """Prepare each subject's ``files``, unless ``cache`` already holds the result."""
-    trials: list[Trial] = []
-    lengths: list[int] = []
-    checksums, folders = {}, {}
-    noted: dict[str, list[str]] = {}
-    sha256 = remembering(file_sha256)
-    listed: dict[str, list[Trial]] = {}
-    for trial in dataset.trials if dataset.cuts else ():
-        listed.setdefault(trial.subject, []).append(trial)
-    for subject, paths in files.items():
-        inputs = {name: sha256(path) for name, path in _inputs(dataset, subject, paths).items()}
-        signals = {name: checksum for name, checksum in inputs.items() if name != dataset.manifest}
-        known = dataset.cuts.get(subject) or (dataset.names, dataset.variant)
-        key = digest(_REVISION, subject, signals, dataset.cap, known, asdict(preparation))
-        folder = cache / "prepared" / f"{dataset.name}-{safe_name(subject)}-{key}"
-        with lock_for(folder):
-            prepared = _cached(folder)
-            if prepared is None:
-                prepared = _prepare(dataset, subject, paths, preparation)
-                if subject in listed:
-                    prepared = _by_number(prepared, listed[subject])
-                store.write(folder, prepared)
-        for note in prepared.notes:
-            noted.setdefault(note, []).append(subject)
-        now = listed.get(subject)
-        trials += [now[int(trial.name)] for trial in prepared.trials] if now else prepared.trials
-        lengths += [signal.shape[1] for signal in prepared.signals]
-        checksums.update(inputs)
-        folders[subject] = folder
-        on_subject()
-    for note, subjects in noted.items():
-        log.warning("%s: %s", ", ".join(subjects), note)
-    return Corpus(
-        trials=tuple(trials),
-        lengths=np.array(lengths),
-        preparation=preparation,
-        cap=dataset.cap,
-        classes=dataset.classes,
-        checksums=checksums,
-        folders=folders,
-        names=dataset.names,
-        notes=noted,
-        score_range=dataset.score_range,
-    )
-
-
-def _inputs(dataset: Dataset, subject: str, paths: Sequence[Path]) -> dict[str, Path]:
-    named = dict(zip(dataset.files[subject], paths, strict=True))
-    if suffix := dataset.sidecar:
-        beside = {path.stem + suffix: path.with_suffix(suffix) for path in paths}
-        named |= {name: path for name, path in beside.items() if path.is_file()}
-    return named
-
-
-def _by_number(prepared: store.Prepared, listed: Sequence[Trial]) -> store.Prepared:
-    """The prepared trials, each with nothing but its index in ``listed`` as its name.
-
-    A manifest's line numbers and classes change as others are added, but not the signals.
-    """
-    numbers = {trial: str(number) for number, trial in enumerate(listed)}
-    return prepared._replace(
-        trials=[Trial("", numbers[t], 0, "", "", 0, 0) for t in prepared.trials]
-    )
-
-
-def _cached(folder: Path) -> store.Prepared | None:
-    if not folder.exists():
-        return None
-    try:
-        return store.read(folder)
-    except Exception as error:  # Whatever broke it, the original files can rebuild it.
-        log.warning(
-            "The cache %s is damaged (%s); preparing it again.", folder, type(error).__name__
-        )
-        return None
-
-
-def _prepare(
-    dataset: Dataset, subject: str, paths: Sequence[Path], preparation: Preparation
-) -> store.Prepared:
-    trials, signals, notes = list[Trial](), list[np.ndarray](), list[str]()
-    for raw in dataset.read(subject, paths):
-        check_rate(raw.source, raw.sfreq, preparation)
-        recording, dropped = raw.pick(dataset.cap.names)
-        if dropped:
-            notes.append(f"dropped channels that are not the cap's EEG: {', '.join(dropped)}")
-        notes += [*recording.notes, *recording.check()]
-        preprocessor = OnlinePreprocessor(preparation, dataset.cap, recording.sfreq)
-        parts = (recording.signal[:, s.start : s.stop] for s in recording.stretches)
-        prepared, repairs = preprocessor.whole(parts)
-        notes += repairs
-        trials += recording.trials
-        signals += _cut(recording, prepared, preparation.sfreq)
-    if not trials:
-        raise InputError(
-            f"{subject} has no usable trial{''.join(f'; {note}' for note in notes)}. Leave the "
-            "subject out with --subjects."
-        )
-    return store.Prepared(trials, signals, list(dict.fromkeys(notes)))
-
-
-def _cut(
-    recording: Recording, prepared: Sequence[np.ndarray], sfreq: float
-) -> Iterator[np.ndarray]:
-    """The (channels, time) signal of each trial, from the stretches as prepared at ``sfreq``."""
-    signals = dict(zip(recording.stretches, prepared, strict=True))
-    for trial in recording.trials:
-        samples = recording.stretch_of(trial)
-        start_s, duration_s = trial.start_s - samples.start / recording.sfreq, trial.duration_s
-        if samples.start:  # Every epoch must be cut alike, whatever its times' rounding errors.
-            start_s, duration_s = round(start_s, 9), round(duration_s, 9)
-        start = round(start_s * sfreq)
-        yield signals[samples][:, start : start + round(duration_s * sfreq)].copy()

@@ -78,6 +78,7 @@ class Dataset:
         instant_s: How long the ``trials`` last whose events have no duration, if there are any.
         audio: For a dataset whose recordings have ``talkers``: given its folder and a subject, the
             path of each audio file that they may name. Only a model of speech asks for them.
+        is_labelled: False if the classes only number the talkers, in an order that means nothing.
     """
 
     name: str
@@ -102,6 +103,7 @@ class Dataset:
     last_lines: Mapping[str, int] = field(default_factory=dict)
     instant_s: float | None = None
     audio: Callable[[Path, str], Mapping[str, Path]] | None = None
+    is_labelled: bool = True
 
     @property
     def names(self) -> dict[str, tuple[str, ...]]:

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,19 @@ class Trial:
     session: str = field(default="", repr=False)
 
 
+class Talker(NamedTuple):
+    """The speech of one talker in a trial.
+
+    Attributes:
+        audio: The name of one of the dataset's ``audio`` files, or an envelope of shape (time,) at
+            the recording's rate.
+        start_s: Where in the audio the trial starts.
+    """
+
+    audio: str | np.ndarray
+    start_s: float = 0
+
+
 @dataclass(frozen=True)
 class Recording:
     """A (channels, time) signal in microvolts. ``source`` names it in messages.
@@ -52,9 +66,7 @@ class Recording:
     ``notes`` tell the user what the reader has left out. If the signal is in epochs or has gaps,
     ``unbroken`` has the sample range of each part that is used, and no filter runs between them.
 
-    ``talkers`` has the speech that was played in each of the ``trials``, the attended talker's
-    first. There may be one talker or two. Each is the name of one of the dataset's ``audio`` files,
-    or an envelope at the recording's rate. It starts with the trial.
+    ``talkers`` has the one or two talkers of each of the ``trials``, with the attended one first.
     """
 
     source: str
@@ -64,7 +76,7 @@ class Recording:
     trials: tuple[Trial, ...]
     notes: tuple[str, ...] = ()
     unbroken: tuple[range, ...] = ()
-    talkers: Mapping[Trial, tuple[str | np.ndarray, ...]] = field(default_factory=dict)
+    talkers: Mapping[Trial, tuple[Talker, ...]] = field(default_factory=dict)
 
     @property
     def stretches(self) -> tuple[range, ...]:

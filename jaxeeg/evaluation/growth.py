@@ -99,7 +99,7 @@ def batch_sizes_in_use(old: Header, config: Header) -> dict[str, int]:
 
 def _why_subjects_are_fixed(stored: Header) -> str | None:
     config = stored["config"]
-    if config["pooled"] or "subject" in config["split"]:
+    if config["pooled"] or {"subject", "subject_stretch"} & {*config["split"]}:
         return "its folds span subjects, and would all change"
     if WHOLE in config["window"] and config.get("recipe"):
         return "its networks' batches of whole segments follow the lengths of all subjects"
@@ -117,12 +117,13 @@ def _changed_inputs(stored: Header, wanted: Header, gains_subjects: bool) -> Ite
     if is_edited and ("trials" in stored or old.get(manifest) in wanted["earlier_manifests"]):
         del new[manifest]
         old.pop(stored.get("manifest", manifest))
-    if gains_subjects or not stored.get(ALL_INPUTS):
+    gains_audio = wanted["config"].get("preparations") != stored["config"].get("preparations")
+    if gains_subjects or gains_audio or not stored.get(ALL_INPUTS):
         new = {name: checksum for name, checksum in new.items() if name in old}
     for name, there, now in _differences(old, new):
         yield _different(f"checksum of {name}", there, now)
     if is_edited or stored["config"].get("arrays") != wanted["config"].get("arrays"):
-        for entry in ("trials", "sessions"):
+        for entry in ("trials", "sessions", "speech"):
             for subject, there in stored.get(entry, {}).items():
                 if wanted.get(entry, {}).get(subject) != there:
                     yield (

@@ -14,16 +14,17 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.search import Candidate, suffix_of
 from jaxeeg.evaluation.splits import GROUP_SPLITS, Partition, partitions, with_validation
+from jaxeeg.evaluation.stretch_splits import STRETCH_SPLITS, by_stretch
 from jaxeeg.evaluation.time_splits import TEMPORAL_SPLITS, partitions_in_time, validation_within
 from jaxeeg.files import safe_name, seed_of
-from jaxeeg.signal.windows import WHOLE, Windows, centre, cut, n_samples
+from jaxeeg.signal.windows import WHOLE, Windows, centre, cut, join, n_samples
 
 if TYPE_CHECKING:
     from jaxeeg.data.corpus import Corpus
 
 log = logging.getLogger(__name__)
 
-SPLITS = (*GROUP_SPLITS, *TEMPORAL_SPLITS)
+SPLITS = (*GROUP_SPLITS, *TEMPORAL_SPLITS, *STRETCH_SPLITS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Fold:
         parent: The fold whose model it adapts to its subject.
         candidates: The settings that the fold, or its parent, chooses among on validation data.
         candidate: The one of those that this fit tries. Such a fit sees no test window.
+        shares_audio: The model takes speech, and is tested on some that it is fitted on.
     """
 
     model: str
@@ -49,6 +51,7 @@ class Fold:
     parent: Fold | None = None
     candidates: tuple[Candidate, ...] = ()
     candidate: Candidate | None = None
+    shares_audio: bool = False
 
     @cached_property
     def tries(self) -> tuple[Fold, ...]:
@@ -83,6 +86,7 @@ class SweepSpec:
         overlap: The share of a window that the next one starts with.
         validate: Set windows aside to select an epoch. Otherwise the last epoch is tested.
         candidates: The candidates of each model that has a search.
+        speech_models: The models that take the talkers' envelopes.
     """
 
     seeds: Mapping[str, Sequence[int]]
@@ -95,6 +99,7 @@ class SweepSpec:
     usual_folds: int = 5
     centred: bool = False
     candidates: Mapping[str, tuple[Candidate, ...]] = field(default_factory=dict)
+    speech_models: tuple[str, ...] = ()
 
 
 def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
@@ -112,7 +117,13 @@ def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
                 continue
             parent = holding_out[scope, seed] if split == "adaptive" else None
             identity, candidates = (model, window_s, split, seed), design.candidates.get(model, ())
-            folds.append(Fold(*identity, scope, index, partition, leaks, parent, candidates))
+            fold = Fold(*identity, scope, index, partition, leaks, parent, candidates)
+            if model in design.speech_models:
+                fits = join(*(w for f in (parent, fold) if f for w in f.partition[:2]))
+                assert corpus.passages is not None
+                heard = corpus.passages.are_heard(partition.test, fits, corpus.sfreq, window_s)
+                fold = replace(fold, shares_audio=bool(heard.any()))
+            folds.append(fold)
             if split == "subject":
                 holding_out |= {(s, seed): folds[-1] for s in set(subjects[partition.test.trial])}
     return folds
@@ -122,11 +133,11 @@ def whole_partition(design: SweepSpec, corpus: Corpus, seed: int) -> Partition:
     """The partition for training one model on all the data, at the design's one window length."""
     (window_s,), subjects = design.windows_s, np.array([t.subject for t in corpus.trials])
     windows = _cut(replace(design, pooled=True), corpus, subjects, window_s)
-    return with_validation(("trial", "subject"), corpus.trials, windows, seed)
+    return _labelled(with_validation(("trial", "subject"), corpus.trials, windows, seed), corpus)
 
 
 def _spans_subjects(design: SweepSpec, split: str) -> bool:
-    return split == "subject" or (design.pooled and split != "adaptive")
+    return STRETCH_SPLITS.get(split, split) == "subject" or (design.pooled and split != "adaptive")
 
 
 def _partitions(
@@ -134,7 +145,6 @@ def _partitions(
 ) -> Iterator[tuple[str, int, str | None, int, Partition, bool]]:
     windows = _cut(design, corpus, subjects, window_s)
     seeds = dict.fromkeys(seed for listed in design.seeds.values() for seed in listed)
-    n_times = n_samples(window_s, corpus.sfreq)
     for split in design.splits:
         # Runs may be numbered afresh in each session.
         units = [(t.subject, t.group, t.session * (split == "session")) for t in corpus.trials]
@@ -142,23 +152,46 @@ def _partitions(
         scopes: list[str | None] = [None] if _spans_subjects(design, split) else [*corpus.folders]
         for scope, seed in product(scopes, seeds):
             scoped = windows if scope is None else windows.take(subjects[windows.trial] == scope)
-            if split in TEMPORAL_SPLITS:
-                parts = partitions_in_time(split, subjects, scoped, n_times, design.validate)
-            else:
-                dealing = seed_of(split, scope or "pooled", seed)
-                carve = partial(validation_within, corpus.trials, n_times, dealing)
-                parts = partitions(
-                    split,
-                    corpus.trials,
-                    scoped,
-                    design.n_folds,
-                    dealing,
-                    design.validate,
-                    design.usual_folds,
-                    carve=carve if split == "session" or design.candidates else None,
-                )
-            for index, part in enumerate(parts):
-                yield split, seed, scope, index, part, split == "window" or _leaks(part, groups)
+            dealing = seed_of(split, scope or "pooled", seed)
+            for index, part in enumerate(_dealt(design, corpus, split, scoped, window_s, dealing)):
+                leaks = split == "window" or _leaks(part, groups)
+                yield split, seed, scope, index, _labelled(part, corpus), leaks
+
+
+def _dealt(
+    design: SweepSpec, corpus: Corpus, split: str, windows: Windows, window_s: float, seed: int
+) -> list[Partition]:
+    """The partitions of one subject's ``windows``, or of all, under one split."""
+    n_times = n_samples(window_s, corpus.sfreq)
+    if split in TEMPORAL_SPLITS:
+        subjects = np.array([trial.subject for trial in corpus.trials])
+        return partitions_in_time(split, subjects, windows, n_times, design.validate)
+    if split in STRETCH_SPLITS:
+        assert corpus.passages is not None
+        # Without labels, a trial has nothing to be recognised for, so all of them can train.
+        on_stretch = design.validate and not corpus.is_labelled
+        of_units = replace(design, validate=design.validate and not on_stretch)
+        whole = _dealt(of_units, corpus, STRETCH_SPLITS[split], windows, window_s, seed)
+        are_heard = partial(corpus.passages.are_heard, sfreq=corpus.sfreq, window_s=window_s)
+        return list(by_stretch(split, whole, corpus.lengths, n_times, are_heard, on_stretch))
+    may_carve = split == "session" or design.candidates or not corpus.is_labelled
+    return partitions(
+        split,
+        corpus.trials,
+        windows,
+        design.n_folds,
+        seed,
+        design.validate,
+        design.usual_folds,
+        carve=partial(validation_within, corpus.trials, n_times, seed) if may_carve else None,
+    )
+
+
+def _labelled(partition: Partition, corpus: Corpus) -> Partition:
+    """The partition with its trials' labels, which `_cut` leaves out if they mean nothing."""
+    if corpus.is_labelled:
+        return partition
+    return Partition(*(w._replace(target=corpus.metadata["label"][w.trial]) for w in partition))
 
 
 def _leaks(partition: Partition, groups: np.ndarray) -> bool:
@@ -169,7 +202,7 @@ def _leaks(partition: Partition, groups: np.ndarray) -> bool:
 
 def _cut(design: SweepSpec, corpus: Corpus, subjects: np.ndarray, window_s: float) -> Windows:
     n_times = n_samples(window_s, corpus.sfreq)
-    labels = np.array([trial.label for trial in corpus.trials])
+    labels = np.array([trial.label * corpus.is_labelled for trial in corpus.trials])
     for subject in corpus.folders:
         longest = corpus.lengths[subjects == subject].max()
         if longest < n_times:
@@ -182,7 +215,7 @@ def _cut(design: SweepSpec, corpus: Corpus, subjects: np.ndarray, window_s: floa
     scopes = {f"{subject} has": subjects == subject for subject in corpus.folders}
     if all(_spans_subjects(design, split) for split in design.splits):
         scopes = {"The data has": is_long}
-    for who, is_own in scopes.items():
+    for who, is_own in scopes.items() if corpus.is_labelled else ():
         present = labels[is_own & is_long]
         if absent := [name for label, name in enumerate(corpus.classes) if label not in present]:
             raise InputError(

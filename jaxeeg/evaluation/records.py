@@ -12,6 +12,7 @@ from jaxeeg.errors import FoldFailed
 from jaxeeg.evaluation.metrics import cross_entropy, metrics_of
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.models.heads import Head, by_head, prefix
+from jaxeeg.models.talkers import Talkers
 from jaxeeg.signal.scores import from_scale
 from jaxeeg.training.job import Fitted
 
@@ -35,6 +36,7 @@ def _identity(fold: Fold) -> Record:
         "fold": fold.index,
         "seed": fold.seed,
         **({} if fold.candidate is None else {"candidate": dict(fold.candidate)}),
+        **({"shares_audio": True} if fold.shares_audio else {}),
     }
 
 
@@ -88,6 +90,8 @@ def success(
             tested["metrics"] |= {start + name: value for name, value in figures.items()}
             tested[f"{start}target"] = targets[rows].tolist()
             tested[f"{start}scores"] = scores[rows].tolist()
+        if isinstance(heads[0], Talkers):
+            tested["metrics"] |= heads[0].correlations(fitted.logits[rows], windows.target[rows])
         subjects[subject] = tested
     if (error := _selected_epoch(fitted.history).get("validation_mae")) is not None:
         record["validation"] = {"mae": float(np.ptp(from_scale(np.array([0, error]), score_range)))}

@@ -35,7 +35,10 @@ def label_groups(corpus: Corpus) -> LabelGroups:
 
 
 def relabelled(corpus: Corpus, seed: int) -> tuple[Corpus, LabelGroups]:
-    """The corpus with random targets, and which trials were relabelled together."""
+    """The corpus with random targets, and which trials were relabelled together.
+
+    A model of speech still finds the attended talker under the new label, but with the wrong EEG.
+    """
     rng, trials = np.random.default_rng(seed), list(corpus.trials)
     for task in (task for task in _TASKS if task in corpus.names):
         units = _units(corpus.trials, task)
@@ -49,7 +52,7 @@ def relabelled(corpus: Corpus, seed: int) -> tuple[Corpus, LabelGroups]:
         for unit, change in zip(units, changes, strict=True):
             for i in unit:
                 trials[i] = replace(trials[i], **change)  # type: ignore[arg-type]
-    return replace(corpus, trials=tuple(trials)), label_groups(corpus)
+    return replace(corpus, trials=tuple(trials), is_mispaired=True), label_groups(corpus)
 
 
 def _units(trials: Sequence[Trial], task: str) -> list[list[int]]:

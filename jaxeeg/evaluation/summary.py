@@ -26,6 +26,8 @@ METRIC_TITLES = {
     "balanced_accuracy": "Balanced accuracy (%)",
     "f1": "Macro F1 (%)",
     "auc": "AUC (%)",
+    "correlation": "Correlation with the attended speech",
+    "other_correlation": "Correlation with the other speech",
     "mae": "Mean absolute error",
 }
 
@@ -47,8 +49,9 @@ class _Cell:
             for subject, metrics in fold.items():
                 if metric in metrics:
                     by_unit[index if is_error else subject].append(metrics[metric])
-        means = [mean(values) * (1 if is_error else 100) for values in by_unit.values()]
-        digits = decimals(mean(means)) if means and is_error else 1
+        is_share = not (is_error or metric.endswith("correlation"))
+        means = [mean(values) * (100 if is_share else 1) for values in by_unit.values()]
+        digits = 1 if is_share or not means else decimals(mean(means)) if is_error else 3
         text = f"{mean(means):.{digits}f}" if means else "-"
         if len(means) > 1:
             text += f" +/- {stdev(means):.{digits}f}"
@@ -80,6 +83,23 @@ def leaky_splits(folds: Sequence[Fold]) -> list[str]:
     return list(dict.fromkeys(fold.split for fold in folds if fold.leaks))
 
 
+def sharing_audio(folds: Sequence[Fold]) -> dict[str, list[str]]:
+    """By split, the models that some fold tests on speech that they were fitted on."""
+    found = defaultdict(list)
+    for split, model in dict.fromkeys((f.split, f.model) for f in folds if f.shares_audio):
+        found[split].append(model)
+    return dict(found)
+
+
+def shared_audio_notice(split: str, models: Sequence[str]) -> str:
+    other = "subject_stretch" if split in ("subject", "adaptive") else "trial_stretch"
+    return (
+        f"The {split} split shares audio: it tests {' and '.join(models)} on speech that also "
+        "occurs in training, so a model can learn the speech itself. Report a split that holds it "
+        f"out, such as story or {other}."
+    )
+
+
 class Summary:
     """The state of every fold in a run folder, whichever process fitted it.
 
@@ -90,7 +110,7 @@ class Summary:
 
     def __init__(self, folds: Sequence[Fold], folder: RunFolder) -> None:
         self.failures: dict[str, str] = {}
-        self._leaky = leaky_splits(folds)
+        self._leaky, self._sharing = leaky_splits(folds), sharing_audio(folds)
         self._cells: dict[tuple[str, float], dict[str, _Cell]] = defaultdict(
             lambda: defaultdict(_Cell)
         )
@@ -130,7 +150,11 @@ class Summary:
             mark = " (leaks)" * (split in self._leaky)
             cells = ((self._cells[row][split], metrics[row[0]]) for row in rows)
             texts = [(cell.text(name), cell.text(f"validation_{name}")) for cell, name in cells]
-            columns[f"{split} split{mark}"] = texts
+            shares = (m.removesuffix(SUFFIX) in self._sharing.get(split, ()) for m, _ in rows)
+            columns[f"{split} split{mark}"] = [
+                (test + " (shares audio)" * is_shared, validation)
+                for (test, validation), is_shared in zip(texts, shares, strict=True)
+            ]
             figures = [published(*row, split) for row in rows] if published else []
             if any(figures):
                 columns[f"paper, {split}{mark}"] = [(f"{f:.1f}" if f else "-", "") for f in figures]

@@ -1,11 +1,12 @@
 """Refusing models that the data doesn't suit, before any long work."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.errors import InputError, OutOfMemory
+from jaxeeg.evaluation.stretch_splits import STRETCH_SPLITS
 from jaxeeg.models.base import Classical, Network
 from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.devices import Placement
@@ -39,6 +40,24 @@ def check_dataset(models: Models, dataset: Dataset) -> None:
                 f"--model {name} needs at least {model.min_channels} electrodes; the data has "
                 f"only {', '.join(dataset.cap.names)}. Use another model."
             )
+
+
+def check_speech(models: Sequence[str], dataset: Dataset, splits: Sequence[str]) -> None:
+    """Refuse ``models`` of speech on data that has none, and a split by speech without them."""
+    if not models and (split := next((s for s in splits if s in STRETCH_SPLITS), None)):
+        raise InputError(
+            f"--split {split} holds out speech, and no --model takes any. Add one, such as ridge."
+        )
+    if models and dataset.audio is None:
+        raise InputError(
+            f"--model {models[0]} needs the speech that was played, which {dataset.name} doesn't "
+            "give. Use kul, dtu, avgc or a manifest with a column attended_audio."
+        )
+    if models and (dataset.score_range or len(dataset.classes) != 2):
+        raise InputError(
+            f"--model {models[0]} chooses between two talkers, so it shares a run only with models "
+            "of two classes. Give it a run of its own, in which the labels are not used."
+        )
 
 
 def check_window(models: Models, dataset: Dataset, window_s: float, sfreq: float) -> None:

@@ -13,6 +13,7 @@ from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.io.events import parse_events
 from jaxeeg.data.manifest.load import ManifestOptions
 from jaxeeg.data.simulated.settings import simulated_folder
+from jaxeeg.data.speech import TALKERS
 from jaxeeg.decoder.spec import DecoderSpec, layers_of
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.growth import BATCH_SIZES
@@ -179,7 +180,7 @@ class RunConfig:
             context=replace(setup.context, cells=grid.cells if grid else None),
             window_s=window_s,
             tmin=self._tmin(window_s),
-            names=corpus.names,
+            names={"label": TALKERS} if choice.spec.takes_speech else corpus.names,
             layers=layers_of(choice),
             centred=self.sweep.centred,
             simulated=corpus.simulated,
@@ -236,6 +237,7 @@ def resolve(experiment: Experiment, options: Options) -> RunConfig:
     )
     contexts = {name: _context_of(choice, context, options) for name, choice in choices.items()}
     models = {name: choice.build(contexts[name]) for name, choice in choices.items()}
+    speech_models = tuple(name for name, choice in choices.items() if choice.spec.takes_speech)
     checks.check_dataset(models, dataset)
     tasks = {head.target for model in models.values() for head in model.predicts}
     for name in (name for name in experiment.baselines if name not in models):
@@ -249,7 +251,8 @@ def resolve(experiment: Experiment, options: Options) -> RunConfig:
         name: ModelSetup(choices[name], contexts.get(name, context), model, recipes.get(name))
         for name, model in models.items()
     }
-    sweep = _sweep(experiment, options, models)
+    sweep = replace(_sweep(experiment, options, models), speech_models=speech_models)
+    checks.check_speech(speech_models, dataset, sweep.splits)
     batch_sizes = _batch_sizes(experiment, options, sweep.windows_s) if networks else {}
     candidates = candidates_of(parse_search(chain(*options.search)), setups, bool(batch_sizes))
     if candidates and not sweep.validate:
@@ -373,12 +376,15 @@ def manifest_options(
 ) -> ManifestOptions:
     """What the flags and the models say of how a manifest is read."""
     wants_scores = any(choice.spec.scores_only for choice in choices.values())
+    takes_speech = [choice.spec.takes_speech for choice in choices.values()]
     return ManifestOptions(
         reading=options.reading(options.interpolate),
         events=parse_events(options.events),
         trigger_s=max(options.window or [0]) or usual_window_s,
         span=_span(options),
         task=options.task or ("scores" if wants_scores else None),
+        with_speech=any(takes_speech),
+        with_labels=not all(takes_speech),
     )
 
 

@@ -58,11 +58,15 @@ def eyes_of(config: RunConfig, sweep: Sweep, identity: dict[str, Any]) -> Contro
     """A linear model of the electrodes nearest the eyes, on the folds of the run's lowest seed.
 
     It has every band that a model has, and chooses among several as a search does. There is none if
-    no electrode is near the eyes, or if all are.
+    no electrode is near the eyes, or if all are, or if every model decodes speech.
     """
     rows = sweep.corpus.cap.nearest_the_eyes()
-    readers = {n: s for n, s in config.setups.items() if not s.choice.spec.ignores_eeg}
-    if not 0 < len(rows) < len(sweep.corpus.ch_names) or not readers:
+    readers = {
+        name: setup
+        for name, setup in config.setups.items()
+        if not (setup.choice.spec.ignores_eeg or setup.choice.spec.takes_speech)
+    }
+    if not 0 < len(rows) < len(sweep.corpus.cap.names) or not readers:
         return None
     tasks = dict.fromkeys(head.target for s in readers.values() for head in s.model.predicts)
     names = {"eyes" + "_relative" * (task == "relative"): task for task in tasks}
@@ -89,7 +93,7 @@ def eyes_of(config: RunConfig, sweep: Sweep, identity: dict[str, Any]) -> Contro
     jobs = replace(sweep.jobs, variants=variants, corpus=corpus, folder=sweep.folder.eyes)
     own = _beside(sweep, folds, in_order(folds, 1), jobs)
 
-    of_models = ("recipe", "grid", "modules", "fields", "search")
+    of_models = ("recipe", "grid", "modules", "fields", "preparations", "search")
     stored = {**identity["config"], **{entry: {} for entry in of_models}, "model": list(names)}
     stored["seed"] = {name: [seed] for name in names}
     stored["search"] = {name: list(map(dict, candidates)) for name in names if candidates}

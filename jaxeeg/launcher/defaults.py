@@ -22,12 +22,12 @@ from jaxeeg.launcher.experiment import Experiment, check_general_flags
 from jaxeeg.launcher.options import Options
 from jaxeeg.models.choice import ModelChoice
 from jaxeeg.signal.cap import Cap
-from jaxeeg.signal.preparation import ERP, Preparation
+from jaxeeg.signal.preparation import ERP, SPEECH, Preparation
 from jaxeeg.signal.windows import WHOLE
 from jaxeeg.training.recipe import USUAL
 
 _PREPARATION = Preparation(128, band=(1, 40), order=4, average_reference=True, unit_uv=10)
-_WINDOW_S = 2.0
+_WINDOW_S, _SPEECH_WINDOW_S = 2.0, 10.0
 _MIN_TRIALS = 3
 """The trials of each class that it takes to train, validate and test within a subject."""
 _ANY_CAP = Cap.standard(["C3", "Cz", "C4"])
@@ -44,10 +44,11 @@ def config_for_manifest(
     check_general_flags(options, user_models or {})
     choices = chosen_models(options, user_models or {}, vars(options))
     is_erp = any(choice.spec.epoched for choice in choices.values())
-    usual = ERP if is_erp else _PREPARATION
+    is_speech = all(choice.spec.takes_speech for choice in choices.values())
+    usual = ERP if is_erp else SPEECH if is_speech else _PREPARATION
     sfreq = preparation_of(replace(options, reference=()), usual, _ANY_CAP).sfreq
     least_s = math.ceil(10 * max(choice.min_times for choice in choices.values()) / sfreq) / 10
-    window_s = max(EPOCH_S if is_erp else _WINDOW_S, least_s)
+    window_s = max(EPOCH_S if is_erp else _SPEECH_WINDOW_S if is_speech else _WINDOW_S, least_s)
     dataset, root = open_manifest(
         options.data, manifest_options(options, choices, window_s), is_erp
     )
@@ -86,15 +87,17 @@ def config_for_user_data(
         window_s=WHOLE if WHOLE in (options.window or ()) else window_s,
         centred=centred,
         recipe=USUAL,
-        metrics=("accuracy", "balanced_accuracy"),
+        metrics=("accuracy", "balanced_accuracy") if dataset.is_labelled else ("accuracy",),
     )
     return resolve(experiment, options)
 
 
 def _usual_split(dataset: Dataset) -> str:
     """``trial``, unless some subject has too few of a class and there are subjects to hold out."""
-    groups = {(trial.subject, trial.label, trial.group) for trial in dataset.trials}
+    groups = {(t.subject, t.label * dataset.is_labelled, t.group) for t in dataset.trials}
     counts = Counter(group[:2] for group in groups)
-    has_all = len(counts) == len(dataset.files) * len(dataset.classes)
+    has_all = len(counts) == len(dataset.files) * (
+        len(dataset.classes) if dataset.is_labelled else 1
+    )
     is_enough = has_all and min(counts.values()) >= _MIN_TRIALS
     return "trial" if is_enough or len(dataset.files) == 1 else "subject"

@@ -15,7 +15,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.evaluation.growth import BATCH_SIZES, SCORE_RANGE_BY_FOLD, batch_sizes_in_use
 from jaxeeg.evaluation.relabelling import label_groups
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.evaluation.summary import leaky_splits
+from jaxeeg.evaluation.summary import leaky_splits, sharing_audio
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import atomic_folder, digest, lock_for
 from jaxeeg.launcher.config import RunConfig
@@ -99,6 +99,8 @@ def identity_of(config: RunConfig, files: Files, corpus: Corpus | None = None) -
     identity |= {"trials": {s: digest(its) for s, its in trials.items()}}
     if "session" in config.sweep.splits:
         identity["sessions"] = {subject: digest(its) for subject, its in sessions.items()}
+    if dataset.audio:
+        identity["speech"] = {subject: dataset.cuts[subject] for subject in files}
     return identity | {"manifest": dataset.manifest, "instant_s": dataset.instant_s}
 
 
@@ -143,6 +145,7 @@ def description_of(config: RunConfig, sweep: Sweep) -> dict[str, Any]:
         "name": options.name,
         "ensemble": options.ensemble,
         "auditory": options.auditory,
+        "shared_audio": sharing_audio(folds),
         "searched": config.searched(),
         "together": label_groups(corpus),
     }
@@ -155,7 +158,7 @@ def description_of(config: RunConfig, sweep: Sweep) -> dict[str, Any]:
         "classes": corpus.names.get("label", ()),
         "relative_classes": corpus.names.get("relative", ()),
         "conditions": corpus.names.get("condition", ()),
-        "ch_names": corpus.ch_names,
+        "ch_names": corpus.cap.names,
         "n_trials": len(corpus.trials),
         "notes": corpus.notes,
         "metrics": config.experiment.metrics,

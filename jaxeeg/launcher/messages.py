@@ -7,7 +7,15 @@ from functools import partial
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.evaluation.summary import ALIGNED, METRIC_TITLES, Summary, data_name, leaky_splits
+from jaxeeg.evaluation.summary import (
+    ALIGNED,
+    METRIC_TITLES,
+    Summary,
+    data_name,
+    leaky_splits,
+    shared_audio_notice,
+    sharing_audio,
+)
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen
@@ -21,12 +29,16 @@ def print_data(config: RunConfig, corpus: Corpus, screen: Screen) -> None:
         screen.say(_simulated_notice(config), "bold yellow")
     if config.dataset.trials:
         screen.say(_settings(config, corpus))
+    for model, setup in config.setups.items():
+        if (own := setup.context.preparation) != config.preparation and own.band:
+            band = "{:g} to {:g} Hz".format(*own.band)
+            screen.say(f"{model} has its own preparation: {band}, at a rate of {own.sfreq:g} Hz.")
     for model, grid in config.grids.items():
         if grid.by_position:
-            is_all = len(grid.by_position) == len(corpus.ch_names)
+            is_all = len(grid.by_position) == len(corpus.cap.names)
             which = "every electrode" if is_all else ", ".join(grid.by_position)
             screen.say(f"{model}'s grid has {which} placed by position:")
-            width = max(map(len, corpus.ch_names))
+            width = max(map(len, corpus.cap.names))
             for row in grid.names(corpus.cap):
                 screen.say("  " + " ".join(name.ljust(width) for name in row).rstrip())
 
@@ -34,14 +46,16 @@ def print_data(config: RunConfig, corpus: Corpus, screen: Screen) -> None:
 def _settings(config: RunConfig, corpus: Corpus) -> str:
     preparation, counts = config.preparation, Counter(trial.label for trial in corpus.trials)
     targets = ", ".join(f"{name} ({counts[i]} trials)" for i, name in enumerate(corpus.classes))
+    if not corpus.is_labelled:
+        targets = "which talker is attended"
     if corpus.score_range:
         targets = "scores from {:g} to {:g}".format(*corpus.score_range)
-    reference = "+".join(corpus.ch_names[row] for row in preparation.reference_rows)
+    reference = "+".join(corpus.cap.names[row] for row in preparation.reference_rows)
     reference = reference or ("average" if preparation.average_reference else "as recorded")
     band = "{:g} to {:g} Hz".format(*preparation.band) if preparation.band else "as given"
     windows = ", ".join(f"{s:g} s" if s else "whole" for s in config.sweep.windows_s)
     return (
-        f"Labels: {targets}.\nElectrodes: {' '.join(corpus.ch_names)}.\nBand: {band}. Rate: "
+        f"Labels: {targets}.\nElectrodes: {' '.join(corpus.cap.names)}.\nBand: {band}. Rate: "
         f"{preparation.sfreq:g} Hz. Reference: {reference}. Window: {windows}."
     )
 
@@ -83,8 +97,13 @@ def print_summary(
             table = summary.table(f"{METRIC_TITLES[metric]}{of} on {data}", names, beside)
             screen.console.print(table)
         screen.say(_key_to_tables(config, corpus, task))
+    for metric in ("correlation", "other_correlation") if config.sweep.speech_models else ():
+        names = dict.fromkeys(config.sweep.speech_models, metric)
+        screen.console.print(summary.table(f"{METRIC_TITLES[metric]} on {data}", names))
     if corpus.aligns:
         screen.say(ALIGNED)
+    for split, models in sharing_audio(folds).items():
+        screen.say(shared_audio_notice(split, models), "yellow")
     for split in leaky_splits(folds):
         screen.say(
             f"The {split} split leaks: it tests on parts of the trials or runs that it trains on, "

@@ -15,9 +15,10 @@ from typing import Any
 import jax
 
 import jaxeeg
-from jaxeeg.data.corpus import Corpus, open_corpus
+from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.download import download
 from jaxeeg.data.locate import locate
+from jaxeeg.data.prepare import open_corpus
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.growth import SCORE_RANGE_BY_FOLD
 from jaxeeg.evaluation.jobs import Jobs, Variant
@@ -225,11 +226,13 @@ def prepare(
     preparations = list(dict.fromkeys([config.preparation, *others]))
     with screen.bars() as bars:
         task = bars.add_task("preparing subjects", total=len(files) * len(preparations))
+        advance = partial(bars.advance, task)
+        root = config.root or simulate(config.experiment, config.options)
         prepared = {
-            one: open_corpus(config.dataset, files, one, config.cache, partial(bars.advance, task))
+            one: open_corpus(config.dataset, files, one, config.cache, advance, root)
             for one in preparations
         }
-    corpus = replace(prepared.pop(config.preparation), others=prepared, aligns=config.options.align)
+    corpus = replace(prepared.pop(config.preparation).beside(prepared), aligns=config.options.align)
     for ((name, _), setup), window_s in fitted:
         own = corpus.prepared_as(setup.context.preparation)
         checks.check_lengths({name: setup.model}, own, window_s, placement)

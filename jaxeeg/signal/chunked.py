@@ -77,6 +77,11 @@ class _Filter:
         return signal
 
 
+def filtered(preparation: Preparation, signal: np.ndarray, sfreq: float) -> np.ndarray:
+    """A whole (rows, time) signal, resampled and band-passed, but not referenced or scaled."""
+    return _Filter(preparation, sfreq, len(signal)).push(signal, is_last=True)
+
+
 class OnlinePreprocessor:
     """Applies a preparation to a recording, for training and for prediction alike.
 
@@ -117,18 +122,18 @@ class OnlinePreprocessor:
         Returns:
             The prepared parts, and notes for the user.
         """
-        filtered = []
+        parts = []
         for shape, alike in groupby(stretches, np.shape):
             while batch := list(islice(alike, max(_BATCH_VALUES // math.prod(shape), 1))):
                 rows = np.vstack(batch) if len(batch) > 1 else batch[0]
-                filtered += np.split(self._filtered(rows, is_last=True), len(batch))
-        notes = self._find_bad(filtered)
-        return list(map(self._scaled, filtered)), notes
+                parts += np.split(self._filtered(rows, is_last=True), len(batch))
+        notes = self._find_bad(parts)
+        return list(map(self._scaled, parts)), notes
 
-    def _find_bad(self, filtered: Iterable[np.ndarray]) -> list[str]:
+    def _find_bad(self, parts: Iterable[np.ndarray]) -> list[str]:
         if not (limit := self._preparation.bad_channel_limit):
             return []
-        sums = [([x.shape[1]] * len(x), x.sum(1), (x * x).sum(1)) for x in filtered]
+        sums = [([x.shape[1]] * len(x), x.sum(1), (x * x).sum(1)) for x in parts]
         n, total, squares = np.sum(sums, 0)
         deviations = np.sqrt(np.maximum(squares / n - (total / n) ** 2, 0))
         self._repair, notes = repair(deviations, self._cap, limit)

@@ -1,6 +1,6 @@
 """From a raw signal to what a model sees."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, fields, replace
 from fractions import Fraction
 from functools import cache
 
@@ -35,6 +35,11 @@ class Preparation:
     zero_phase: bool = False
     bad_channel_limit: float | None = None
     reference_rows: tuple[int, ...] = ()
+
+    @property
+    def of_eeg(self) -> "Preparation":
+        """What is done to the electrodes alone."""
+        return Preparation(*astuple(self)[: len(fields(Preparation))])
 
     def with_band(self, band: tuple[float, float] | None) -> "Preparation":
         """The same preparation with another pass band, which its rate must allow."""

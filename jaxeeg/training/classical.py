@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical
 from jaxeeg.models.heads import Metadata
+from jaxeeg.models.linear_speech import Summed
 from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import Windows, join
 from jaxeeg.training.features import Features
@@ -20,17 +21,15 @@ from jaxeeg.training.forecast import Forecast
 from jaxeeg.training.job import Fitted, Job
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.source import Source, metadata_of
+from jaxeeg.training.summed import SummedFits
 
 _COPIES_IN_FIT = 4
 """About how many arrays as large as the features a fit holds at once."""
 _thread_pools = cache(ThreadpoolController)
 
 
-class ClassicalTrainer:
-    """Fits a classical model to one fold at a time, from the ``features`` that all folds share."""
-
-    group_size = 1
-    can_resume = False
+class WindowFits:
+    """Fits a classical model to jobs, from each window's ``features``, which they all share."""
 
     def __init__(
         self, model: Classical, n_times: int, source: Source, features: Features, timers: Timers
@@ -38,16 +37,39 @@ class ClassicalTrainer:
         self._model, self._n_times, self._source = model, n_times, source
         self._features, self._timers = features, timers
 
+    def fit(self, job: Job) -> Fitted | FoldFailed:
+        def features_of(windows: Windows) -> np.ndarray:
+            with self._timers("features"):
+                return self._features.of(windows)
+
+        known = join(job.train, job.validation)
+        metadata = metadata_of(self._source, known, self._n_times, job.metadata)
+        for_known, for_test = partial(features_of, known), partial(features_of, job.test)
+        return fit_classical(self._model, for_known, metadata, job.train.size, for_test, job.refits)
+
+    def n_bytes(self, job: Job) -> int:
+        n_known = job.train.size + job.validation.size
+        return _COPIES_IN_FIT * n_known * self._features.of(job.train.take(slice(1))).nbytes
+
+
+class ClassicalTrainer:
+    """The `Trainer` of a classical model, which fits one fold at a time."""
+
+    group_size = 1
+    can_resume = False
+
+    def __init__(self, fits: WindowFits | SummedFits) -> None:
+        self._fits = fits
+
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
         # The matrices are so small that BLAS threads would spend their time waiting on each other.
         with _thread_pools().limit(limits=1):
-            return [self._fit_one(job) for job in jobs]
+            return [self._fits.fit(job) for job in jobs]
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
         """A classical model has no steps, so its time is that of one whole fold."""
         largest = max(jobs, key=lambda job: job.train.size + job.validation.size)
-        n_known = largest.train.size + largest.validation.size
-        memory = _COPIES_IN_FIT * n_known * self._features.of(largest.train.take(slice(1))).nbytes
+        memory = self._fits.n_bytes(largest)
         if not timed:
             return Forecast(memory)
         start = time.perf_counter()
@@ -58,16 +80,6 @@ class ClassicalTrainer:
 
     def most_bytes(self, jobs: Sequence[Job], ample: float) -> int:
         return self.forecast(jobs, timed=False).memory
-
-    def _fit_one(self, job: Job) -> Fitted | FoldFailed:
-        def features_of(windows: Windows) -> np.ndarray:
-            with self._timers("features"):
-                return self._features.of(windows)
-
-        known = join(job.train, job.validation)
-        metadata = metadata_of(self._source, known, self._n_times, job.metadata)
-        for_known, for_test = partial(features_of, known), partial(features_of, job.test)
-        return fit_classical(self._model, for_known, metadata, job.train.size, for_test, job.refits)
 
 
 def classical_trainer(
@@ -80,10 +92,12 @@ def classical_trainer(
     name: str,
 ) -> ClassicalTrainer:
     """The trainer of the ``jobs``, which keeps what they share in ``scratch`` under ``name``."""
-    n_times = n_times or int(source.lengths.max())
+    n_times, scratch = n_times or int(source.lengths.max()), scratch or Scratch()
+    if isinstance(model, Summed):
+        return ClassicalTrainer(SummedFits(model, n_times, source, scratch, name, timers))
     windows = [part for job in jobs for part in (job.train, job.validation, job.test)]
-    features = Features(model, n_times, source, windows, scratch or Scratch(), name)
-    return ClassicalTrainer(model, n_times, source, features, timers)
+    features = Features(model, n_times, source, windows, scratch, name)
+    return ClassicalTrainer(WindowFits(model, n_times, source, features, timers))
 
 
 def fit_classical(

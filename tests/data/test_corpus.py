@@ -9,8 +9,8 @@ import pytest
 
 from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data import store
-from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.datasets.kul import KUL
+from jaxeeg.data.prepare import open_corpus
 from jaxeeg.data.recording import Trial
 from tests.helpers import edit_kul, prepared
 

@@ -10,9 +10,9 @@ from pyriemann.geometry.mean import mean_riemann
 
 import jaxeeg
 from experiments import shin_cascade
-from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.locate import locate
+from jaxeeg.data.prepare import open_corpus
 from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.covariance import shrunk_covariances
 from jaxeeg.signal.preparation import ASAD

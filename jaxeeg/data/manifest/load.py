@@ -17,12 +17,14 @@ from jaxeeg.data.io.raw import open_file
 from jaxeeg.data.io.recording_file import ReadOptions, RecordingFile
 from jaxeeg.data.io.text import printable
 from jaxeeg.data.manifest import intervals
+from jaxeeg.data.manifest.audio import AudioCheck, audio_files, talkers_of
 from jaxeeg.data.manifest.folder import bids_rows
 from jaxeeg.data.manifest.identity import KnownRecordings
 from jaxeeg.data.manifest.labels import Labels, labels_of
 from jaxeeg.data.manifest.rows import CENTRED, Row, Span, read_rows
 from jaxeeg.data.manifest.stimulus_locations import Locations, locations_of
 from jaxeeg.data.recording import Recording, Trial
+from jaxeeg.data.speech import TALKERS
 from jaxeeg.errors import InputError
 from jaxeeg.files import digest
 from jaxeeg.signal.cap import Cap
@@ -44,6 +46,8 @@ class ManifestOptions:
         events: The label of each event, by its name. With none, the rows have the labels.
         trigger_s: How long an event lasts that has no duration.
         span: Where each trial starts and stops, in seconds from its event.
+        with_speech: Some model takes the talkers' speech.
+        with_labels: Some model doesn't, and needs the labels.
     """
 
     reading: ReadOptions = field(default_factory=ReadOptions)
@@ -51,6 +55,8 @@ class ManifestOptions:
     trigger_s: float = 2
     task: Task | None = None
     span: Span | None = None
+    with_speech: bool = False
+    with_labels: bool = True
 
 
 @dataclass
@@ -94,11 +100,11 @@ def open_manifest(
     _check_events(path, options.events, survey)
     rows, cap, reading = survey.rows, _without_bad(survey, options.reading), options.reading
 
-    labels, locations = labels_of(path, rows, options.task), locations_of(path, rows)
-    by_subject = {
-        subject: _trials(its_rows, labels, locations)
-        for subject, its_rows in _grouped(rows, lambda row: row.subject).items()
-    }
+    rows_of = _grouped(rows, lambda row: row.subject)
+    labels = labels_of(path, rows, options.task) if options.with_labels else Labels(TALKERS, {})
+    locations = locations_of(path, rows)
+    by_subject = {s: _trials(its, labels, locations) for s, its in rows_of.items()}
+    has_audio = options.with_speech and bool(table)
     scores = labels.scores.values()
     return Dataset(
         name=NAME,
@@ -119,7 +125,8 @@ def open_manifest(
         manifest=next(iter(table), None),
         cuts={
             subject: digest(
-                asdict(reading), [(r.file, r.sfreq, r.start_s, r.stop_s) for r in trials]
+                asdict(reading),
+                [(r.file, r.sfreq, r.start_s, r.stop_s, *talkers_of(r)) for r in trials],
             )
             for subject, trials in by_subject.items()
         },
@@ -127,6 +134,8 @@ def open_manifest(
         last_lines={subject: max(row.line for row in its) for subject, its in by_subject.items()},
         instant_s=survey.instant_s,
         event_span=next(iter(survey.spans)) if len(survey.spans) == 1 else None,
+        audio=partial(audio_files, rows_of) if has_audio else None,
+        is_labelled=options.with_labels,
     ), folder
 
 
@@ -151,15 +160,16 @@ def _given_rows(
             "and label (jaxeeg manifest FOLDER starts one) or a BIDS dataset's folder, or name a "
             "published dataset with an experiment's --dataset."
         )
-    labelled, may_score = not options.events, options.task != "classes"
-    return path, path.parent, read_rows(path, with_events, labelled, options.span, may_score)
+    labelled, may_score = options.with_labels and not options.events, options.task != "classes"
+    rows = read_rows(path, with_events, labelled, options.span, may_score, options.with_speech)
+    return path, path.parent, rows
 
 
 def _survey(
     path: Path, folder: Path, given: list[Row], options: ManifestOptions, centred: bool
 ) -> _Survey:
     """Open each file, check it and its rows, and cut the rows into trials."""
-    survey, known, reading = None, KnownRecordings(), options.reading
+    survey, known, audio, reading = None, KnownRecordings(), AudioCheck(path), options.reading
     by_recording: dict[str, tuple[list[Row], list[Row]]] = {}
 
     def reopen(row: Row, cap: Cap) -> tuple[RecordingFile, list[int]]:
@@ -178,7 +188,8 @@ def _survey(
         _check_memory(file, survey.cap)
         first = known.first_name(name, file, picked, partial(reopen, of_file[0], survey.cap))
         stated, cut = by_recording.setdefault(first, ([], []))
-        stated += (ordered := intervals.in_order(path, of_file, file.duration_s))
+        ordered = intervals.in_order(path, of_file, file.duration_s)
+        stated += (ordered := [audio.placed(row, file) if row.audio else row for row in ordered])
         intervals.check_overlap(path, stated)
         cut += (kept := _cut(file, ordered, options, centred, survey))
         if not kept and (of_file[0].line or options.events):
@@ -296,7 +307,7 @@ def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, 
     n_rows = Counter(row.trial for row in rows)
     indices = {name: index for index, name in enumerate(labels.classes)}
 
-    def trial(row: Row) -> Trial:
+    def trial(number: int, row: Row) -> Trial:
         if n_rows[row.trial] == 1 or not row.trial:
             name = row.group
         elif row.group.startswith("line ") or not row.line:
@@ -306,9 +317,9 @@ def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, 
         return Trial(
             row.subject,
             name,
-            0 if labels.scores else indices[row.label],
+            0 if labels.scores else number % 2 if labels.classes is TALKERS else indices[row.label],
             row.group,
-            story="",
+            story=row.story,
             start_s=row.start_s,
             duration_s=row.duration_s,
             simulated=row.simulated,
@@ -317,7 +328,7 @@ def _trials(rows: list[Row], labels: Labels, locations: Locations) -> dict[Row, 
             **locations.of_row[row],
         )
 
-    return {row: trial(row) for row in rows}
+    return {row: trial(number, row) for number, row in enumerate(rows)}
 
 
 def _read(
@@ -347,4 +358,5 @@ def _read(
             trials=tuple(trials[row] for row in rows),
             notes=tuple(notes),
             unbroken=tuple(file.stretches),
+            talkers={trials[row]: talkers_of(row) for row in rows},
         ).whole_epochs()

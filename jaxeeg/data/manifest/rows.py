@@ -27,7 +27,8 @@ Span = tuple[float, float]
 CENTRED = -EPOCH_S / 2, EPOCH_S / 2
 MAX_BYTES = 20_000_000
 _REQUIRED = ("file", "subject", "label")
-_OPTIONAL = ("trial", "start", "stop", "sfreq", "simulated", "session")
+_OPTIONAL = ("trial", "start", "stop", "sfreq", "simulated", "session", "story")
+_OF_SPEECH = ("attended_audio", "other_audio")
 _OF_EVENTS = ("onset", "location", "relative")
 _NUMERIC = ("start", "stop", "onset", "sfreq", "location")
 _IN_SECONDS = re.compile(r"(start|stop|onset)([ _]?time)?([ _]s|[ _]?[(\[](s|sec|seconds)[)\]])?")
@@ -41,7 +42,8 @@ _NO_VALUE = re.compile(r"#(n/a|nv|[a-z/0_ ]+[!?])|err:\d+|n/a|nan|<na>", re.I)
 """What spreadsheets and data frames write where a value is missing or a formula has failed."""
 _ADVICE = (
     f"A manifest is a table that needs the columns {', '.join(_REQUIRED)}, and may have trial, "
-    "session, start and stop. With --events it needs no label."
+    "session, start and stop. It needs no label with --events, or with a column attended_audio "
+    "and only models of speech, such as --model ridge."
 )
 
 
@@ -57,6 +59,9 @@ class Row(NamedTuple):
         sfreq: The sampling rate in Hz, for a CSV recording that doesn't give its own.
         part: Which of the line's events or epochs this is, if it has several.
         session: The sitting or day, in one spelling for each; empty if it is not given.
+        story: What was played, likewise.
+        audio: The files of the attended talker's speech, and of any other's.
+        audio_start_s: The time in the recording at which each of those starts.
     """
 
     line: int
@@ -73,6 +78,9 @@ class Row(NamedTuple):
     sfreq: float | None = None
     part: str = ""
     session: str = ""
+    story: str = ""
+    audio: tuple[str, ...] = ()
+    audio_start_s: tuple[float, ...] = ()
 
     @property
     def place(self) -> str:
@@ -97,6 +105,7 @@ def read_rows(
     with_labels: bool = True,
     span: Span | None = None,
     may_score: bool = True,
+    with_speech: bool = False,
 ) -> list[Row]:
     """Read and check a manifest's rows.
 
@@ -104,10 +113,12 @@ def read_rows(
         with_events: The columns onset, location and relative are read too.
         span: The epoch around each onset. With it, the column onset is always read.
         may_score: Labels that are numbers may be scores, so their decimal mark matters.
+        with_speech: The columns attended_audio and other_audio are read too.
     """
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over a manifest's limit of {MAX_BYTES // 10**6} MB. {_ADVICE}")
     required = _REQUIRED if with_labels else _REQUIRED[:2]
+    required += _OF_SPEECH[:1] * with_speech
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path} is not in a format for manifests. Save it as .xlsx or as CSV.")
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
@@ -115,7 +126,8 @@ def read_rows(
     table = Table(str(path), content, required, _ADVICE)
     table.header = [m[1] if (m := _IN_SECONDS.fullmatch(n)) else n for n in table.header]
     known = required + _OPTIONAL + (_OF_EVENTS if with_events else _OF_EVENTS[:1] * bool(span))
-    table.check_unique([name for name in known if name != "session"])
+    known += _OF_SPEECH[1:] * with_speech
+    table.check_unique([name for name in known if name not in ("session", "story")])
     columns = {name: table.column(name) for name in known if name in table.header}
     _note_ignored(table, columns)
     numeric = [columns[name] for name in _NUMERIC if name in columns]
@@ -170,13 +182,14 @@ def _check_grouping(table: Table, rows: Sequence[Row]) -> None:
 
 def _row(table: Table, path: Path, line: int, cells: dict[str, str], span: Span) -> Row:
     where = f"{table.source}, line {line},"
-    session = _session(cells.pop("session", ""))
+    session, story = (_name(cells.pop(name, "")) for name in ("session", "story"))
     for name, text in (pair for pair in cells.items() if _NO_VALUE.fullmatch(pair[1])):
         raise InputError(
             f"{where} has {text!r} as its {name}, which marks a missing value. Fill it in, or "
             "remove the row."
         )
-    if empty := [name for name in _REQUIRED + _OF_EVENTS if not tidy(cells.get(name, "-"))]:
+    needed = *_REQUIRED, *_OF_EVENTS, _OF_SPEECH[0]
+    if empty := [name for name in needed if not tidy(cells.get(name, "-"))]:
         raise InputError(f"{where} has no {empty[0]}. Fill it in, or remove the row.")
 
     def number(name: str, unit: str = "seconds or h:mm:ss") -> float | None:
@@ -216,13 +229,15 @@ def _row(table: Table, path: Path, line: int, cells: dict[str, str], span: Span)
         relative=relative,
         sfreq=number("sfreq", "hertz") or None,
         session=session,
+        story=story,
+        audio=tuple(_path(path.parent, cells[name]) for name in _OF_SPEECH if cells.get(name)),
     )
 
 
-def _session(cell: str) -> str:
-    """A ``session`` cell in which case and leading zeros make no difference.
+def _name(cell: str) -> str:
+    """A ``session`` or ``story`` cell in which case and leading zeros make no difference.
 
-    Only ``--split session`` needs the column, so a missing value is left for that to refuse.
+    Only the split of that name needs the column, so a missing value is left for that to refuse.
     """
     text = unicodedata.normalize("NFKC", tidy(cell)).casefold()
     if _NO_VALUE.fullmatch(text):

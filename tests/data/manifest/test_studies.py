@@ -11,11 +11,11 @@ import openpyxl
 import pytest
 
 from jaxeeg import InputError
-from jaxeeg.data.corpus import open_corpus
 from jaxeeg.data.io.recording_file import ReadOptions
 from jaxeeg.data.locate import locate
 from jaxeeg.data.manifest.load import ManifestOptions, open_manifest
 from jaxeeg.data.manifest.rows import read_rows
+from jaxeeg.data.prepare import open_corpus
 from jaxeeg.signal.preparation import ERP, Preparation
 from tests.devices import CASES
 from tests.helpers import rows

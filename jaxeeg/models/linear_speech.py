@@ -1,0 +1,156 @@
+"""What ``ridge`` and ``cca`` share: they are fitted from sums, and decide by correlation.
+
+Each filters the EEG over the lags that follow a moment, and each talker's envelope over those that
+precede it. Samples beyond a window count as zeros, so a decision needs nothing but its window.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeeg.errors import InputError
+from jaxeeg.models.base import Classical, Variables
+from jaxeeg.models.talkers import Talkers
+from jaxeeg.ops.lagged import dot, lagged_products, ridge_path, toeplitz
+
+PENALTIES = 10 ** np.arange(-3, 3.1, 0.5)
+"""The ridge penalties that validation picks among, as multiples of the EEG's mean variance."""
+_USUAL_PENALTY = 0.1
+_MOST_UNKNOWNS = 20_000
+
+
+class Heard(NamedTuple):
+    """What a fit knows of its training data, or of its validation data.
+
+    Attributes:
+        sums: The sum of `Summed.summarise` over all unbroken stretches.
+        windows: Some windows, of shape (windows, electrodes + 2, time). The attended talker's
+            envelope comes before the other's.
+    """
+
+    sums: np.ndarray
+    windows: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summed(Classical):
+    """A classical model whose ``fit`` takes sums over trials, and not each window's features.
+
+    Its ``fit`` takes the `Heard` of training, that of validation or None, and whether to refit.
+
+    Attributes:
+        summarise: Maps a stretch of (electrodes + 2, time), attended talker first, to one array.
+    """
+
+    summarise: Callable[[np.ndarray], np.ndarray]
+
+
+class Lags(NamedTuple):
+    """The numbers of electrodes, of the EEG's lags and of the envelope's."""
+
+    n_electrodes: int
+    n_eeg: int
+    n_envelope: int = 1
+
+    def summarise(self, stretch: np.ndarray) -> np.ndarray:
+        """The lagged products of a stretch's standardised EEG and envelope, as one vector."""
+        centred = stretch[:-1] - stretch[:-1].mean(1, keepdims=True, dtype=np.float64)
+        eeg, envelope = (x / (x.std() or 1) for x in (centred[:-1], centred[-1:]))
+        of_envelope = lagged_products(envelope, np.vstack([eeg, envelope]), self.n_across)
+        return np.concatenate([lagged_products(eeg, eeg, self.n_eeg), of_envelope], None)
+
+    @property
+    def n_across(self) -> int:
+        return self.n_eeg + self.n_envelope - 1
+
+    def split(self, sums: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The EEG's blocks, the envelope's, and their (EEG lags x electrodes, envelope lags)."""
+        n = self.n_electrodes
+        of_eeg, rest = jnp.split(sums, [self.n_eeg * n * n])
+        rest = rest.reshape(self.n_across, n + 1)
+        across = [rest[lag : lag + self.n_eeg, :n].ravel() for lag in range(self.n_envelope)]
+        return of_eeg.reshape(-1, n, n), rest[: self.n_envelope, n:, None], jnp.stack(across, 1)
+
+
+def summed(name: str, lags: Lags, fit: Callable[..., Variables]) -> Summed:
+    """The model whose ``fit`` gives ``eeg_filters``, ``envelope_filters`` and ``weights``."""
+    if (n_unknowns := lags.n_electrodes * lags.n_eeg) > _MOST_UNKNOWNS:
+        raise InputError(
+            f"--model {name} would have {n_unknowns} weights, for {lags.n_eeg} lags of "
+            f"{lags.n_electrodes} electrodes. Lower --rate or max_lag_s."
+        )
+    return Summed(
+        np.asarray, fit, _outputs, lags.n_eeg + 1, heads=(Talkers(),), summarise=lags.summarise
+    )
+
+
+def chosen_penalty(lags: Lags, train: Heard, validation: Heard | None) -> tuple[float, np.ndarray]:
+    """The penalty that best reconstructs the validation's envelope, and that filter's weights.
+
+    With no ``validation``, it is a usual penalty.
+    """
+    weights, correlations = _path(lags, train.sums, (validation or train).sums)
+    scores = np.asarray(correlations) if validation else -np.abs(PENALTIES - _USUAL_PENALTY)
+    best = int(np.nan_to_num(scores).argmax())
+    return float(PENALTIES[best]), np.asarray(weights)[best]
+
+
+@partial(jax.jit, static_argnums=0)
+def _path(lags: Lags, train: jax.Array, validation: jax.Array) -> tuple[jax.Array, jax.Array]:
+    of_eeg, _, across = lags.split(train)
+    weights = ridge_path(of_eeg, across[:, 0], jnp.asarray(PENALTIES))
+    of_eeg, _, across = lags.split(validation)
+    variances = (dot(weights, toeplitz(of_eeg)) * weights).sum(1)
+    return weights, dot(weights, across[:, 0]) / jnp.sqrt(variances)
+
+
+def correlations(fitted: Variables, windows: np.ndarray) -> np.ndarray:
+    """Each pair of filters' correlation for each talker, with shape (windows, 2, filters).
+
+    ``eeg_filters`` has the shape (filters, lags, electrodes), and ``envelope_filters`` (filters,
+    lags).
+    """
+    of_eeg, of_envelope = np.float32(fitted["eeg_filters"]), fitted["envelope_filters"]
+    (n_filters, n_lags, n_electrodes), n_times = of_eeg.shape, windows.shape[2]
+    found = np.empty((len(windows), 2, n_filters))
+    for row, window in zip(found, windows, strict=True):
+        centred = window - window.mean(1, keepdims=True)
+        by_lag = (of_eeg.reshape(-1, n_electrodes) @ centred[:-2]).reshape(n_filters, n_lags, -1)
+        eeg = np.zeros((n_filters, n_times))
+        for lag in range(min(n_lags, n_times)):
+            eeg[:, : n_times - lag] += by_lag[:, lag, lag:]
+        speech = [[np.convolve(x, taps)[:n_times] for taps in of_envelope] for x in centred[-2:]]
+        row[:] = (_unit(eeg) * _unit(np.array(speech))).sum(-1)
+    return found
+
+
+def _unit(x: np.ndarray) -> np.ndarray:
+    centred = x - x.mean(-1, keepdims=True)
+    return centred / np.maximum(np.linalg.norm(centred, axis=-1, keepdims=True), 1e-100)
+
+
+def margins(fitted: Variables, windows: np.ndarray) -> np.ndarray:
+    """By how much the first talker's correlations beat the second's; shape (windows, filters)."""
+    return np.subtract(*correlations(fitted, windows).swapaxes(0, 1))
+
+
+def gain(train: np.ndarray, validation: np.ndarray) -> float:
+    """The factor that makes log odds of margins like these, each of shape (windows,).
+
+    The margins are taken to be normal. Their mean is the validation's, since training's is too
+    high, and is at least its standard error, so that the better correlation always wins.
+    """
+    variance = float(np.concatenate([train - train.mean(), validation - validation.mean()]).var())
+    if variance < 1e-12:
+        return 1
+    return 2 * max(float(validation.mean()), (variance / len(validation)) ** 0.5) / variance
+
+
+def _outputs(fitted: Variables, windows: np.ndarray) -> np.ndarray:
+    each = correlations(fitted, windows)
+    return np.hstack([each @ fitted["weights"], each[:, :, 0]])
