@@ -59,7 +59,10 @@ def channel_importance(run: CompletedRun) -> str | None:
 
 def _moves(run: CompletedRun, folds: Sequence[Fold]) -> list[np.ndarray]:
     """Each electrode's mean effect on the scores, shape (channels,), in each of a few folds."""
-    n_tested, n_channels = sum(fold.partition.test.size for fold in folds), len(run.corpus.ch_names)
+    n_tested, n_channels = (
+        sum(fold.partition.test.size for fold in folds),
+        len(run.corpus.cap.names),
+    )
     n_windows = int(np.clip(_PASSES * n_tested // n_channels, _FEWEST_WINDOWS, _MOST_WINDOWS))
     keys = [folds[i].key for i in _spread(len(folds), min(_MOST_FOLDS, n_windows // 4))]
     return run.map(partial(_moves_in_fold, n_windows // len(keys)), keys)
@@ -67,11 +70,12 @@ def _moves(run: CompletedRun, folds: Sequence[Fold]) -> list[np.ndarray]:
 
 def _moves_in_fold(n_windows: int, sweep: Sweep, key: str) -> np.ndarray:
     """Each electrode's mean effect on the scores of at most ``n_windows`` test windows."""
-    fold, n_channels = sweep.by_key[key], len(sweep.corpus.ch_names)
+    fold, n_channels = sweep.by_key[key], len(sweep.corpus.cap.names)
     corpus = sweep.jobs.corpus_of(fold)
     # Whole segments are cut to a length that most have, so that they can trade channels.
     n_times = n_samples(fold.window_s, corpus.sfreq) or int(np.percentile(corpus.lengths, 25))
-    test = fold.partition.test.take(corpus.lengths[fold.partition.test.trial] >= n_times)
+    *_, test = sweep.jobs.windows_of(fold)
+    test = test.take(corpus.lengths[test.trial] >= n_times)
     if test.size < 2:
         return np.zeros(n_channels)
     try:
@@ -90,7 +94,7 @@ def _moves_in_fold(n_windows: int, sweep: Sweep, key: str) -> np.ndarray:
     parts, size = [], max(_MOST_BYTES // x[0].nbytes, 1)
     for first in range(0, len(rows), size):
         batch, swapped = rows[first : first + size], channels[first : first + size]
-        is_swapped = np.equal.outer(swapped - 1, np.arange(n_channels))[..., None]
+        is_swapped = np.equal.outer(swapped - 1, np.arange(x.shape[1]))[..., None]
         inputs = {name: values[batch] for name, values in metadata.items()}
         windows = np.where(is_swapped, x[batch - 1], x[batch])
         parts.append(predictor.scores(variables, windows, inputs))

@@ -25,7 +25,8 @@ def costs(run: CompletedRun) -> Table:
         test_ms = 1000 * record["test_s"] / fold.partition.test.size
         times[setting].append((record["train_s"], test_ms))
         if isinstance(model, Network):
-            shape = len(run.corpus.ch_names), n_samples(fold.window_s, run.seen_in(fold).sfreq)
+            corpus = run.seen_in(fold)
+            shape = len(corpus.ch_names), n_samples(fold.window_s, corpus.sfreq)
             if (key := (id(model), shape)) not in counted:
                 counted[key] = n_parameters(model, *shape)
             sizes[setting].add(counted[key])

@@ -91,14 +91,13 @@ def _features(
     run: CompletedRun, fold: Fold, windows: Windows, features: Callable[..., jax.Array]
 ) -> np.ndarray:
     variables = run.folder.checkpoints(fold.key).load_best()
-    joined, n_times = (
-        Joined(run.seen_in(fold), windows.trial),
-        n_samples(fold.window_s, run.corpus.sfreq),
-    )
+    corpus = run.seen_in(fold)
+    windows = run.corpus.windows_as(corpus.preparation, windows, fold.window_s)
+    joined, n_times = Joined(corpus, windows.trial), n_samples(fold.window_s, corpus.sfreq)
     # Whole batches, so that one program serves them all.
     padded = windows.take(np.arange(windows.size + -windows.size % _BATCH) % windows.size)
     signal, parts = joined.load(), []
     for part in padded.in_parts(_BATCH):
         x = joined.copy_out(signal, part, n_times).swapaxes(0, 1)
-        parts.append(features(variables, x, metadata_of(run.corpus, part, n_times)))
+        parts.append(features(variables, x, metadata_of(corpus, part, n_times)))
     return np.concatenate(parts)[: windows.size]

@@ -33,7 +33,7 @@ from jaxeeg.signal.preparation import Preparation
 from jaxeeg.training.interrupts import Interrupts
 from jaxeeg.validation import coerce
 
-_FOR_MANIFESTS = {"band", "rate", "find_bad_channels", *MANIFEST_FLAGS} - {"task"}
+_FOR_MANIFESTS = {"band", "rate", "find_bad_channels", "from_", *MANIFEST_FLAGS} - {"task"}
 _TYPICAL_UV = 10
 
 

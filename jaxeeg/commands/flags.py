@@ -33,9 +33,13 @@ class EvaluateFlags(SweepFlags):
 
     manifest: tyro.conf.Positional[Path]
     """A CSV or Excel table with the columns file, subject and label; or a BIDS dataset's folder."""
+    model: tuple[str, ...] | None = None  # type: ignore[assignment]
+    """The models to fit. Default: eegnet, or that of --from."""
 
     def options(self) -> Options:
-        return options_of(self, data=self.manifest)
+        usual = () if self.from_ else (USUAL_MODEL,)
+        model = usual if self.model is None else self.model
+        return options_of(self, data=self.manifest, model=model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,8 +75,8 @@ class TrainFlags(FitFlags):
     """A CSV or Excel table with the columns file, subject and label; or a BIDS dataset's folder."""
     out: Path
     """A new folder for the decoder."""
-    model: str = USUAL_MODEL
-    """The model to fit."""
+    model: str | None = None
+    """The model to fit. Default: eegnet, or that of --from."""
     window: float | None = None
     """Seconds in each decision. Default: 2, if the model and the trials allow."""
     seed: int = 0
@@ -80,7 +84,9 @@ class TrainFlags(FitFlags):
 
     def options(self) -> Options:
         window = None if self.window is None else (self.window,)
-        sweep = {"model": (self.model,), "window": window, "seed": (self.seed,), "devices": 1}
+        usual = () if self.from_ else (USUAL_MODEL,)
+        model = usual if self.model is None else (self.model,)
+        sweep = {"model": model, "window": window, "seed": (self.seed,), "devices": 1}
         return options_of(self, data=self.manifest, **sweep)
 
 
@@ -100,6 +106,8 @@ class PredictFlags(ReadingFlags):
     """Decide only at the events of these names, as jaxeeg inspect lists them."""
     location: str | None = None
     """The stimulus's location, for the models that take it."""
+    audio: tuple[Path, ...] = ()
+    """For a model of speech: each talker's WAV file, or their envelope at the recording's rate."""
     calibrate: tuple[Path, ...] = ()
     """For a decoder that was trained with --align: this person's unlabelled recordings."""
     interpolate: Switch = False

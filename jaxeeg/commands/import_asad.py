@@ -8,8 +8,8 @@ from flax.traverse_util import unflatten_dict
 from jaxeeg.commands.flags import ImportAsadFlags
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.decoder import torch_weights
-from jaxeeg.decoder.decoder import check_shapes, check_vacant, save
 from jaxeeg.decoder.spec import DecoderSpec, layers_of
+from jaxeeg.decoder.storage import check_shapes, check_vacant, save
 from jaxeeg.launcher import checks
 from jaxeeg.launcher.console import Screen
 from jaxeeg.launcher.options import check_window_flag

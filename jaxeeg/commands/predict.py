@@ -40,7 +40,8 @@ def _rows(decoder: Decoder, flags: PredictFlags) -> Iterator[list[Any]]:
     for path in flags.files:
         file, n_rows = open_file(path, flags.reading()), 0
         onsets = _onsets(file, flags)
-        for found in decoder._decisions(file, flags.interpolate, flags.hop, onsets, flags.location):
+        options = {"interpolate": flags.interpolate, "hop_s": flags.hop, "onsets_s": onsets}
+        for found in decoder._decisions(file, flags.location, audio=flags.audio or None, **options):
             score = found.prediction if decoder.classes else float(f"{found.prediction:.7g}")
             shares = (f"{share:.6f}" for share in found.probabilities.values())
             n_rows += 1
@@ -102,13 +103,17 @@ def _check_out(out: Path) -> None:
 def run(flags: PredictFlags, *_: Any) -> int:
     if not flags.files:
         raise InputError("Give at least one recording, after the decoder.")
+    if flags.audio and len(flags.files) > 1:
+        raise InputError(f"--audio is the speech of one recording; got {len(flags.files)}.")
     if flags.out:
         _check_out(flags.out)
     runtime.use_compilation_cache(runtime.cache_folder())
     decoder = load(flags.decoder)
+    if decoder._spec.context.preparation.band is None:
+        log.warning("%s filters nothing: give it signal filtered as in training.", flags.decoder)
     for path in flags.files:  # A bad last file must not wait for hours behind the first.
         file = open_file(path, flags.reading())
-        decoder._picker_of(file, flags.interpolate)
+        decoder._reader.picker_of(file, flags.interpolate)
         _onsets(file, flags)
     if flags.calibrate:
         options: dict[str, Any] = {"sfreq": flags.csv_rate, "unit": flags.csv_unit}

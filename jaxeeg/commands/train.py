@@ -3,14 +3,15 @@
 import shutil
 
 from jaxeeg.commands.flags import TrainFlags
-from jaxeeg.decoder.decoder import check_vacant, save
+from jaxeeg.decoder.storage import check_vacant, save
+from jaxeeg.errors import InputError
 from jaxeeg.evaluation.plan import whole_partition
 from jaxeeg.files import digest, lock_for, seed_of
 from jaxeeg.launcher import messages
 from jaxeeg.launcher.console import Screen, SweepProgress
 from jaxeeg.launcher.defaults import config_for_manifest
 from jaxeeg.launcher.run import find_files, prepare, start_jax
-from jaxeeg.signal.windows import n_samples
+from jaxeeg.signal.windows import join, n_samples
 from jaxeeg.training.checkpoints import FoldCheckpoints
 from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.interrupts import Interrupts
@@ -20,20 +21,23 @@ from jaxeeg.training.trainer import fit_alone
 
 def run(flags: TrainFlags, screen: Screen, interrupts: Interrupts) -> int:
     check_vacant(flags.out)
+    if flags.epochs == 0:
+        raise InputError("--epochs must be at least 1; got 0.")
     config = config_for_manifest(flags.options())
+    (name,), start = config.options.model, config.starting_variables()
     hardware, files = start_jax(config), find_files(config, screen)
     corpus = prepare(config, files, hardware, screen)
     (window_s,), seed = config.sweep.windows_s, seed_of("train", flags.seed)
     partition = whole_partition(config.sweep, corpus, seed)
     messages.print_data(config, corpus, screen)
     screen.say(
-        f"Training {flags.model} on {partition.train.size} windows of {len(corpus.folders)} "
-        f"subjects, with {partition.validation.size} more to validate on."
+        f"{'Fine-tuning' if start else 'Training'} {name} on {partition.train.size} windows of "
+        f"{len(corpus.folders)} subjects, with {partition.validation.size} more to validate on."
     )
 
     # Checkpoints wait in the cache, so that --out never holds half a decoder.
     progress = config.cache / "training" / digest(config.stored(files), corpus.checksums)
-    model, preparation = config.models[flags.model], config.setups[flags.model].context.preparation
+    model, preparation = config.models[name], config.setups[name].context.preparation
     train, validation, test = (corpus.windows_as(preparation, w, window_s) for w in partition)
     loop = LoopContext(flags.checkpoint_every, interrupts=interrupts)
     with lock_for(progress), screen.bars() as bars:
@@ -41,15 +45,17 @@ def run(flags: TrainFlags, screen: Screen, interrupts: Interrupts) -> int:
         fitted = fit_alone(
             model,
             n_samples(window_s, preparation.sfreq),
-            config.recipe_for(flags.model, window_s),
-            Job(seed, train, validation, test, FoldCheckpoints(progress)),
+            config.recipe_for(name, window_s),
+            Job(seed, train, validation, test, FoldCheckpoints(progress), start),
             corpus.prepared_as(preparation).aligned_for(
                 model.extra_inputs, window_s, model.alignment
             ),
             hardware,
             loop,
         )
-        save(flags.out, config.decoder_spec(corpus, flags.model, window_s), fitted.variables)
+        known = corpus.recordings_of(join(train, validation).trial)
+        spec = config.decoder_spec(corpus, name, window_s).trained_also_on(known)
+        save(flags.out, spec, fitted.variables)
         shutil.rmtree(progress, ignore_errors=True)
     screen.say(f"Decoder: {flags.out}")
     screen.say("This says nothing about how well it decodes. For that, use jaxeeg evaluate.")

@@ -1,6 +1,6 @@
 """The prepared trials of a run's subjects: indexed in memory, with their signals left on disk."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
@@ -34,6 +34,7 @@ class Corpus:
         aligns: Models see each subject's signal whitened; see `aligned_for`.
         scratch: Where each subject's signal waits once it has been read, for every fold to share.
         others: The same trials under each further preparation that the run has.
+        file_digests: Those of each subject's files, for trials that don't name their recording.
         is_labelled: False if the classes only number the talkers, so that no fold needs both.
         passages: Which trials play the same speech, if any preparation has read it.
         is_mispaired: Each trial's EEG is shifted against its speech, for the audit.
@@ -52,6 +53,7 @@ class Corpus:
     aligns: bool = False
     scratch: Scratch = field(default_factory=Scratch)
     others: Mapping[Preparation, "Corpus"] = field(default_factory=dict)
+    file_digests: Mapping[str, Sequence[str]] = field(default_factory=dict)
     is_labelled: bool = True
     passages: Passages | None = None
     is_mispaired: bool = False
@@ -101,6 +103,12 @@ class Corpus:
             trials = tuple(replace(trial, story=story) for trial, story in named)
         checksums = {name: value for c in corpora for name, value in c.checksums.items()}
         return replace(self, trials=trials, checksums=checksums, others=others, passages=passages)
+
+    def recordings_of(self, trials: Iterable[int]) -> set[str]:
+        """The digests by which the recordings of these trials are known in any other run."""
+        own = [self.trials[index] for index in set(trials)]
+        files = (self.file_digests.get(s, ()) for s in {t.subject for t in own if not t.recording})
+        return {digest for t in own for digest in t.recording.split()}.union(*files)
 
     def prepared_as(self, preparation: Preparation) -> "Corpus":
         """The corpus with the signals of its own preparation, or of one of the ``others``."""

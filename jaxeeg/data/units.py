@@ -1,5 +1,7 @@
 """Volts or microvolts. They are a million apart, and scalp EEG varies far less than that."""
 
+import math
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -38,6 +40,13 @@ def guess_unit(size: float, source: str, remedy: str) -> Unit:
         f"{source} names no unit, and its amplitude of {size:.2g} is that of EEG in neither volts "
         f"nor microvolts. {remedy}"
     )
+
+
+def to_microvolts(size: float) -> float:
+    """The factor for EEG of this `amplitude`: that of `guess_unit`, or else a power of 1000."""
+    with suppress(InputError):
+        return MICROVOLTS[guess_unit(size, "", "")]
+    return 1000.0 ** round(math.log(10 / size, 1000))
 
 
 def correction(size_uv: float) -> tuple[float, str]:

@@ -3,8 +3,8 @@
 import copy
 import logging
 import os
-import shutil
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
@@ -13,29 +13,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeeg.data.channels import Picker, picker
-from jaxeeg.data.io.raw import open_any
 from jaxeeg.data.io.recording_file import ReadOptions, RecordingFile
 from jaxeeg.data.manifest.stimulus_locations import place_name
-from jaxeeg.data.recording import check_rate
 from jaxeeg.data.units import Unit
-from jaxeeg.decoder.preprocess import Window, windows_of
-from jaxeeg.decoder.spec import FILE_NAME, DecoderSpec, read_spec
+from jaxeeg.decoder import storage
+from jaxeeg.decoder.preprocess import Window
+from jaxeeg.decoder.reader import Reader
 from jaxeeg.decoder.stream import SOURCE, Decision, FlatDecision, Stream
 from jaxeeg.errors import InputError
-from jaxeeg.files import atomic_folder
-from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of
-from jaxeeg.models.choice import ModelChoice
+from jaxeeg.models.base import Variables
+from jaxeeg.models.embedding import Embedder
+from jaxeeg.models.heads import Metadata
 from jaxeeg.models.predictor import BATCH, Predictor
-from jaxeeg.paths import check_writable, real_path
 from jaxeeg.signal.alignment import whitening
 from jaxeeg.signal.scores import from_scale
 from jaxeeg.signal.windows import n_samples
-from jaxeeg.training.checkpoints import Damaged, FoldCheckpoints
 
 log = logging.getLogger(__name__)
-
-_MAX_TRIAL_SAMPLES = 2**14
 
 
 class Decoder:
@@ -46,6 +40,7 @@ class Decoder:
         sfreq: The rate in hertz that it resamples to.
         window_s: The seconds of signal that go into each decision.
         classes: The names of its classes; empty if it predicts a score.
+        needs_audio: Whether it takes the talkers' speech beside the EEG.
 
     Example:
         >>> decoder = load("decoder")
@@ -53,13 +48,36 @@ class Decoder:
         (('left', 'right'), 2.0)
     """
 
-    def __init__(self, spec: DecoderSpec, predictor: Predictor, variables: Variables) -> None:
-        self._spec, self._predictor, self._variables = spec, predictor, variables
+    def __init__(self, stored: storage.Stored) -> None:
+        self._spec, self._choice, model, self._variables = stored
+        self._reader = Reader(spec := self._spec)
+        self._predictor, self._embedder = Predictor(model), Embedder(model)
         self.ch_names = spec.context.cap.names
         self.sfreq = spec.context.preparation.sfreq
         self.window_s = spec.window_s
-        self.classes = spec.names.get(predictor.model.predicts[0].target, ())
+        self.classes = spec.names.get(model.predicts[0].target, ())
+        self.needs_audio = spec.takes_speech
         self._whitening: np.ndarray | None = None
+
+    @property
+    def module(self) -> Any:
+        """The network's Flax module, from what `prepare` gives to logits; None if there is none."""
+        if self._choice.is_users:
+            return self._choice.source
+        return getattr(self._predictor.model, "module", None)
+
+    @property
+    def variables(self) -> Variables:
+        """A copy of the fitted arrays as a nested dict, which ``module.apply`` takes."""
+        return jax.tree.map(np.array, self._variables)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._spec, self._choice, self._variables, self._whitening
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        spec, choice, variables, whitening = state
+        Decoder.__init__(self, storage.Stored(spec, choice, choice.build(spec.context), variables))
+        self._whitening = whitening
 
     def __repr__(self) -> str:
         return (
@@ -95,17 +113,18 @@ class Decoder:
                 "This decoder was trained without --align, so it needs no calibration."
             )
 
-        reading = _reading(sfreq, unit, channels, montage, drop_bad)
-
         def windows() -> Iterator[np.ndarray]:
             for recording in recordings:
-                file = self._open(recording, reading, ch_names)
-                found = self._windows(file, interpolate, None, None)
+                file = reader.open(recording, sfreq, ch_names, unit, channels, montage, drop_bad)
+                found = reader.windows(file, interpolate)
                 live = (window.signal for window in found if not window.is_flat)
                 if (first := next(live, None)) is None:
                     raise InputError(f"{file.source} is flat in every window. Leave it out.")
                 yield from chain([first], live)
 
+        context = self._spec.context
+        of_eeg = replace(context, preparation=context.preparation.of_eeg)
+        reader = Reader(replace(self._spec, context=of_eeg))
         if not recordings:
             raise InputError("Calibration needs at least one recording.")
         calibrated = copy.copy(self)
@@ -126,6 +145,7 @@ class Decoder:
         channels: Sequence[str] = (),
         montage: str | os.PathLike[str] | Sequence[str] = (),
         drop_bad: bool = False,
+        audio: Any = None,
     ) -> list[Decision]:
         """Decide on each window of an unfiltered recording.
 
@@ -144,6 +164,8 @@ class Decoder:
             channels: The recording's channels or columns that are electrodes, if it doesn't say.
             montage: Their names in order, a standard montage's name or a file of positions.
             drop_bad: Skip the stretches that are marked bad, and count such channels as missing.
+            audio: For a model of speech, a list with each talker's WAV file, or their envelope at
+                the recording's rate as a file or an array. They are ``talker_1`` and ``talker_2``.
 
         Returns:
             A `Decision` for each window, in the order of time. Its ``is_flat`` marks dead signal.
@@ -152,8 +174,46 @@ class Decoder:
             >>> [d.prediction for d in load("decoder").predict("s0.fif", onsets_s=[0, 4])]
             ['left', 'right']
         """
-        file = self._open(recording, _reading(sfreq, unit, channels, montage, drop_bad), ch_names)
-        return list(self._decisions(file, interpolate, hop_s, onsets_s, location))
+        file = self._reader.open(recording, sfreq, ch_names, unit, channels, montage, drop_bad)
+        options = {"interpolate": interpolate, "hop_s": hop_s, "onsets_s": onsets_s, "audio": audio}
+        return list(self._decisions(file, location, **options))
+
+    def embed(
+        self, recording: Any, *, location: float | str | None = None, **options: Any
+    ) -> np.ndarray:
+        """The model's features of each window: what its last layer or its classifier takes in.
+
+        Args:
+            recording: An unfiltered recording. It and the other arguments are as in `predict`.
+
+        Returns:
+            An array of shape (windows, features), with a row for each decision of `predict`.
+
+        Example:
+            >>> load("decoder").embed("s0.fif", onsets_s=[0, 4]).shape
+            (2, 78)
+        """
+        inputs = partial(self._inputs, self._condition(location))
+        batches = map(inputs, self._windows(recording, **options))
+        parts = [self._embedder.features(self._variables, *batch) for batch in batches]
+        return np.concatenate(parts) if parts else np.zeros((0, 0), np.float32)
+
+    def prepare(self, recording: Any, **options: Any) -> np.ndarray:
+        """The windows of a recording as the model takes them: filtered, referenced and scaled.
+
+        Args:
+            recording: An unfiltered recording. It and the other arguments are as in `predict`.
+
+        Returns:
+            A float32 array of shape (windows, channels, times). Any envelopes are the last rows.
+
+        Example:
+            >>> load("decoder").prepare("s0.fif", onsets_s=[0, 4]).shape
+            (2, 12, 256)
+        """
+        none = np.zeros((0, self._spec.n_rows, n_samples(self.window_s, self.sfreq)))
+        parts = (self._inputs(0, batch)[0] for batch in self._windows(recording, **options))
+        return np.concatenate([none, *parts], dtype=np.float32)
 
     def stream(
         self,
@@ -165,12 +225,14 @@ class Decoder:
         interpolate: bool = False,
         hop_s: float | None = None,
         location: float | str | None = None,
+        audio: Any = None,
     ) -> Stream:
         """Give the decisions of `predict` from a signal that arrives in chunks.
 
         Args:
             chunks: Arrays of shape (channels, times), of any lengths. The other arguments are as
-                in `predict`.
+                in `predict`. Speech that is not known beforehand as ``audio`` comes with each
+                chunk, as envelopes of shape (2, times): ``push(chunk, envelopes)``, or pairs here.
 
         Returns:
             A stream. Iterating over it consumes ``chunks`` and yields each `Decision`. Without
@@ -193,7 +255,8 @@ class Decoder:
             ReadOptions(sfreq, unit).sfreq or self.sfreq,
             tuple(ch_names or self.ch_names),
         )
-        picker = self._picker(SOURCE, sfreq, names, interpolate)
+        self._reader.refuse_needless(audio)
+        picker = self._reader.picker(SOURCE, sfreq, names, interpolate)
         for note in picker.notes:
             log.warning("%s: %s", SOURCE, note)
         return Stream(
@@ -205,55 +268,34 @@ class Decoder:
             sfreq=sfreq,
             unit=unit,
             hop_s=hop_s,
+            audio=audio,
         )
-
-    def _open(
-        self, recording: Any, reading: ReadOptions, ch_names: Sequence[str] | None
-    ) -> RecordingFile:
-        return open_any(recording, reading, self.sfreq, ch_names or self.ch_names)
-
-    def _picker(
-        self, source: str, sfreq: float, ch_names: Sequence[str], interpolate: bool
-    ) -> Picker:
-        check_rate(source, sfreq, self._spec.context.preparation)
-        return picker(ch_names, self._spec.context.cap, source, interpolate)
-
-    def _picker_of(self, file: RecordingFile, interpolate: bool) -> Picker:
-        names = file.names_for(self._spec.context.cap)
-        return self._picker(file.source, file.sfreq, names, interpolate)
-
-    def _decisions(
-        self,
-        file: RecordingFile,
-        interpolate: bool,
-        hop_s: float | None,
-        onsets_s: Iterable[float] | None,
-        location: float | str | None,
-    ) -> Iterator[Decision]:
-        self._check_calibrated()
-        condition = self._condition(location)
-        windows = self._windows(file, interpolate, hop_s, onsets_s)
-        while batch := list(islice(windows, BATCH)):
-            yield from self._decide(condition, batch)
 
     def _windows(
         self,
-        file: RecordingFile,
-        interpolate: bool,
-        hop_s: float | None,
-        onsets_s: Iterable[float] | None,
-    ) -> Iterator[Window]:
-        picker = self._picker_of(file, interpolate)
-        for note in (*file.notes, *picker.notes):
-            log.warning("%s: %s", file.source, note)
-        window = None
-        for window in windows_of(file, picker, self._spec, hop_s, onsets_s):
-            yield window
-        if window is None and onsets_s is None:
-            raise InputError(
-                f"{file.source} is too short: the decoder needs {self.window_s:g} s without a "
-                f"break, and it has {max(map(len, file.stretches)) / file.sfreq:g} s."
-            )
+        recording: Any,
+        *,
+        interpolate: bool = False,
+        hop_s: float | None = None,
+        onsets_s: Iterable[float] | None = None,
+        audio: Any = None,
+        **reading: Any,
+    ) -> Iterator[list[Window]]:
+        """The prepared windows of a recording, or of a file that is open, a batch at a time."""
+        self._check_calibrated()
+        is_open = isinstance(recording, RecordingFile)
+        file = recording if is_open else self._reader.open(recording, **reading)
+        envelopes = self._reader.envelopes(file, audio)
+        windows = self._reader.windows(file, interpolate, hop_s, onsets_s, envelopes)
+        while batch := list(islice(windows, BATCH)):
+            yield batch
+
+    def _decisions(
+        self, recording: Any, location: float | str | None, **options: Any
+    ) -> Iterator[Decision]:
+        condition = self._condition(location)
+        for batch in self._windows(recording, **options):
+            yield from self._decide(condition, batch)
 
     def _check_calibrated(self) -> None:
         if self._spec.aligned and self._whitening is None:
@@ -273,18 +315,21 @@ class Decoder:
             )
         return known.index(name)
 
+    def _inputs(self, condition: int, windows: Sequence[Window]) -> tuple[np.ndarray, Metadata]:
+        """The windows as the model takes them, aligned to the person, and its extra inputs."""
+        metadata = {"condition": np.full(len(windows), condition)}
+        x, whitening = np.stack([window.signal for window in windows]), self._whitening
+        if whitening is not None and self._predictor.model.alignment:
+            metadata["whitening"] = np.broadcast_to(whitening, (len(x), *whitening.shape))
+        elif whitening is not None:
+            eeg, envelopes = np.split(x, [len(self.ch_names)], 1)
+            x = np.hstack([whitening @ eeg, envelopes])
+        return x, metadata
+
     def _decide(self, condition: int, windows: Sequence[Window]) -> list[Decision]:
         if not windows:
             return []
-        metadata = {"condition": np.full(len(windows), condition)}
-        x = np.stack([window.signal for window in windows])
-        if self._whitening is not None and self._predictor.model.alignment:
-            metadata["whitening"] = np.broadcast_to(
-                self._whitening, (len(x), *self._whitening.shape)
-            )
-        elif self._whitening is not None:
-            x = self._whitening @ x
-        scores = self._predictor.scores(self._variables, x, metadata)
+        scores = self._predictor.scores(self._variables, *self._inputs(condition, windows))
         outcomes: list[tuple[str | float, dict[str, float]]]
         if self.classes:
             outcomes = [
@@ -298,19 +343,6 @@ class Decoder:
             (FlatDecision if window.is_flat else Decision)(window.start_s, *outcome)
             for window, outcome in zip(windows, outcomes, strict=True)
         ]
-
-
-def _reading(
-    sfreq: float | None, unit: Unit | None, channels: Any, montage: Any, drop_bad: bool
-) -> ReadOptions:
-    """The options that the arguments of `Decoder.predict` give. One text is a list of one."""
-
-    def texts(given: Any) -> tuple[str, ...]:
-        return tuple(map(str, [given] if isinstance(given, str | os.PathLike) else given))
-
-    return ReadOptions(
-        sfreq, unit, channels=texts(channels), montage=texts(montage), drop_bad=drop_bad
-    )
 
 
 def load(path: str | os.PathLike[str], module: Any = None) -> Decoder:
@@ -330,106 +362,4 @@ def load(path: str | os.PathLike[str], module: Any = None) -> Decoder:
         >>> load("decoder")
         <Decoder riemann: left / right from 2 s of 12 electrodes>
     """
-    folder = _find(Path(path))
-    spec = read_spec(folder)
-    if spec.is_users != (module is not None and ModelChoice.of(module).is_users):
-        raise InputError(
-            f"{folder} holds the weights of {spec.model}. Load it from Python with module= if "
-            "that is a Flax module of your own, and otherwise without."
-        )
-    choice = ModelChoice.of(module) if spec.is_users else spec.choice(str(folder))
-    try:
-        variables = FoldCheckpoints(folder).load_best()
-    except Damaged as error:
-        raise InputError(
-            f"The weights in {folder} are damaged ({error}). Copy it again."
-        ) from error
-    try:
-        model = choice.build(spec.context)
-        _check_fit(model, spec, variables, str(folder))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Each model fails in its own way on sizes that disagree.
-        reason = str(error).partition("\n")[0][:200]
-        raise InputError(
-            f"The weights in {folder} don't fit the {spec.model} that its {FILE_NAME} describes "
-            f"({reason}). Copy the decoder again."
-        ) from error
-    if spec.simulated:
-        log.warning("%s was trained on SIMULATED data, so it says nothing about real EEG.", folder)
-    return Decoder(spec, Predictor(model), variables)
-
-
-def _find(path: Path) -> Path:
-    for folder in (path, path.parent) if path.name in ("best", FILE_NAME) else (path,):
-        if (folder / FILE_NAME).is_file():
-            return folder
-    if folds := sorted(path.glob(f"checkpoints/*/{FILE_NAME}")):
-        raise InputError(
-            f"{path} is a run folder, with a model for each of {len(folds)} folds. Name one, such "
-            f"as {folds[0].parent}, or use jaxeeg train for a model of all the data."
-        )
-    raise InputError(f"{path} is not a decoder: it has no {FILE_NAME}. Make one with jaxeeg train.")
-
-
-def _check_fit(
-    model: Network | Classical, spec: DecoderSpec, variables: Variables, source: str
-) -> None:
-    """Refuse weights, classes or a window that the model can't predict with."""
-    n_times = n_samples(spec.window_s, spec.context.preparation.sfreq)
-    if n_times < model.min_times:
-        raise ValueError(f"it needs a window of {model.min_times} samples, not {n_times}")
-    target = model.predicts[0].target
-    if not (spec.context.score_range if target == "score" else spec.names.get(target)):
-        raise ValueError(f"it predicts a {target}, and none is described")
-    if "condition" in model.extra_inputs and "condition" not in spec.names:
-        raise ValueError("it takes a condition, and none is described")
-    if isinstance(model, Network):
-        check_shapes(model, spec, variables, source)
-        return
-    n_channels = len(spec.context.cap.names)
-    noise = np.random.default_rng(0).normal(size=(1, n_channels, min(n_times, _MAX_TRIAL_SAMPLES)))
-    metadata = {
-        "length": np.array([noise.shape[2]]),
-        "condition": np.zeros(1, int),
-    }
-    outputs = model.logits(variables, model.features(noise, **extra_inputs_of(model, metadata)))
-    if outputs.shape[1] != (n_outputs := len(spec.names.get(target, ())) or 1):
-        raise ValueError(f"they give {outputs.shape[1]} outputs, not {n_outputs}")
-
-
-def check_shapes(network: Network, spec: DecoderSpec, variables: Variables, source: str) -> None:
-    n_times = n_samples(spec.window_s, spec.context.preparation.sfreq)
-    wanted = network.shapes(len(spec.context.cap.names), n_times)
-    found = {name: tree for name, tree in variables.items() if name != "regressor"}
-    if jax.tree.map(np.shape, found) != jax.tree.map(np.shape, wanted):
-        raise InputError(f"The weights in {source} don't fit {spec.model}'s layers.")
-
-
-def check_vacant(out: Path) -> None:
-    """Refuse an ``--out`` that holds anything, or in which a decoder can't be saved."""
-    if out.exists() and (not out.is_dir() or {*out.iterdir()} - {*out.glob(".*.partial")}):
-        raise InputError(f"--out {out} exists already. Give a new or empty folder.")
-    check_writable("--out", out, with_folders=True)
-
-
-def save(out: Path, spec: DecoderSpec, variables: Variables) -> None:
-    """Save a decoder as the folder ``out``, and keep it only if it can be read back."""
-
-    def fill(folder: Path) -> None:
-        FoldCheckpoints(folder).save_best(variables, {})
-        spec.write(folder)
-        read_spec(folder)
-
-    check_vacant(out)
-    if not out.exists():
-        with atomic_folder(real_path(out)) as partial:
-            fill(partial)
-        return
-    # A folder that exists can't be replaced if it is a mount point, or in a read-only folder.
-    try:
-        fill(out)
-    except BaseException:
-        (out / FILE_NAME).unlink(missing_ok=True)
-        shutil.rmtree(out / "best", ignore_errors=True)
-        raise
+    return Decoder(storage.read(Path(path), module))

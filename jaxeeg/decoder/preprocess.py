@@ -46,11 +46,14 @@ class WindowMaker:
         """Refuse a next chunk that has NaN or infinite samples."""
         self._check(chunk, n_before=self._n_seen)
 
-    def push(self, chunk: np.ndarray, is_last: bool) -> list[Window]:
-        """The windows that this (channels, time) chunk completes."""
+    def push(
+        self, chunk: np.ndarray, is_last: bool, envelopes: np.ndarray | None = None
+    ) -> list[Window]:
+        """The windows that this (channels, time) chunk completes, with any (2, time) of speech."""
         self.check(chunk)
         self._n_seen += chunk.shape[1]
-        whole = self._windows.push(self.preprocessor.push(chunk, is_last))
+        rows = chunk if envelopes is None else np.vstack([chunk, envelopes])
+        whole = self._windows.push(self.preprocessor.push(rows, is_last))
         self.flat.push(chunk)
         timed = ((start / self._prepared_sfreq, signal) for start, signal in whole)
         return [Window(s, signal, self.flat.is_flat(s * self._sfreq)) for s, signal in timed]
@@ -80,6 +83,7 @@ def windows_of(
     spec: DecoderSpec,
     hop_s: float | None,
     onsets_s: Iterable[float] | None,
+    envelopes: np.ndarray | None = None,
 ) -> Iterator[Window]:
     """A recording's prepared windows: one each ``hop_s``, or one at each of ``onsets_s`` that fits.
 
@@ -96,8 +100,12 @@ def windows_of(
         first_s, starts = samples.start / file.sfreq, _starts(file, samples, spec, hop_s, onsets)
         maker = WindowMaker(spec, file.sfreq, file.source, starts)
         maker.preprocessor = preprocessor
+        speech = None if envelopes is None else envelopes[:, samples.start : samples.stop]
         for chunk, is_last in _chunks(file, picker, samples):
-            for window in maker.push(chunk, is_last):
+            heard, speech = (
+                (None, None) if speech is None else np.split(speech, [chunk.shape[1]], 1)
+            )
+            for window in maker.push(chunk, is_last, heard):
                 if window.is_flat:
                     n_flat, first_flat_s = n_flat + 1, min(first_flat_s, first_s + window.start_s)
                 yield window._replace(start_s=first_s + window.start_s)

@@ -2,9 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -15,10 +15,11 @@ from jaxeeg.files import write_json
 from jaxeeg.models.choice import ModelChoice
 from jaxeeg.models.registry import MODELS, SHORTHANDS, Context, Precision
 from jaxeeg.signal.cap import Cap
-from jaxeeg.signal.preparation import Preparation
+from jaxeeg.signal.preparation import Preparation, SpeechPreparation
 
 FORMAT_VERSION = 1
 FILE_NAME = "decoder.json"
+UNKNOWN = "unknown"
 _MAX_WINDOW_SAMPLES = 2**31
 _MAX_ORDER = 64
 
@@ -34,6 +35,7 @@ class DecoderSpec:
         tmin: Where a window starts instead, in seconds from its event, if training has said so.
         is_users: The model is a user's Flax module, whose code is not stored.
         aligned: The model takes signals that are whitened for their subject.
+        trained_on: Digests of the recordings that it was fitted on, and `UNKNOWN` for any others.
     """
 
     model: str
@@ -46,6 +48,21 @@ class DecoderSpec:
     simulated: bool = False
     is_users: bool = False
     aligned: bool = False
+    trained_on: tuple[str, ...] = (UNKNOWN,)
+
+    @property
+    def takes_speech(self) -> bool:
+        return isinstance(self.context.preparation, SpeechPreparation)
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of the model's input: the electrodes, and then any talkers."""
+        return len(self.context.cap.names) + 2 * self.takes_speech
+
+    def trained_also_on(self, recordings: Set[str]) -> "DecoderSpec":
+        return replace(
+            self, trained_on=tuple(sorted({*self.trained_on, *(recordings or [UNKNOWN])}))
+        )
 
     def choice(self, source: str) -> ModelChoice:
         """The registry's model with the stored fields. Any that is not stored has its default."""
@@ -80,6 +97,7 @@ class DecoderSpec:
             "ch_names": cap.names,
             "positions": cap.points,
             "grid": self.context.cells,
+            "trained_on": self.trained_on,
         }
         write_json(folder / FILE_NAME, content, indent=2)
 
@@ -115,9 +133,10 @@ def _parse(stored: dict[str, Any]) -> DecoderSpec:
     entries = {"label": "classes", "relative": "relative_classes", "condition": "conditions"}
     names = {key: stored[entry] for key, entry in entries.items() if stored[entry]}
     layers = dict(stored.get("layers", {}))
+    kind = SpeechPreparation if "n_talkers" in stored["preparation"] else Preparation
     context = Context(
         cap=Cap(stored["ch_names"], stored["positions"], is_standard=False),
-        preparation=Preparation(stored["sfreq"], **stored["preparation"]),
+        preparation=kind(stored["sfreq"], **stored["preparation"]),
         n_classes=len(stored["classes"]) or 1,
         precision=layers.pop("precision", "float32"),
         cells=stored["grid"],
@@ -130,6 +149,7 @@ def _parse(stored: dict[str, Any]) -> DecoderSpec:
         context=context,
         window_s=float(stored["window_s"]),
         tmin=stored.get("tmin"),
+        trained_on=stored.get("trained_on", (UNKNOWN,)),
         names=names,
         layers=layers,
         is_users=stored["own_module"],
@@ -182,6 +202,8 @@ def _check(spec: DecoderSpec) -> None:
         "score_range must be two rising numbers": lambda: (
             scores is None or (len(scores) == 2 and -math.inf < scores[0] <= scores[1] < math.inf)
         ),
+        "n_talkers must be 2": lambda: getattr(preparation, "n_talkers", 2) == 2,
+        "trained_on must be distinct digests": lambda: _are_names(spec.trained_on),
         "precision must be a known type": lambda: context.precision in get_args(Precision),
         "its switches must be true or false": lambda: all(
             isinstance(switch, bool)

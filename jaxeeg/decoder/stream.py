@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeeg.data.channels import Picker
+from jaxeeg.data.speech import given_envelopes, slack_s, with_rival
 from jaxeeg.data.units import MICROVOLTS, Unit, amplitude, correction, guess_unit
 from jaxeeg.decoder.flat import n_flat_at_start
 from jaxeeg.decoder.preprocess import Window, WindowMaker, every, warn_of_flat_channels
@@ -49,6 +50,38 @@ class FlatDecision(Decision):
     __slots__ = ()
 
 
+class SpeechQueue:
+    """The envelopes that a stream's windows have still to take in.
+
+    Attributes:
+        held: Their samples, of shape (2, time), from the first one that the EEG has not passed on.
+    """
+
+    def __init__(self, audio: Any, sfreq: float) -> None:
+        self._is_known, self.held = audio is not None, np.zeros((2, 0))
+        if self._is_known:
+            talkers = given_envelopes(audio, sfreq)
+            lengths = [len(envelope) for envelope in talkers]
+            n_slack = round(slack_s(max(lengths) / sfreq) * sfreq)
+            both = with_rival([envelope[: min(lengths)] for envelope in talkers], sfreq)
+            self.held = np.pad(both, ((0, 0), (0, n_slack)), "edge")
+
+    def over(self, picked: np.ndarray, chunk: np.ndarray, audio: Any) -> np.ndarray:
+        """What is held, and the ``audio`` of a new ``chunk``, which ends the ``picked`` samples."""
+        if self._is_known and audio is None:
+            if picked.shape[1] > self.held.shape[1]:
+                raise InputError(f"{SOURCE} has run on beyond the end of its audio.")
+            return self.held
+        if self._is_known or np.shape(audio) != (2, chunk.shape[1]):
+            raise InputError(
+                "The decoder needs the speech once: as the audio of stream(), or with each chunk "
+                f"as envelopes of shape {(2, chunk.shape[1])}; got shape {np.shape(audio)}."
+            )
+        if not np.isfinite(audio).all():
+            raise InputError(f"{SOURCE} has NaN or infinite samples in its envelopes.")
+        return np.hstack([self.held, audio])
+
+
 class Stream:
     """`push` it chunks of (channels, time); or iterate over it, if it was given its chunks."""
 
@@ -63,7 +96,9 @@ class Stream:
         sfreq: float,
         unit: Unit | None,
         hop_s: float | None,
+        audio: Any = None,
     ) -> None:
+        self._speech = SpeechQueue(audio, sfreq) if spec.takes_speech else None
         self._chunks, self._spec, self._decide, self._picker = chunks, spec, decide, picker
         self._maker = WindowMaker(spec, sfreq, SOURCE, every(hop_s, spec))
         self._n_channels, self._unit = n_channels, unit
@@ -77,11 +112,16 @@ class Stream:
         if self._chunks is None:
             raise InputError("To iterate over a stream, give stream() its chunks; or use push().")
         for chunk in self._chunks:
-            yield from self.push(chunk)
+            is_pair = self._speech and isinstance(chunk, tuple) and len(chunk) == 2
+            yield from self.push(*chunk) if is_pair and np.ndim(chunk[0]) == 2 else self.push(chunk)
         yield from self.close()
 
-    def push(self, chunk: Any) -> list[Decision]:
-        """The decisions that this chunk completes. A chunk that is refused changes nothing."""
+    def push(self, chunk: Any, audio: Any = None) -> list[Decision]:
+        """The decisions that this chunk completes. A chunk that is refused changes nothing.
+
+        Args:
+            audio: For a model of speech, both talkers' envelopes over the chunk; shape (2, time).
+        """
         if self._is_closed:
             raise InputError("This stream is closed. Start another with stream().")
         chunk = np.asarray(chunk, np.float64)
@@ -90,14 +130,22 @@ class Stream:
                 f"A chunk must be (channels, time), with {self._n_channels} channels; got shape "
                 f"{chunk.shape}. For other channels, give stream() their ch_names."
             )
-        return self._advance(np.hstack([self._waiting, chunk[self._picker.rows]]), False)
+        picked = np.hstack([self._waiting, chunk[self._picker.rows]])
+        if self._speech:
+            return self._advance(picked, False, self._speech.over(picked, chunk, audio))
+        if audio is not None:
+            raise InputError(f"{self._spec.model} takes no speech. Leave audio out.")
+        return self._advance(picked, False)
 
     def close(self) -> list[Decision]:
         """The last decisions, for which resampling was waiting for later samples."""
         was_closed, self._is_closed = self._is_closed, True
-        return [] if was_closed else self._advance(self._waiting, True)
+        speech = self._speech.held if self._speech else None
+        return [] if was_closed else self._advance(self._waiting, True, speech)
 
-    def _advance(self, picked: np.ndarray, is_last: bool) -> list[Decision]:
+    def _advance(
+        self, picked: np.ndarray, is_last: bool, speech: np.ndarray | None = None
+    ) -> list[Decision]:
         """Decide on the samples, except those that must wait until their unit can be told.
 
         A flat start tells no unit, and needs none: it is passed on as zeros.
@@ -116,7 +164,9 @@ class Stream:
             ready = np.hstack([ready, (picked - self._offset) * self._microvolts])
             picked = picked[:, :0]
         self._waiting = picked.copy()
-        windows = self._maker.push(self._picker.complete(ready), is_last)
+        if self._speech and speech is not None:
+            speech, self._speech.held = np.split(speech, [ready.shape[1]], 1)
+        windows = self._maker.push(self._picker.complete(ready), is_last, speech)
         for window in windows:
             self._warn_of(window)
         return self._decide(windows)

@@ -47,6 +47,7 @@ class Jobs:
         variants: What is fitted, by the model's name, the window and the candidate.
         metric: The validation metric by which a fold chooses among its candidates.
         fits_score_range: Scale the scores by each fold's training labels, not by the dataset's.
+        start: The variables that every network starts from, in place of random ones.
     """
 
     variants: Mapping[tuple[str, float, Candidate], Variant]
@@ -54,6 +55,7 @@ class Jobs:
     folder: RunFolder
     metric: str = "accuracy"
     fits_score_range: bool = False
+    start: Variables | None = None
     _searches: dict[str, Record] = field(default_factory=dict, init=False)
 
     def search_of(self, fold: Fold) -> Record:
@@ -103,10 +105,10 @@ class Jobs:
     def outline(self, fold: Fold, candidate: Candidate) -> Job:
         """The fold's windows, seed and numbers, which decide its programs and its cost."""
         checkpoints, numbers = self.folder.checkpoints(fold.key), self.numbers_of(fold, candidate)
-        train, validation, test = self._windows(fold, candidate)
+        train, validation, test = self.windows_of(fold, candidate)
         return Job(seed_of(fold.fold_key), train, validation, test, checkpoints, numbers=numbers)
 
-    def _windows(self, fold: Fold, candidate: Candidate) -> Sequence[Windows]:
+    def windows_of(self, fold: Fold, candidate: Candidate | None = None) -> Sequence[Windows]:
         """The fold's partition, counted in samples at its model's own rate."""
         preparation = self.variant_of(fold, candidate).preparation
         return [self.corpus.windows_as(preparation, w, fold.window_s) for w in fold.partition]
@@ -120,7 +122,7 @@ class Jobs:
         if fold.candidate is not None:
             job = replace(job, test=job.validation, refits=False)
         if parent and not is_network:  # It has no weights to fine-tune.
-            known = self._windows(parent, self.candidate_of(fold))[:2]
+            known = self.windows_of(parent, self.candidate_of(fold))[:2]
             return replace(job, train=join(*known, job.train))
         if parent and not self.folder.is_finished(parent.key):
             raise FoldFailed(f"it starts from the model of {parent.key}, which failed.")
@@ -128,7 +130,19 @@ class Jobs:
             return replace(job, start=self._weights(parent.key))
         if is_network and (trained := self.trained_as(fold)):
             return replace(job, start=self._weights(trained[0]), is_trained=True, checkpoints=None)
+        if self.start and (recipe := self.variant_of(fold).recipe):
+            return replace(job, start=self.start, is_trained=not recipe.epochs)
         return job
+
+    def spec_of(self, fold: Fold) -> DecoderSpec | None:
+        """What makes the fold's best model a decoder, with the scale and the data of its fit."""
+        if (spec := self.variant_of(fold).spec) is None:
+            return None
+        known = join(*(part for f in (fold.parent, fold) if f for part in f.partition[:2]))
+        context = replace(spec.context, score_range=self.score_range(fold))
+        return replace(spec, context=context).trained_also_on(
+            self.corpus.recordings_of(known.trial)
+        )
 
     def trained_as(self, fold: Fold) -> tuple[str, Record] | None:
         """The key and the record of the fit that has trained this one's network already, if any.

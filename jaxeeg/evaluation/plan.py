@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxeeg.errors import InputError
+from jaxeeg.evaluation.marks import SEEN, SHARES_AUDIO
 from jaxeeg.evaluation.search import Candidate, suffix_of
 from jaxeeg.evaluation.splits import GROUP_SPLITS, Partition, partitions, with_validation
 from jaxeeg.evaluation.stretch_splits import STRETCH_SPLITS, by_stretch
@@ -37,7 +38,7 @@ class Fold:
         parent: The fold whose model it adapts to its subject.
         candidates: The settings that the fold, or its parent, chooses among on validation data.
         candidate: The one of those that this fit tries. Such a fit sees no test window.
-        shares_audio: The model takes speech, and is tested on some that it is fitted on.
+        marks: What its model has met of the test data, in the words of `evaluation.marks`.
     """
 
     model: str
@@ -51,7 +52,7 @@ class Fold:
     parent: Fold | None = None
     candidates: tuple[Candidate, ...] = ()
     candidate: Candidate | None = None
-    shares_audio: bool = False
+    marks: tuple[str, ...] = ()
 
     @cached_property
     def tries(self) -> tuple[Fold, ...]:
@@ -87,6 +88,7 @@ class SweepSpec:
         validate: Set windows aside to select an epoch. Otherwise the last epoch is tested.
         candidates: The candidates of each model that has a search.
         speech_models: The models that take the talkers' envelopes.
+        seen: For a model that starts from a decoder, the recordings that this was trained on.
     """
 
     seeds: Mapping[str, Sequence[int]]
@@ -100,6 +102,7 @@ class SweepSpec:
     centred: bool = False
     candidates: Mapping[str, tuple[Candidate, ...]] = field(default_factory=dict)
     speech_models: tuple[str, ...] = ()
+    seen: Mapping[str, Set[str]] = field(default_factory=dict)
 
 
 def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
@@ -118,15 +121,21 @@ def plan(design: SweepSpec, corpus: Corpus) -> list[Fold]:
             parent = holding_out[scope, seed] if split == "adaptive" else None
             identity, candidates = (model, window_s, split, seed), design.candidates.get(model, ())
             fold = Fold(*identity, scope, index, partition, leaks, parent, candidates)
-            if model in design.speech_models:
-                fits = join(*(w for f in (parent, fold) if f for w in f.partition[:2]))
-                assert corpus.passages is not None
-                heard = corpus.passages.are_heard(partition.test, fits, corpus.sfreq, window_s)
-                fold = replace(fold, shares_audio=bool(heard.any()))
-            folds.append(fold)
+            folds.append(replace(fold, marks=tuple(_marks(design, corpus, fold))))
             if split == "subject":
                 holding_out |= {(s, seed): folds[-1] for s in set(subjects[partition.test.trial])}
     return folds
+
+
+def _marks(design: SweepSpec, corpus: Corpus, fold: Fold) -> Iterator[str]:
+    test = fold.partition.test
+    if fold.model in design.speech_models:
+        assert corpus.passages is not None
+        known = join(*(part for f in (fold.parent, fold) if f for part in f.partition[:2]))
+        if corpus.passages.are_heard(test, known, corpus.sfreq, fold.window_s).any():
+            yield SHARES_AUDIO
+    if (seen := design.seen.get(fold.model)) and seen & corpus.recordings_of(test.trial):
+        yield SEEN
 
 
 def whole_partition(design: SweepSpec, corpus: Corpus, seed: int) -> Partition:

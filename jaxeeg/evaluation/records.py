@@ -36,7 +36,7 @@ def _identity(fold: Fold) -> Record:
         "fold": fold.index,
         "seed": fold.seed,
         **({} if fold.candidate is None else {"candidate": dict(fold.candidate)}),
-        **({"shares_audio": True} if fold.shares_audio else {}),
+        **({"marks": fold.marks} if fold.marks else {}),
     }
 
 

@@ -12,6 +12,7 @@ from rich import box
 from rich.table import Table
 
 from jaxeeg.evaluation.ensemble import SUFFIX, seeds_to_average, with_ensembles
+from jaxeeg.evaluation.marks import marks_on
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.records import Record, validation_of
 from jaxeeg.evaluation.run_folder import RunFolder
@@ -83,23 +84,6 @@ def leaky_splits(folds: Sequence[Fold]) -> list[str]:
     return list(dict.fromkeys(fold.split for fold in folds if fold.leaks))
 
 
-def sharing_audio(folds: Sequence[Fold]) -> dict[str, list[str]]:
-    """By split, the models that some fold tests on speech that they were fitted on."""
-    found = defaultdict(list)
-    for split, model in dict.fromkeys((f.split, f.model) for f in folds if f.shares_audio):
-        found[split].append(model)
-    return dict(found)
-
-
-def shared_audio_notice(split: str, models: Sequence[str]) -> str:
-    other = "subject_stretch" if split in ("subject", "adaptive") else "trial_stretch"
-    return (
-        f"The {split} split shares audio: it tests {' and '.join(models)} on speech that also "
-        "occurs in training, so a model can learn the speech itself. Report a split that holds it "
-        f"out, such as story or {other}."
-    )
-
-
 class Summary:
     """The state of every fold in a run folder, whichever process fitted it.
 
@@ -110,7 +94,7 @@ class Summary:
 
     def __init__(self, folds: Sequence[Fold], folder: RunFolder) -> None:
         self.failures: dict[str, str] = {}
-        self._leaky, self._sharing = leaky_splits(folds), sharing_audio(folds)
+        self._leaky = leaky_splits(folds)
         self._cells: dict[tuple[str, float], dict[str, _Cell]] = defaultdict(
             lambda: defaultdict(_Cell)
         )
@@ -150,10 +134,10 @@ class Summary:
             mark = " (leaks)" * (split in self._leaky)
             cells = ((self._cells[row][split], metrics[row[0]]) for row in rows)
             texts = [(cell.text(name), cell.text(f"validation_{name}")) for cell, name in cells]
-            shares = (m.removesuffix(SUFFIX) in self._sharing.get(split, ()) for m, _ in rows)
+            marks = ("".join(f" ({m})" for m in marks_on(self.header, r[0], split)) for r in rows)
             columns[f"{split} split{mark}"] = [
-                (test + " (shares audio)" * is_shared, validation)
-                for (test, validation), is_shared in zip(texts, shares, strict=True)
+                (test + own, validation)
+                for (test, validation), own in zip(texts, marks, strict=True)
             ]
             figures = [published(*row, split) for row in rows] if published else []
             if any(figures):

@@ -264,10 +264,7 @@ class Sweep:
             if isinstance(outcome, FoldFailed):
                 self._record(fold, records.failure(fold, outcome))
                 return
-            (model, _, _, spec), score_range = (
-                self.jobs.variant_of(fold),
-                self.jobs.score_range(fold),
-            )
+            model, score_range = self.jobs.variant_of(fold).model, self.jobs.score_range(fold)
             is_network, is_fold = isinstance(model, Network), fold.candidate is None
             if is_network and (trained := self.jobs.trained_as(fold)):
                 outcome = outcome._replace(**{k: trained[1][k] for k in ("history", "train_s")})
@@ -281,9 +278,8 @@ class Sweep:
             if isinstance(model, Network) or (model.is_storable and is_fold):
                 checkpoints = self.folder.checkpoints(fold.key)
                 checkpoints.save_best(outcome.variables, {"fold": fold.key})
-                if spec and is_fold:
-                    context = replace(spec.context, score_range=score_range)
-                    replace(spec, context=context).write(checkpoints.folder)
+                if is_fold and (spec := self.jobs.spec_of(fold)):
+                    spec.write(checkpoints.folder)
             self._record(
                 fold, records.success(fold, outcome, model.predicts, self.corpus, score_range)
             )

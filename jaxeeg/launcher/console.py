@@ -115,7 +115,7 @@ class SweepProgress:
         marks = [
             *self._marks,
             *["leaks"] * fold.leaks,
-            *["shares audio"] * fold.shares_audio,
+            *fold.marks,
             *[settings_text(settings or {})] * bool(settings),
         ]
         left = duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)

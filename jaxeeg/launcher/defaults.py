@@ -10,16 +10,18 @@ from statistics import median
 from jaxeeg.data.dataset import Dataset
 from jaxeeg.data.manifest.load import open_manifest
 from jaxeeg.data.recording import EPOCH_S
-from jaxeeg.launcher.config import (
+from jaxeeg.decoder.storage import Stored
+from jaxeeg.launcher.config import RunConfig
+from jaxeeg.launcher.experiment import Experiment, check_general_flags
+from jaxeeg.launcher.options import Options
+from jaxeeg.launcher.resolve import (
     MIN_FOR_AVERAGE,
-    RunConfig,
     chosen_models,
     manifest_options,
     preparation_of,
     resolve,
 )
-from jaxeeg.launcher.experiment import Experiment, check_general_flags
-from jaxeeg.launcher.options import Options
+from jaxeeg.launcher.start import fitted_to, open_start
 from jaxeeg.models.choice import ModelChoice
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.preparation import ERP, SPEECH, Preparation
@@ -42,6 +44,8 @@ def config_for_manifest(
     """
     assert options.data is not None
     check_general_flags(options, user_models or {})
+    if options.from_:
+        return _config_from_decoder(*open_start(options))
     choices = chosen_models(options, user_models or {}, vars(options))
     is_erp = any(choice.spec.epoched for choice in choices.values())
     is_speech = all(choice.spec.takes_speech for choice in choices.values())
@@ -62,6 +66,19 @@ def config_for_manifest(
     return config_for_user_data(options, dataset, root, usual, window_s, is_erp, user_models or {})
 
 
+def _config_from_decoder(start: Stored, options: Options) -> RunConfig:
+    assert options.data is not None
+    spec, choices = start.spec, {start.spec.model: start.choice}
+    request = replace(manifest_options(options, choices, spec.window_s), cap=spec.context.cap)
+    if spec.context.score_range and not options.task:
+        request = replace(request, task="scores")
+    dataset, root = open_manifest(options.data, request, spec.centred)
+    dataset, preparation = fitted_to(dataset, start), spec.context.preparation
+    return config_for_user_data(
+        options, dataset, root, preparation, spec.window_s, spec.centred, choices, start
+    )
+
+
 def config_for_user_data(
     options: Options,
     dataset: Dataset,
@@ -70,6 +87,7 @@ def config_for_user_data(
     window_s: float,
     centred: bool,
     user_models: Mapping[str, ModelChoice],
+    start: Stored | None = None,
 ) -> RunConfig:
     """The run on a user's ``dataset``, with this preparation and window unless flags differ."""
     splits = options.split or (_usual_split(dataset),)
@@ -81,6 +99,7 @@ def config_for_user_data(
         preparation=preparation,
         model=options.model[0],
         user_models=user_models,
+        start=start,
         baselines=("constant", "location"),
         splits=splits,
         validate=not is_pair,

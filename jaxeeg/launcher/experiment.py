@@ -22,6 +22,7 @@ from jaxeeg.training.recipe import USUAL, Recipe
 if TYPE_CHECKING:
     from jaxeeg.analysis.run import Analysis
     from jaxeeg.data.manifest.load import ManifestOptions
+    from jaxeeg.decoder.storage import Stored
     from jaxeeg.models.choice import ModelChoice
 
 
@@ -49,6 +50,7 @@ class Experiment:
         datasets: The choices of ``--dataset``. The first is the paper's, and the one that is
             simulated. A function makes the dataset from ``--data``, and also returns its folder.
         user_models: The models that a user has passed from Python, by their names in the run.
+        start: The decoder that the one model goes on from, if ``--from`` names any.
         baselines: Models that are added wherever they predict what a chosen one does.
         splits_by_dataset: The default splits of the datasets that ``splits`` don't suit.
         n_folds: The default number of folds, where there are enough trials.
@@ -74,6 +76,7 @@ class Experiment:
     preparation: Preparation
     model: str
     user_models: Mapping[str, ModelChoice] = field(default_factory=dict)
+    start: Stored | None = None
     baselines: tuple[str, ...] = ()
     splits: tuple[str, ...]
     splits_by_dataset: Mapping[str, tuple[str, ...]] = field(default_factory=dict)

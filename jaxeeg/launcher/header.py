@@ -13,9 +13,10 @@ from typing import Any
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.growth import BATCH_SIZES, SCORE_RANGE_BY_FOLD, batch_sizes_in_use
+from jaxeeg.evaluation.marks import marks_in
 from jaxeeg.evaluation.relabelling import label_groups
 from jaxeeg.evaluation.run_folder import RunFolder
-from jaxeeg.evaluation.summary import leaky_splits, sharing_audio
+from jaxeeg.evaluation.summary import leaky_splits
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.files import atomic_folder, digest, lock_for
 from jaxeeg.launcher.config import RunConfig
@@ -145,7 +146,8 @@ def description_of(config: RunConfig, sweep: Sweep) -> dict[str, Any]:
         "name": options.name,
         "ensemble": options.ensemble,
         "auditory": options.auditory,
-        "shared_audio": sharing_audio(folds),
+        "speech_models": config.sweep.speech_models,
+        "marks": marks_in(folds),
         "searched": config.searched(),
         "together": label_groups(corpus),
     }

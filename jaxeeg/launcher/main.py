@@ -103,7 +103,7 @@ def launch(experiment: Experiment, args: Sequence[str] | None = None) -> int:
 
 def _run(experiment: Experiment, options: Options, screen: Screen, interrupts: Interrupts) -> int:
     check_flags(experiment, options)
-    from jaxeeg.launcher.config import resolve
+    from jaxeeg.launcher.resolve import resolve
     from jaxeeg.launcher.run import run
 
     return run(resolve(experiment, options), screen, interrupts)

@@ -6,6 +6,7 @@ from functools import partial
 
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.dataset import Dataset
+from jaxeeg.evaluation.marks import notices
 from jaxeeg.evaluation.plan import Fold
 from jaxeeg.evaluation.summary import (
     ALIGNED,
@@ -13,8 +14,6 @@ from jaxeeg.evaluation.summary import (
     Summary,
     data_name,
     leaky_splits,
-    shared_audio_notice,
-    sharing_audio,
 )
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.launcher.config import RunConfig
@@ -102,8 +101,8 @@ def print_summary(
         screen.console.print(summary.table(f"{METRIC_TITLES[metric]} on {data}", names))
     if corpus.aligns:
         screen.say(ALIGNED)
-    for split, models in sharing_audio(folds).items():
-        screen.say(shared_audio_notice(split, models), "yellow")
+    for notice in notices(summary.header):
+        screen.say(notice, "yellow")
     for split in leaky_splits(folds):
         screen.say(
             f"The {split} split leaks: it tests on parts of the trials or runs that it trains on, "

@@ -46,14 +46,16 @@ class FitFlags(ManifestFlags):
     align: Switch = False
     """Whiten each subject's signal by all of their own unlabelled data, test data included."""
 
+    from_: Annotated[Path | None, tyro.conf.arg(name="from", metavar="DECODER")] = None
+    """Fine-tune this saved network, on its own electrodes and with its own preparation."""
     epochs: int | None = None
-    """Epochs on whole windows."""
+    """Epochs on whole windows. With --from, 0 tests the decoder as it is."""
     pretrain_epochs: int | None = None
     """Epochs of densenet3d's 2D twin on single samples; 0 skips that stage."""
     batch_size: int | None = None
     """Windows in a batch, at every window length. Pretraining keeps its own."""
     learning_rate: float | None = None
-    """AdamW's, at the start of each stage. Fine-tuning takes a tenth of it."""
+    """AdamW's, at the start of each stage. --split adaptive fine-tunes at a tenth of it."""
     batch_norm: Literal["freeze", "track"] | None = None
     """Freeze the statistics after each stage's first epoch, or track them throughout."""
     augment: tuple[Kind, ...] = ()
@@ -90,7 +92,8 @@ class SweepFlags(FitFlags):
     model: tuple[str, ...] = (USUAL_MODEL,)
     """The models to fit."""
     split: tuple[str, ...] | None = None
-    """What to hold out: trial, story, session, subject, chronological, adaptive, or window."""
+    """What to hold out: trial, story, session, subject, chronological, adaptive or window; for
+    models of speech also trial_stretch or subject_stretch."""
     window: tuple[float, ...] | None = None
     """Window lengths in seconds. For the GADF models, 0 takes each segment whole."""
     seed: tuple[int, ...] | None = None
@@ -140,6 +143,7 @@ class SweepFlags(FitFlags):
 class Options(SweepFlags):
     """The flags of an experiment."""
 
+    from_: tyro.conf.Suppress[Path | None] = None
     dataset: str
     """Which dataset --data holds."""
     data: Path | None = None
@@ -154,7 +158,7 @@ class Options(SweepFlags):
         """Refuse values that can't be used with any data."""
         least = {
             "folds": 2,
-            "epochs": 1,
+            "epochs": int(not self.from_),
             "pretrain_epochs": 0,
             "adapt_epochs": 1,
             "batch_size": 1,
@@ -174,7 +178,7 @@ class Options(SweepFlags):
             if (path := getattr(self, name)) is not None:
                 check_local(_flag(name), Path(path))
         for name in ("model", "split", "window", "seed"):
-            if getattr(self, name) == ():
+            if getattr(self, name) == () and not (name == "model" and self.from_):
                 raise InputError(f"{_flag(name)} needs at least one value.")
         for window_s in self.window or ():
             if not (takes_whole_trials and window_s == WHOLE):

@@ -28,10 +28,12 @@ from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary
 from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.launcher import checks, controls, dry_run, header, messages
-from jaxeeg.launcher.config import RunConfig, simulate
+from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen, SweepProgress
 from jaxeeg.launcher.options import Options, parse_share
+from jaxeeg.launcher.resolve import simulate
 from jaxeeg.launcher.shares import share_of
+from jaxeeg.launcher.start import warn_of_seen
 from jaxeeg.models.base import Network
 from jaxeeg.models.user_module import UserModule, check_outputs
 from jaxeeg.scratch import Scratch
@@ -117,6 +119,9 @@ def _sweep(
     folds = plan(config.sweep, corpus)
     # A published dataset states its scores' range. That of a user's labels must be fitted.
     fits_score_range = bool(corpus.score_range) and config.dataset.origin is None
+    if start := config.experiment.start:
+        warn_of_seen(start, corpus)
+        fits_score_range &= corpus.score_range != start.spec.context.score_range
     if fits_score_range and folder.exists() and not folder.header().get(SCORE_RANGE_BY_FOLD):
         fits_score_range = False
         log.warning(
@@ -140,6 +145,7 @@ def _sweep(
         folder=folder,
         metric=config.experiment.metrics[0],
         fits_score_range=fits_score_range,
+        start=config.starting_variables(),
     )
     return Sweep(
         folds=folds,

@@ -27,9 +27,12 @@ class Finding(NamedTuple):
         of = " for relative location" * (setting.task == "relative")
         who = f"{setting.model}{of} ({setting.window}) under the {setting.split} split"
         start = f"With random labels on {found.n_trials} whole trials, {who}"
+        known = "trial"
+        if setting.model in self.audit.header.get("speech_models", ()):
+            start, known = f"With the wrong audio for {found.n_trials} trials, {who}", "speech"
         if found.leaks:
             return (
-                f"LEAK. {start} still {score} (p {p_text(found.p)}). It recognises the trial, so "
+                f"LEAK. {start} still {score} (p {p_text(found.p)}). It recognises the {known}, so "
                 "its result on the true labels is no evidence of decoding."
             )
         text = (

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeeg.evaluation.marks import MEANINGS
 from jaxeeg.evaluation.summary import ALIGNED
 from jaxeeg.report.audit import p_text
 from jaxeeg.report.comparisons import Difference, Statistics
@@ -82,8 +83,9 @@ def main_table(statistics: Statistics) -> MainTable:
         "Eyes: a linear model of only the electrodes nearest the eyes.": "Eyes" in names,
         f"p: {_tests_of(statistics)}, with Holm's correction.": "p" in names,
         "A split that leaks tests on parts of the trials that it trains on.": any(
-            row.leaks for row in task.rows
+            row.run.leaks(row.setting.split) for row in task.rows
         ),
+        **{f"{m.capitalize()}: {MEANINGS[m]}.": True for row in task.rows for m in row.marks},
         ALIGNED: any(run.aligned for run in runs),
         "Some folds are unfinished or have failed, and are left out.": any(
             run.n_unfinished or run.failures for run in runs
@@ -108,10 +110,11 @@ def _cells(test: Difference, digits: int) -> dict[str, str]:
         return _NONE if value is None else f"{value:.{digits}f}"
 
     row, found, eyes = test.row, test.row.estimate, test.row.eyes
+    marks = ["leaks"] * row.run.leaks(row.setting.split) + row.marks
     return {
         "Model": f"{row.run_name}: " * bool(row.run_name) + row.setting.model,
         "Window": row.setting.window,
-        "Split": row.setting.split + " (leaks)" * row.leaks,
+        "Split": row.setting.split + "".join(f" ({mark})" for mark in marks),
         "Val.": number(row.validation),
         "Test": number(found.mean),
         "95% CI": f"{number(found.low)}{_NONE}{number(found.high)}" if found.n > 1 else _NONE,

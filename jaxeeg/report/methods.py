@@ -1,10 +1,12 @@
 """A paragraph for a paper's methods, made from a run's own settings."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from operator import itemgetter
 from typing import Any
 
 from jaxeeg.evaluation.ensemble import seeds_to_average
 from jaxeeg.evaluation.growth import BATCH_SIZES
+from jaxeeg.evaluation.marks import MEANINGS
 from jaxeeg.evaluation.permutation import N_PERMUTATIONS
 from jaxeeg.evaluation.search import value_text
 from jaxeeg.evaluation.summary import metric_name
@@ -18,6 +20,8 @@ _SPLITS = {
     "subject": "holding out whole subjects",
     "chronological": "holding out the last fifth of each class",
     "adaptive": "adapting the model of the other subjects on one half of a subject's data",
+    "trial_stretch": "holding out whole trials and a fifth of their speech",
+    "subject_stretch": "holding out whole subjects and a fifth of their speech",
     "window": "holding out shuffled windows",
 }
 _AUGMENTATIONS = {
@@ -53,31 +57,24 @@ def _data(run: Results) -> Iterator[str]:
     source = f" {'in the layout of' if run.simulated else 'from'} {source}" if source else ""
     trials = f", {_counted(header['n_trials'], 'trial')} in all" if "n_trials" in header else ""
     target = f"the classes {_listed(header['classes'])}" if header["classes"] else "a score"
+    if header.get("speech_models") == config["model"]:
+        target = "the attended talker"
     yield (
         f"We decoded {target} from {'SIMULATED ' * run.simulated}EEG{source} "
         f"({_counted(len(config['subjects']), 'subject')}{trials}, "
         f"{_counted(len(header['ch_names']), 'electrode')})."
     )
     if preparation["band"]:
-        way = "zero-phase" if preparation.get("zero_phase") else "causal"
-        band = "{:g} to {:g} Hz".format(*preparation["band"])
-        if any("band" in _searched(run, model) for model in config["model"]):
-            band = f"the band that the search chose, or otherwise {band}"
-        steps = [
-            f"resampled to {preparation['sfreq']:g} Hz",
-            f"filtered to {band} ({way} Butterworth, design order {preparation['order']})",
-        ]
-        steps += ["cleared of bad channels by interpolation"] * bool(
-            preparation.get("bad_channel_limit")
+        usual = [model for model in config["model"] if model not in config.get("preparations", ())]
+        yield f"The signal was {_steps(run, preparation, usual)}."
+    for model, own in config.get("preparations", {}).items():
+        yield f"For {model}, it was instead {_steps(run, own, [model])}."
+    if models := header.get("speech_models"):
+        yield (
+            f"For {_listed(models)}, the speech envelopes were filtered likewise. Those of audio "
+            "were sums over 15 gammatone bands of the magnitude to the power 0.6 (Biesmans et al., "
+            "IEEE TNSRE 2017)."
         )
-        if rows := preparation.get("reference_rows"):
-            steps.append(f"referenced to {_listed(header['ch_names'][row] for row in rows)}")
-        elif preparation["average_reference"]:
-            steps.append("referenced to the average")
-        steps += ["scaled at each sample by its deviation over the electrodes"] * (
-            not preparation["unit_uv"]
-        )
-        yield f"The signal was {_listed(steps)}."
     if run.aligned:
         yield (
             "Each subject's signal was whitened by their own unlabelled data, test data included "
@@ -86,6 +83,29 @@ def _data(run: Results) -> Iterator[str]:
     lengths = _listed(f"{s:g} s" if s else "whole segments" for s in config["window"])
     overlap = f", overlapping by {config['overlap']:.0%}" if config["overlap"] else ""
     yield f"Each decision was made on a window of {lengths}{overlap}."
+
+
+def _steps(run: Results, preparation: Mapping[str, Any], models: Iterable[str]) -> str:
+    """What the ``preparation`` of these ``models`` does to the signal."""
+    way = "zero-phase" if preparation.get("zero_phase") else "causal"
+    band = "{:g} to {:g} Hz".format(*preparation["band"])
+    if any("band" in _searched(run, model) for model in models):
+        band = f"the band that the search chose, or otherwise {band}"
+    steps = [
+        f"resampled to {preparation['sfreq']:g} Hz",
+        f"filtered to {band} ({way} Butterworth, design order {preparation['order']})",
+    ]
+    steps += ["cleared of bad channels by interpolation"] * bool(
+        preparation.get("bad_channel_limit")
+    )
+    if rows := preparation.get("reference_rows"):
+        steps.append(f"referenced to {_listed(run.header['ch_names'][row] for row in rows)}")
+    elif preparation["average_reference"]:
+        steps.append("referenced to the average")
+    steps += ["scaled at each sample by its deviation over the electrodes"] * (
+        not preparation["unit_uv"]
+    )
+    return _listed(steps)
 
 
 def _models(run: Results) -> Iterator[str]:
@@ -101,6 +121,8 @@ def _models(run: Results) -> Iterator[str]:
 
     start = "The models were" if config["model"][1:] else "The model was"
     yield f"{start} {_listed(map(named, config['model']))}."
+    if "from" in config:
+        yield "It started from the weights of a saved decoder."
     flags = {name: config.get(name) for name in ("bottleneck", "downsample", "filter_norm")}
     flags["cnn3d_kernel"] = config["cnn3d_kernel"] != 3 and config["cnn3d_kernel"]
     flags["precision"] = config["precision"] != "float32" and config["precision"]
@@ -150,8 +172,16 @@ def _evaluation(run: Results) -> Iterator[str]:
             text += f" ({_counted(n_folds, 'fold')} in all)"
         ways.append(text + ", which leaks the trial" * run.leaks(split))
     scope = "on all subjects together" if config["pooled"] else "on each subject alone"
-    is_within = len(config["subjects"]) > 1 and {*config["split"]} - {"subject", "adaptive"}
+    is_within = len(config["subjects"]) > 1 and {*config["split"]} - {
+        "subject",
+        "subject_stretch",
+        "adaptive",
+    }
     yield f"We cross-validated by {_listed(ways)}."
+    for mark, model, split in map(
+        itemgetter("mark", "model", "split"), run.header.get("marks", ())
+    ):
+        yield f"Under the {split} split, {model} was {MEANINGS[mark]}."
     if is_within:
         yield f"Unless subjects were held out, models were fitted {scope}."
     if (n_seeds := max(map(len, config["seed"].values()))) > 1:
@@ -200,6 +230,8 @@ def _statistics(run: Results) -> Iterator[str]:
         )
     if run.folder.audit.exists():
         yield "To look for leakage, the sweep was repeated with random labels for whole trials."
+        if run.header.get("speech_models"):
+            yield "There, the EEG was also shifted against the speech."
     if run.n_unfinished or run.failures:
         n_missing = run.n_unfinished + len(run.failures)
         yield f"{_counted(n_missing, 'fold')} had failed or not finished."

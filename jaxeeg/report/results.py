@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxeeg.evaluation.ensemble import with_ensembles
+from jaxeeg.evaluation.marks import notices
 from jaxeeg.evaluation.progress import Fit
 from jaxeeg.evaluation.records import Record, tasks_of
 from jaxeeg.evaluation.run_folder import RunFolder
@@ -121,6 +122,10 @@ class Results:
     def leaks(self, split: str) -> bool:
         return split in self.header["leaky_splits"]
 
+    @property
+    def notices(self) -> list[str]:
+        return list(notices(self.header))
+
     def split_title(self, split: str) -> str:
         return f"{split} split{' (leaks)' * self.leaks(split)}"
 
@@ -133,7 +138,8 @@ class Results:
     @property
     def is_auditory(self) -> bool:
         """Whether the labels are the talker or the side that a listener attends to."""
-        return bool(self.header.get("auditory")) or self.config["dataset"] in _AUDITORY
+        is_stated = self.header.get("auditory") or self.header.get("speech_models")
+        return bool(is_stated) or self.config["dataset"] in _AUDITORY
 
     @cached_property
     def eyes(self) -> "Results | None":

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from statistics import mean
 from typing import Any, NamedTuple
 
+from jaxeeg.evaluation.marks import marks_on
 from jaxeeg.evaluation.records import tasks_of, validation_of
 from jaxeeg.evaluation.statistics import Estimate, estimate
 from jaxeeg.evaluation.summary import METRIC_TITLES, decimals
@@ -79,7 +80,12 @@ class Row:
 
     @property
     def leaks(self) -> bool:
-        return self.run.leaks(self.setting.split)
+        return self.run.leaks(self.setting.split) or bool(self.marks)
+
+    @property
+    def marks(self) -> list[str]:
+        """What this model has met of its test data, beyond any leak of the split's."""
+        return marks_on(self.run.header, self.setting.model, self.setting.split)
 
     @property
     def n_folds(self) -> tuple[int, int]:
@@ -101,7 +107,8 @@ class Row:
     @property
     def label(self) -> str:
         setting = self.setting
-        return f"{setting.model}, {setting.window}, {self.run.split_title(setting.split)}"
+        split = self.run.split_title(setting.split) + "".join(f" ({m})" for m in self.marks)
+        return f"{setting.model}, {setting.window}, {split}"
 
     def minus(self, other: BySubject) -> Estimate | None:
         """The mean difference from ``other`` over the subjects that both have; None if none."""

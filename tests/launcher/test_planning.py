@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from experiments.kul_densenet import EXPERIMENT
-from jaxeeg.launcher.config import resolve
+from jaxeeg.launcher.resolve import resolve
 from jaxeeg.training import forecast, programs
 from tests.helpers import run, tables
 

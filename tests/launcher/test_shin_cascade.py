@@ -10,7 +10,7 @@ import pytest
 import scipy.spatial
 
 from experiments.shin_cascade import EXPERIMENT
-from jaxeeg.launcher.config import resolve
+from jaxeeg.launcher.resolve import resolve
 from jaxeeg.training import checkpoints
 from tests import helpers
 from tests.helpers import accuracy, finish, records, rows, start, tables

@@ -48,6 +48,7 @@ class ManifestOptions:
         span: Where each trial starts and stops, in seconds from its event.
         with_speech: Some model takes the talkers' speech.
         with_labels: Some model doesn't, and needs the labels.
+        cap: The electrodes to read, in place of the first file's.
     """
 
     reading: ReadOptions = field(default_factory=ReadOptions)
@@ -57,6 +58,7 @@ class ManifestOptions:
     span: Span | None = None
     with_speech: bool = False
     with_labels: bool = True
+    cap: Cap | None = None
 
 
 @dataclass
@@ -179,7 +181,7 @@ def _survey(
 
     for name, of_file in _grouped(given, lambda row: row.file).items():
         file = _open(path, folder, of_file[0], reading)
-        survey = survey or _Survey(file.cap)
+        survey = survey or _Survey(options.cap or file.cap)
         if reading.interpolate:
             _picker(file, survey.cap, reading)
         survey.bad |= {channel_key(file.ch_names[row]) for row in file.hidden}
