@@ -34,7 +34,7 @@ class Corpus:
         aligns: Models see each subject's signal whitened; see `aligned_for`.
         scratch: Where each subject's signal waits once it has been read, for every fold to share.
         others: The same trials under each further preparation that the run has.
-        file_digests: Those of each subject's files, for trials that don't name their recording.
+        recordings: For each trial, the digests of its recording.
         is_labelled: False if the classes only number the talkers, so that no fold needs both.
         passages: Which trials play the same speech, if any preparation has read it.
         is_mispaired: Each trial's EEG is shifted against its speech, for the audit.
@@ -53,7 +53,7 @@ class Corpus:
     aligns: bool = False
     scratch: Scratch = field(default_factory=Scratch)
     others: Mapping[Preparation, "Corpus"] = field(default_factory=dict)
-    file_digests: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    recordings: tuple[tuple[str, ...], ...] = ()
     is_labelled: bool = True
     passages: Passages | None = None
     is_mispaired: bool = False
@@ -106,9 +106,9 @@ class Corpus:
 
     def recordings_of(self, trials: Iterable[int]) -> set[str]:
         """The digests by which the recordings of these trials are known in any other run."""
-        own = [self.trials[index] for index in set(trials)]
-        files = (self.file_digests.get(s, ()) for s in {t.subject for t in own if not t.recording})
-        return {digest for t in own for digest in t.recording.split()}.union(*files)
+        return {
+            digest for index in set(trials) if self.recordings for digest in self.recordings[index]
+        }
 
     def prepared_as(self, preparation: Preparation) -> "Corpus":
         """The corpus with the signals of its own preparation, or of one of the ``others``."""

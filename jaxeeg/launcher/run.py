@@ -18,6 +18,7 @@ import jaxeeg
 from jaxeeg.data.corpus import Corpus
 from jaxeeg.data.download import download
 from jaxeeg.data.locate import locate
+from jaxeeg.data.manifest.identity import recording_digests
 from jaxeeg.data.prepare import open_corpus
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.growth import SCORE_RANGE_BY_FOLD
@@ -239,6 +240,8 @@ def prepare(
             for one in preparations
         }
     corpus = replace(prepared.pop(config.preparation).beside(prepared), aligns=config.options.align)
+    recordings = recording_digests(config.dataset, corpus.trials, corpus.checksums)
+    corpus = replace(corpus, recordings=recordings)
     for ((name, _), setup), window_s in fitted:
         own = corpus.prepared_as(setup.context.preparation)
         checks.check_lengths({name: setup.model}, own, window_s, placement)

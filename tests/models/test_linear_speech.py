@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 from mne.decoding import ReceptiveField
+from threadpoolctl import threadpool_limits
 
 from jaxeeg.models.cca import cca
 from jaxeeg.models.linear_speech import PENALTIES, Heard, Lags, chosen_penalty
@@ -26,6 +27,13 @@ def trial(seed):
 
 
 TRIALS = np.array([trial(seed) for seed in range(5)])
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """As in a sweep. On small matrices, BLAS's threads only wait for each other."""
+    with threadpool_limits(1):
+        yield
 
 
 def heard(model, trials):

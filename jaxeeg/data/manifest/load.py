@@ -19,7 +19,7 @@ from jaxeeg.data.io.text import printable
 from jaxeeg.data.manifest import intervals
 from jaxeeg.data.manifest.audio import AudioCheck, audio_files, talkers_of
 from jaxeeg.data.manifest.folder import bids_rows
-from jaxeeg.data.manifest.identity import KnownRecordings
+from jaxeeg.data.manifest.identity import KnownRecordings, ManifestDataset
 from jaxeeg.data.manifest.labels import Labels, labels_of
 from jaxeeg.data.manifest.rows import CENTRED, Row, Span, read_rows
 from jaxeeg.data.manifest.stimulus_locations import Locations, locations_of
@@ -66,6 +66,7 @@ class _Survey:
     """What a pass over the files has found.
 
     Attributes:
+        probed: A digest of each file's samples, by its name.
         rows: The stretch of each trial.
         parts: The paths of all that is read for each file, by the file's name in the manifest.
         seen: The events of all files.
@@ -75,6 +76,7 @@ class _Survey:
     """
 
     cap: Cap
+    probed: dict[str, str]
     rows: list[Row] = field(default_factory=list)
     parts: dict[str, list[str]] = field(default_factory=dict)
     seen: list[events.Event] = field(default_factory=list)
@@ -108,7 +110,7 @@ def open_manifest(
     by_subject = {s: _trials(its, labels, locations) for s, its in rows_of.items()}
     has_audio = options.with_speech and bool(table)
     scores = labels.scores.values()
-    return Dataset(
+    return ManifestDataset(
         name=NAME,
         classes=labels.classes,
         cap=cap,
@@ -138,6 +140,11 @@ def open_manifest(
         event_span=next(iter(survey.spans)) if len(survey.spans) == 1 else None,
         audio=partial(audio_files, rows_of) if has_audio else None,
         is_labelled=options.with_labels,
+        recordings={
+            (subject, trial.name): (row.file, survey.probed[row.file])
+            for subject, trials in by_subject.items()
+            for row, trial in trials.items()
+        },
     ), folder
 
 
@@ -181,7 +188,7 @@ def _survey(
 
     for name, of_file in _grouped(given, lambda row: row.file).items():
         file = _open(path, folder, of_file[0], reading)
-        survey = survey or _Survey(options.cap or file.cap)
+        survey = survey or _Survey(options.cap or file.cap, known.probed)
         if reading.interpolate:
             _picker(file, survey.cap, reading)
         survey.bad |= {channel_key(file.ch_names[row]) for row in file.hidden}
