@@ -1,0 +1,1 @@
+"""Decoding a signal while it arrives, from Lab Streaming Layer or from a replayed recording."""

@@ -1,0 +1,38 @@
+"""A recording, played in small chunks as a headset would send it."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxeeg.data.io.recording_file import RecordingFile
+from jaxeeg.live.chunks import Chunk, Layout
+
+log = logging.getLogger(__name__)
+
+_CHUNK_S = 0.02
+
+
+def replay(
+    file: RecordingFile, layout: Layout, speed: float, clock: Callable[[], float]
+) -> Iterator[Chunk | None]:
+    """Yield each chunk in microvolts once it is due, and `None` after each unbroken stretch.
+
+    Args:
+        speed: The seconds of signal in a second. With infinity, nothing waits.
+        clock: Gives the time in seconds, by which the samples are paced and stamped.
+    """
+    for note in file.notes:
+        log.warning("%s: %s", file.source, note)
+    size, played = math.ceil(file.sfreq * min(_CHUNK_S * speed, 1)), clock()
+    for samples in file.stretches:
+        for block in file.chunks(range(len(layout.ch_names)), samples):
+            for signal in np.split(block, range(size, block.shape[1], size), axis=1):
+                played = clock() if math.isinf(speed) else played
+                times = played + np.arange(1, signal.shape[1] + 1) / (file.sfreq * speed)
+                played = times[-1]
+                time.sleep(max(played - clock(), 0))
+                yield Chunk(layout, signal, times)
+        yield None
