@@ -147,7 +147,7 @@ def delays_ms(rig: Rig, sfreq: int, settings: Settings) -> np.ndarray:
 
 
 def resident_mb(rig: Rig, sfreq: int, settings: Settings) -> np.ndarray:
-    """Send noise as fast as it is decoded, and take the memory after each block, shape (blocks,)."""
+    """Send noise as fast as it is decoded, and take the memory at each block, shape (blocks,)."""
     import pylsl
 
     rng, start, found = np.random.default_rng(0), pylsl.local_clock(), []

@@ -9,6 +9,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from jaxeeg.commands.live_flags import LiveFlags
 from jaxeeg.data.io.raw import open_file
 from jaxeeg.data.io.recording_file import RecordingFile
@@ -105,6 +107,8 @@ def run(flags: LiveFlags, *_: Any) -> int:
             str(flags.stream), live, reading, source=flags.source, timeout_s=timeout_s
         )
     with ExitStack() as stack:
+        # One window's matrices are small, and on a busy machine threads only wait for each other.
+        stack.enter_context(threadpool_limits(1, "blas"))
         publish = None
         if outlet_name:
             from jaxeeg.live.outlet import publishing
