@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 import tyro
+from threadpoolctl import threadpool_limits
 
 from jaxeeg.errors import InputError
 
@@ -80,8 +81,9 @@ def save_decoder(folder: Path, name: str) -> tuple[str, ...]:
         variables = jax.tree.map(lambda s: rng.uniform(0, 0.05, s.shape).astype(s.dtype), shapes)
     else:
         setting = {key: values[0] for key, values in model.param_grid.items()}
-        features = model.features(rng.normal(size=(20, *shape)))
-        variables = model.fit(features, np.arange(20) % 2, **setting)
+        with threadpool_limits(1):
+            features = model.features(rng.normal(size=(20, *shape)))
+            variables = model.fit(features, np.arange(20) % 2, **setting)
     save(folder, DecoderSpec(model=name, context=context, window_s=1, names=KUL.names), variables)
     return KUL.cap.names
 

@@ -66,9 +66,12 @@ class GapFinder:
                 continue
             is_over = np.append(self._times > self._times[0] + _CATCH_UP_S, True)
             excess = lateness[n_past:][: is_over.argmax()] - lateness[:n_past].min()
+            has_waited = is_over[:-1].any()
+            if is_last and not has_waited and not is_even:  # They had no time to catch up.
+                limit *= 2
             if (excess <= limit).any():
                 yield self._pass_on(int((excess <= limit).argmax()) + 1)
-            elif is_last or is_over[:-1].any():
+            elif is_last or has_waited:
                 log.warning(
                     "%s dropped about %.2f s of samples at %.2f s. The windows start afresh.",
                     self._layout.source,

@@ -2,8 +2,8 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable, Iterator
+from time import sleep
 
 import numpy as np
 
@@ -33,6 +33,6 @@ def replay(
                 played = clock() if math.isinf(speed) else played
                 times = played + np.arange(1, signal.shape[1] + 1) / (file.sfreq * speed)
                 played = times[-1]
-                time.sleep(max(played - clock(), 0))
+                sleep(max(played - clock(), 0))
                 yield Chunk(layout, signal, times)
         yield None
