@@ -54,9 +54,9 @@ class GapFinder:
             times = np.append(self._past, self._times)
             lateness = times - times[0] - self._period * np.arange(len(times))
             rises = np.diff(lateness, prepend=0)
-            jitter = -rises[: n_past + n_ahead].min()
-            is_even = jitter < 0.1 * self._period and n_past * self._period >= _CATCH_UP_S
-            limit = _EVEN_GAP_S if is_even else np.clip(jitter, _UNEVEN_GAP_S, _MAX_JITTER_S)
+            near = slice(n_past + n_ahead)
+            is_even = rises[near].min() > -0.1 * self._period and n_past * self._period >= 1
+            limit = _EVEN_GAP_S if is_even else _uneven_limit(lateness[near])
             is_jump = rises[n_past:][:n_ahead] > limit + 1e-6
             if not is_jump[0]:
                 n_ready = int(is_jump.argmax()) or len(is_jump)
@@ -118,3 +118,9 @@ class GapFinder:
                 self.position_s,
             )
         self._has_odd_rate, self._review_start = abs(share - 1) > 0.02, (self.position_s, time)
+
+
+def _uneven_limit(lateness: np.ndarray) -> float:
+    """The seconds by which jitter may raise the lateness, judged by how far it has fallen."""
+    largest_fall = (np.maximum.accumulate(lateness) - lateness).max()
+    return float(np.clip(0.75 * largest_fall, _UNEVEN_GAP_S, _MAX_JITTER_S))
