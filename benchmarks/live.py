@@ -111,7 +111,7 @@ def running(folder: Path, ch_names: Sequence[str], sfreq: int, hop_s: float) -> 
     info.set_channel_labels(list(ch_names))
     info.set_channel_units("microvolts")
     eeg = pylsl.StreamOutlet(info)
-    flags = [str(folder), "--stream", name, "--hop", str(hop_s)]
+    flags = [str(folder), "--stream", name, "--hop", str(hop_s), "--timeout", str(_PATIENCE_S)]
     command = [sys.executable, "-m", "jaxeeg", "live", *flags]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
@@ -164,8 +164,7 @@ def resident_mb(rig: Rig, sfreq: int, settings: Settings) -> np.ndarray:
 
 
 def table(settings: Settings, folder: Path) -> Iterator[list[str]]:
-    early_minutes = settings.minutes / 12
-    memories = [f"Memory at {minutes:.3g} min" for minutes in (early_minutes, settings.minutes)]
+    memories = [f"Memory, {end} {settings.minutes / 6:.3g} min" for end in ("first", "last")]
     yield ["Decoder", "Stream", "Decisions", "Median delay", "99th percentile", *memories]
     yield ["---"] * 2 + ["---:"] * 5
     for model in settings.model:
@@ -177,8 +176,8 @@ def table(settings: Settings, folder: Path) -> Iterator[list[str]]:
             if sfreq == 128:
                 with running(folder / model, ch_names, sfreq, settings.memory_hop) as rig:
                     sizes = resident_mb(rig, sfreq, settings)
-                early = max(round(60 * early_minutes / _BLOCK_S) - 1, 0)
-                memory = [f"{size:.1f} MB" for size in sizes[[early, -1]]]
+                sixth = math.ceil(len(sizes) / 6)
+                memory = [f"{np.median(part):.0f} MB" for part in (sizes[:sixth], sizes[-sixth:])]
             times = [f"{value:.1f} ms" for value in np.percentile(delays, [50, 99])]
             yield [f"`{model}`", f"{sfreq} Hz", str(len(delays)), *times, *memory]
 
