@@ -39,7 +39,7 @@ EXPERIMENT = Experiment(
         "eegmmidb": "jaxeeg.data.datasets.eegmmidb:EEGMMIDB",
         "eegmat": "jaxeeg.data.datasets.eegmat:EEGMAT",
     },
-    simulator="jaxeeg.data.simulated.kul:simulate_kul",
+    simulator="jaxeeg.data.simulated.kul:simulate_kul_eeg",
     simulation=Simulation(),
     preparation=ASAD,
     model="densenet3d",

@@ -50,6 +50,25 @@ class ArchivesSource(NamedTuple):
     archive_of: Mapping[str, str]
 
 
+class AudioSource(NamedTuple):
+    """A dataset's audio files, which are served as one ZIP ``archive``.
+
+    Attributes:
+        folder: Where they are unpacked, below the dataset's folder.
+        pattern: A regular expression for the names of the files that any subject may need.
+        simulator: The ``module:name`` of a `Simulator` that adds speech to simulated files.
+    """
+
+    archive: ZipSource
+    folder: str
+    pattern: str
+    simulator: str | None = None
+
+
+Audio = Mapping[str, Path]
+"""The path of each audio file, by its name."""
+
+
 @dataclass(frozen=True)
 class Dataset:
     """Recordings of several subjects.
@@ -78,6 +97,10 @@ class Dataset:
         instant_s: How long the ``trials`` last whose events have no duration, if there are any.
         audio: For a dataset whose recordings have ``talkers``: given its folder and a subject, the
             path of each audio file that they may name. Only a model of speech asks for them.
+            A file that is missing has the path that it would be downloaded to.
+        audio_origin: Where the audio files are published.
+        read_with_talkers: Takes the place of ``read`` for a model of speech, and is also given the
+            subject's ``audio``. With it, no other model depends on the fields that name the speech.
         is_labelled: False if the classes only number the talkers, in an order that means nothing.
     """
 
@@ -102,7 +125,9 @@ class Dataset:
     sources: Mapping[str, str] = field(default_factory=dict)
     last_lines: Mapping[str, int] = field(default_factory=dict)
     instant_s: float | None = None
-    audio: Callable[[Path, str], Mapping[str, Path]] | None = None
+    audio: Callable[[Path, str], Audio] | None = None
+    audio_origin: AudioSource | None = None
+    read_with_talkers: Callable[[str, Sequence[Path], Audio], Iterator[Recording]] | None = None
     is_labelled: bool = True
 
     @property

@@ -8,7 +8,7 @@ import re
 import shutil
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from time import sleep
@@ -22,7 +22,7 @@ from urllib3.util import Retry
 
 from jaxeeg import __version__
 from jaxeeg.data.dataset import ArchivesSource, Dataset, FileListSource, Remote, ZipSource
-from jaxeeg.data.locate import find_files
+from jaxeeg.data.locate import audio_of, find_audio, find_files
 from jaxeeg.errors import InputError, damaged_file, wrong_file
 from jaxeeg.files import atomic_path, lock_for, partial_path
 
@@ -64,11 +64,31 @@ def download(dataset: Dataset, root: Path, subjects: Sequence[str], mirror: str 
         elif names and isinstance(origin, ZipSource):
             # The archive is large, so every subject is unpacked while it is here.
             lacking = [n for files in dataset.files.values() for n in files if n not in found]
-            _fetch_zipped(origin, root, names, lacking, is_mirror=bool(mirror))
+            path = _fetch_archive(origin, root, is_mirror=bool(mirror))
+            _unpack(path, root, names, lambda held: [name for name in lacking if name in held])
         elif isinstance(origin, ArchivesSource):
             # No checksum is published. Reading an archive checks the CRC-32 that it holds.
             for archive in dict.fromkeys(origin.archive_of[name] for name in names):
                 dataset.sniff(_fetch(f"{origin.host}/{archive}", root, archive, None))
+
+
+def download_audio(
+    dataset: Dataset, root: Path, subjects: Iterable[str], mirror: str | None
+) -> None:
+    """Fetch the dataset's audio, if ``root`` has the ``subjects`` and lacks any that they heard."""
+    if (origin := dataset.audio_origin) is None:
+        return
+
+    def lacking(held: Collection[str]) -> list[str]:
+        names = [name for name in held if re.fullmatch(origin.pattern, name)]
+        return [n for n, path in find_audio(origin, root, names).items() if not path.exists()]
+
+    archive = origin.archive._replace(host=(mirror or origin.archive.host).rstrip("/"))
+    with lock_for(root / dataset.name):
+        audio = audio_of(dataset, root, subjects)
+        if needed := [name for name, path in audio.items() if not path.exists()]:
+            path = _fetch_archive(archive, root, is_mirror=bool(mirror))
+            _unpack(path, root / origin.folder, needed, lacking)
 
 
 def _listed(origin: FileListSource, root: Path, names: Sequence[str]) -> dict[str, Remote]:
@@ -91,12 +111,10 @@ def _listed(origin: FileListSource, root: Path, names: Sequence[str]) -> dict[st
         ) from error
 
 
-def _fetch_zipped(
-    origin: ZipSource, root: Path, needed: Sequence[str], wanted: Sequence[str], is_mirror: bool
-) -> None:
-    """Download the archive and unpack the ``wanted`` files, of which ``needed`` must be there.
+def _fetch_archive(origin: ZipSource, root: Path, is_mirror: bool) -> Path:
+    """Download the archive into ``root``, unless it is there, and return its path.
 
-    The archive holds a CRC-32 of each file, which is checked too. That must do for an archive
+    The archive holds a CRC-32 of each file, which `_unpack` checks. That must do for an archive
     that the user has brought, and for a host that lists no checksum.
     """
     name, checksum = PurePosixPath(origin.archive).name, None
@@ -111,13 +129,29 @@ def _fetch_zipped(
     path = _fetch(f"{origin.host}/{origin.archive}", root, name, checksum)
     if not zipfile.is_zipfile(path):
         raise wrong_file(path, "a whole ZIP archive")
+    return path
+
+
+def _unpack(
+    path: Path,
+    root: Path,
+    needed: Sequence[str],
+    wanted: Callable[[Collection[str]], Sequence[str]],
+) -> None:
+    """Unpack files of the archive at ``path`` into ``root``, whatever folders it has above them.
+
+    Args:
+        needed: The files that the archive must hold.
+        wanted: Picks the files to unpack among those that it holds. It must pick no name that
+            leads out of ``root``.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             depth = len(PurePosixPath(needed[0]).parts)
             members = {"/".join(PurePosixPath(m).parts[-depth:]): m for m in archive.namelist()}
             if absent := [name for name in needed if name not in members]:
                 raise damaged_file(path, f"holds no {absent[0]}")
-            for name in filter(members.__contains__, wanted):
+            for name in wanted(members):
                 (root / name).parent.mkdir(exist_ok=True)
                 with (
                     atomic_path(root / name) as partial,

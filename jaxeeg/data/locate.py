@@ -2,11 +2,11 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
 
-from jaxeeg.data.dataset import ArchivesSource, Dataset
-from jaxeeg.errors import InputError
+from jaxeeg.data.dataset import ArchivesSource, Audio, AudioSource, Dataset
+from jaxeeg.errors import InputError, wrong_file
 
 log = logging.getLogger(__name__)
 
@@ -16,15 +16,16 @@ def find_files(dataset: Dataset, root: Path) -> dict[str, Path]:
 
     For a file that is there only within its archive, this gives the archive.
     """
-    found = _find([name for names in dataset.files.values() for name in names], root)
+    found = find_named([name for names in dataset.files.values() for name in names], root)
     if not isinstance(dataset.origin, ArchivesSource):
         return found
     packed = {n: archive for n, archive in dataset.origin.archive_of.items() if n not in found}
-    archives = _find(list(dict.fromkeys(packed.values())), root)
+    archives = find_named(list(dict.fromkeys(packed.values())), root)
     return found | {name: archives[a] for name, a in packed.items() if a in archives}
 
 
-def _find(names: Sequence[str], root: Path) -> dict[str, Path]:
+def find_named(names: Sequence[str], root: Path) -> dict[str, Path]:
+    """The path of each of the files ``names`` that lies in ``root`` or in any folder below."""
     wanted = list(map(PurePosixPath, names))
     by_name: dict[str, list[Path]] = {}
     for suffix in {name.suffix for name in wanted}:
@@ -88,3 +89,35 @@ def locate(dataset: Dataset, root: Path, subjects: Sequence[str]) -> dict[str, l
     for path in (path for paths in located.values() for path in paths):
         dataset.sniff(path)
     return located
+
+
+def find_audio(origin: AudioSource, root: Path, names: Sequence[str]) -> Audio:
+    """The path of each of the audio files ``names``, or the one that it would be downloaded to."""
+    found = find_named([f"{origin.folder}/{name}" for name in names], root)
+    return {n: found.get(f"{origin.folder}/{n}", root / origin.folder / n) for n in names}
+
+
+def audio_of(dataset: Dataset, root: Path, subjects: Iterable[str]) -> Audio:
+    """The audio files of all of the ``subjects``, whether they exist or not."""
+    assert dataset.audio is not None
+    return {name: path for s in subjects for name, path in dataset.audio(root, s).items()}
+
+
+def check_audio(dataset: Dataset, root: Path, subjects: Iterable[str]) -> None:
+    """Refuse a folder that lacks any of the speech that the ``subjects`` heard."""
+    if dataset.origin is None:  # Its manifest has checked it.
+        return
+    audio = audio_of(dataset, root, subjects)
+    if missing := [name for name, path in audio.items() if not path.is_file()]:
+        remedy = "Put them in that folder."
+        if dataset.audio_origin:
+            archive = PurePosixPath(dataset.audio_origin.archive.archive).name
+            remedy = f"Add --download, or unpack the dataset's {archive} into that folder."
+        raise InputError(
+            f"A model of speech needs {dataset.name}'s audio, and --data {root} lacks "
+            f"{len(missing)} of the {len(audio)} files, such as {missing[0]}. {remedy}"
+        )
+    for path in (path for path in audio.values() if path.suffix == ".wav"):
+        with path.open("rb") as file:
+            if file.read(12)[8:] != b"WAVE":
+                raise wrong_file(path, "a WAV file")

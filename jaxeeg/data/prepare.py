@@ -128,7 +128,8 @@ def _prepare(
     speech: SpeechFiles,
 ) -> store.Prepared:
     trials, signals, notes = list[Trial](), list[np.ndarray](), list[str]()
-    for raw in dataset.read(subject, paths):
+    read = dataset.read_with_talkers if isinstance(preparation, SpeechPreparation) else None
+    for raw in read(subject, paths, speech.files) if read else dataset.read(subject, paths):
         check_rate(raw.source, raw.sfreq, preparation)
         recording, dropped = raw.pick(dataset.cap.names)
         if dropped:

@@ -6,22 +6,25 @@ recording is two trials with opposite labels, which are held out together.
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxeeg.data import channels
-from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.dataset import Audio, Dataset
 from jaxeeg.data.datasets.hosts import zenodo
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.io import matfile
-from jaxeeg.data.recording import Recording, Trial
+from jaxeeg.data.locate import find_named
+from jaxeeg.data.recording import Recording, Talker, Trial
 from jaxeeg.errors import InputError
 
 _SWITCH_S = 300.0
 _CONDITIONS = ("NoVisuals", "FixedVideo", "MovingVideo", "MovingTargetNoise")
 _VARIABLES = ("data", "fs", "conditionID", "initAttention", "metadata")
+_ENVELOPES = ("attendedEnvelopes", "unattendedEnvelopes")
 _ADVICE = "Give --data the files of Zenodo record 11058711."
 
 
@@ -75,6 +78,35 @@ def _recording(
     return Recording(source, whole, sfreq, KUL.cap.names, tuple(trials), tuple(picker.notes))
 
 
+def _audio(root: Path, subject: str) -> Audio:
+    """No files, once it is clear that the subject's own file holds the envelopes."""
+    for path in find_named(AVGC.files[subject], root).values():
+        if "stimulus" not in matfile.variable_names(path):
+            raise InputError(
+                f"{path} has no 'stimulus', whose envelopes a model of speech needs. {_ADVICE}"
+            )
+    return {}
+
+
+def _read_with_talkers(subject: str, paths: Sequence[Path], _: Audio) -> Iterator[Recording]:
+    """Yield the recordings with their envelopes, which follow the talkers when those swap sides."""
+    (path,) = paths
+    stimulus, recordings = matfile.read_variable(path, "stimulus"), list(_read(subject, paths))
+    with matfile.expecting_layout(path, "AV-GC-AAD's layout", _ADVICE):
+        attended, other = (matfile.as_list(stimulus[name]) for name in _ENVELOPES)
+        if not len(attended) == len(other) == len(recordings):
+            raise ValueError(
+                f"stimulus has {len(attended)} and {len(other)} envelopes, for {len(recordings)} "
+                "recordings"
+            )
+        for recording, *pair in zip(recordings, attended, other, strict=True):
+            talkers = {
+                trial: tuple(Talker(np.asarray(envelope), trial.start_s) for envelope in pair)
+                for trial in recording.trials
+            }
+            yield replace(recording, talkers=talkers)
+
+
 AVGC = Dataset(
     name="avgc",
     classes=KUL.classes,
@@ -88,4 +120,6 @@ AVGC = Dataset(
     read=_read,
     origin=zenodo(11058711),
     conditions=_CONDITIONS,
+    audio=_audio,
+    read_with_talkers=_read_with_talkers,
 )

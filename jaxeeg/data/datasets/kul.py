@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.data.channels import BIOSEMI_64
-from jaxeeg.data.dataset import Dataset
+from jaxeeg.data.dataset import Audio, Dataset
+from jaxeeg.data.datasets import kul_speech
 from jaxeeg.data.datasets.hosts import zenodo
 from jaxeeg.data.io import matfile
 from jaxeeg.data.recording import Recording, Trial
@@ -38,7 +39,8 @@ def _sniff(path: Path) -> None:
     )
 
 
-def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
+def _read(subject: str, paths: Sequence[Path], audio: Audio | None = None) -> Iterator[Recording]:
+    """Yield one recording for each trial, which has its talkers if the ``audio`` is given."""
     (path,) = paths
     trials = matfile.as_list(matfile.read_variable(path, "trials"))
     if len(trials) < N_TRIALS:
@@ -49,7 +51,10 @@ def _read(subject: str, paths: Sequence[Path]) -> Iterator[Recording]:
     for number, fields in enumerate(trials[:N_TRIALS], 1):
         source = f"{path}, trial {number},"
         with matfile.expecting_layout(source, "KUL's layout", "Give --data the published files."):
-            yield _recording(subject, number, fields, source)
+            recording = _recording(subject, number, fields, source)
+            if audio is not None:
+                recording = kul_speech.with_talkers(recording, number - 1, fields["stimuli"], audio)
+            yield recording
 
 
 def _recording(subject: str, number: int, fields: dict[str, Any], source: str) -> Recording:
@@ -91,4 +96,7 @@ KUL = Dataset(
     sniff=_sniff,
     read=_read,
     origin=zenodo(4004271),
+    audio=kul_speech.audio,
+    audio_origin=kul_speech.STIMULI,
+    read_with_talkers=_read,
 )

@@ -44,7 +44,7 @@ class Head:
         self._sfreq, self._fingerprint, self._rng = sfreq, fingerprint, rng
         own_places = places + rng.normal(0, 0.004, places.shape)
         others = _random_positions(rng, _N_BACKGROUND + n_trials * _N_FINGERPRINT)
-        maps = _scalp_maps(ch_names, np.concatenate([own_places, others]), rng)
+        maps = scalp_maps(ch_names, np.concatenate([own_places, others]), rng)
         self.maps, fingerprints = np.split(maps, [len(places) + _N_BACKGROUND], axis=1)
         self._fingerprints = iter(np.split(fingerprints, n_trials, axis=1))
 
@@ -96,7 +96,7 @@ def _conductor(ch_names: tuple[str, ...]) -> tuple[mne.Info, mne.bem.ConductorMo
     return info, mne.make_sphere_model((0, 0, 0), radius, verbose="error")
 
 
-def _scalp_maps(
+def scalp_maps(
     ch_names: tuple[str, ...], positions: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The scalp maps of roughly radial dipoles, shape (channels, dipoles), each with RMS 1."""

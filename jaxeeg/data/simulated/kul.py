@@ -10,10 +10,10 @@ import numpy as np
 from jaxeeg.data.datasets import kul
 from jaxeeg.data.io.matfile import write_simulated
 from jaxeeg.data.simulated.head import Head
+from jaxeeg.data.simulated.kul_speech import SFREQ, add_speech, speech_paths
 from jaxeeg.data.simulated.settings import Simulation, check
 from jaxeeg.errors import InputError
 
-_SFREQ = 128
 _N_REPEATS = 12
 _REPEAT_SHARE = 124 / 389
 _PARIETAL = np.array([[-0.040, -0.035, 0.045], [0.040, -0.035, 0.045]])
@@ -24,7 +24,9 @@ def simulate_kul(folder: str | PathLike[str], simulation: Simulation | None = No
     """Write simulated ``S1.mat``, ``S2.mat``... into ``folder``. Existing files are never replaced.
 
     Each file is marked as simulated, and every run on it says so. It has 20 trials of 64 channels
-    at 128 Hz, each of shape (time, channels) in microvolts; jaxeeg reads the first 8.
+    at 128 Hz, each of shape (time, channels) in microvolts; jaxeeg reads the first 8. The
+    folder ``stimuli`` gets what a model of speech needs: a WAV file for both talkers of each story,
+    and each subject's response to them.
 
     Args:
         folder: Where to write one file for each subject. It is created if need be.
@@ -43,29 +45,39 @@ def simulate_kul(folder: str | PathLike[str], simulation: Simulation | None = No
         >>> sorted(path.name for path in Path("simulated_kul").glob("*.mat"))
         ['S1.mat']
     """
-    simulation = simulation or Simulation()
+    folder, simulation = Path(folder), simulation or Simulation()
     check(simulation, len(kul.KUL.files))
-    paths = [Path(folder, f"S{n}.mat") for n in range(1, simulation.subjects + 1)]
-    for path in paths:
+    for path in (*_paths(folder, simulation), *speech_paths(folder, simulation)):
         if path.exists():
             raise InputError(f"{path} exists, and may be real data. Simulate into a new folder.")
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    for number, path in enumerate(paths, 1):
+    folder.mkdir(parents=True, exist_ok=True)
+    simulate_kul_eeg(folder, simulation)
+    add_speech(folder, simulation)
+
+
+def simulate_kul_eeg(folder: Path, simulation: Simulation) -> None:
+    """Write each subject's file into an empty ``folder``. A run adds speech if it needs any."""
+    check(simulation, len(kul.KUL.files))
+    for number, path in enumerate(_paths(folder, simulation), 1):
         write_simulated(path, {"trials": _subject(number, simulation)})
+
+
+def _paths(folder: Path, simulation: Simulation) -> list[Path]:
+    return [folder / f"S{n}.mat" for n in range(1, simulation.subjects + 1)]
 
 
 def _subject(number: int, simulation: Simulation) -> np.ndarray:
     """A 1x20 cell array of trials: two experiments of four, then the repeats."""
     rng = np.random.default_rng([simulation.seed, number])
     n_trials = kul.N_TRIALS + _N_REPEATS
-    head = Head(kul.BIOSEMI_64, _SFREQ, _PARIETAL, n_trials, simulation.fingerprint, rng)
+    head = Head(kul.BIOSEMI_64, SFREQ, _PARIETAL, n_trials, simulation.fingerprint, rng)
     ears = [ear for _ in range(2) for ear in rng.permutation(list("LLRR"))]
 
     cells = np.empty((1, n_trials), object)
     for i in range(n_trials):
         is_repeat = i >= kul.N_TRIALS
         ear = str(ears[i % 4 if is_repeat else i])
-        n_times = math.ceil(simulation.seconds * _SFREQ * (_REPEAT_SHARE if is_repeat else 1))
+        n_times = math.ceil(simulation.seconds * SFREQ * (_REPEAT_SHARE if is_repeat else 1))
         gains = 1 + simulation.attention * np.array([1, -1] if ear == "L" else [-1, 1])
         cells[0, i] = _fields(number, i, ear, head.next_trial(gains, n_times))
     return cells
@@ -81,7 +93,7 @@ def _fields(number: int, index: int, ear: str, eeg: np.ndarray) -> dict[str, Any
     return {
         "RawData": {"EegData": eeg.T, "Channels": np.arange(1.0, len(eeg) + 1)},
         "FileHeader": {
-            "SampleRate": float(_SFREQ),
+            "SampleRate": float(SFREQ),
             "Channels": np.array([(name,) for name in kul.BIOSEMI_64], [("Label", object)]),
             "ElectrodeCap": "BioSemi64",
             "Simulated": 1.0,

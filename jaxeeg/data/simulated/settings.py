@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from pkgutil import resolve_name
 
+from jaxeeg.data.dataset import Dataset
 from jaxeeg.errors import InputError
 from jaxeeg.files import atomic_folder, digest, lock_for
 
@@ -63,9 +65,17 @@ Simulator = Callable[[Path, Simulation], None]
 
 def simulated_folder(cache: Path, simulate: Simulator, simulation: Simulation) -> Path:
     """A folder with this simulation's files, made once."""
-    folder = cache / "simulated" / f"{simulate.__name__}-{digest(_REVISION, asdict(simulation))}"
+    name = simulate.__name__.removesuffix("_eeg")  # Its folder may gain speech.
+    folder = cache / "simulated" / f"{name}-{digest(_REVISION, asdict(simulation))}"
     with lock_for(folder):
         if not folder.exists():
             with atomic_folder(folder) as partial:
                 simulate(partial, simulation)
     return folder
+
+
+def simulate_speech(dataset: Dataset, folder: Path, simulation: Simulation) -> None:
+    """Add the dataset's speech to a `simulated_folder`, unless that has it already."""
+    if dataset.audio_origin and dataset.audio_origin.simulator:
+        with lock_for(folder):
+            resolve_name(dataset.audio_origin.simulator)(folder, simulation)
