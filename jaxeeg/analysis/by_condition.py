@@ -28,10 +28,12 @@ def by_condition(run: CompletedRun) -> Table | None:
             is_right = np.argmax(tested["scores"], 1) == tested["target"]
             for trial, hit in zip(tested["trial"], is_right.tolist(), strict=True):
                 hits[of_trial[subject, trial]][subject].append(hit)
+        sharing = run.header.get("shared_audio", {}).get(setting.split, ())
+        split = run.split_title(setting.split) + " (shares audio)" * (setting.model in sharing)
         for condition, each in sorted(hits.items()):
             cells = names[condition], str(len(each)), f"{100 * mean(map(mean, each.values())):.1f}"
             rows.append([*setting.cells(), *cells])
-            table.add_row(setting.model, setting.window, run.split_title(setting.split), *cells)
+            table.add_row(setting.model, setting.window, split, *cells)
     header = "model", "split", "window_s", "condition", "n_subjects", "accuracy"
     run.save_table("conditions", header, rows)
     return table
