@@ -17,7 +17,8 @@ from jaxeeg.data.datasets.eegmmidb import EEGMMIDB
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.data.datasets.phyaat import PHYAAT
 from jaxeeg.data.datasets.shin import SHIN
-from jaxeeg.data.download import download
+from jaxeeg.data.download import download, download_audio
+from jaxeeg.data.locate import check_audio
 from tests.helpers import run, tar_gz
 
 S1 = "/records/4004271/files/S1.mat?download=1"
@@ -201,3 +202,35 @@ def test_phyaat_fetches_one_archive_for_each_subject_that_is_missing(server, tmp
     server.files["/S3.tar.gz"] = b"<html>Sign in</html>"
     with pytest.raises(InputError, match=r"S3\.tar\.gz is not a gzip file: it is an HTML page"):
         download(PHYAAT, tmp_path, ["S3"], server.url)
+
+
+STIMULI = "/records/4004271/files/stimuli.zip"
+DRY = [f"part{part}_track{track}_dry.wav" for part in (1, 2, 3, 4) for track in (1, 2)]
+
+
+def serve_stimuli(server, names):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as zipped:
+        for name in names:
+            zipped.writestr(f"stimuli/{name}", b"RIFF....WAVE" + bytes(2**14))
+    files = [
+        {"key": "stimuli.zip", "checksum": f"md5:{hashlib.md5(buffer.getvalue()).hexdigest()}"}
+    ]
+    server.files = {STIMULI: buffer.getvalue(), LISTING: json.dumps({"files": files}).encode()}
+
+
+def test_kuls_dry_audio_is_resumed_checked_and_fetched_once(server, tmp_path):
+    serve_stimuli(server, [*DRY, "part1_track1_hrtf.wav", "rep_part1_track1_dry.wav"])
+    server.faults = {STIMULI: ["corrupt", 2**16]}
+    (mine := tmp_path / DRY[0]).write_text("<html>")
+    for _ in range(2):
+        download_audio(KUL, tmp_path, ["S1"], server.url)
+    assert ranges(server) == [None, None, f"bytes={2**16}-"]
+    assert sorted(path.name for path in (tmp_path / "stimuli").iterdir()) == DRY[1:]
+    with pytest.raises(InputError, match=f"{mine.name} is not a WAV file: it is an HTML page"):
+        check_audio(KUL, tmp_path, ["S1"])
+
+
+def test_an_archive_that_lacks_a_track_is_named(server, tmp_path):
+    serve_stimuli(server, DRY[:-1])
+    with pytest.raises(InputError, match=f"stimuli.zip holds no {DRY[-1]}"):
+        download_audio(KUL, tmp_path, ["S1"], server.url)

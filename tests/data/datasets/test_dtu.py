@@ -13,7 +13,8 @@ from jaxeeg import InputError
 from jaxeeg.data.channels import BIOSEMI_64
 from jaxeeg.data.datasets.dtu import DTU
 from jaxeeg.data.datasets.kul import KUL
-from jaxeeg.data.locate import locate
+from jaxeeg.data.download import download_audio
+from jaxeeg.data.locate import check_audio, locate
 from tests.helpers import cells, rows, run
 
 SFREQ = 64
@@ -25,6 +26,7 @@ EXPINFO = {
     "acoustic_condition": [1.0, 1, 3, 3, 1],
     "n_speakers": [2.0, 1, 2, 2, 2],
     "wavfile_male": ["a.wav", "dss.wav", "b.wav", "c.wav", "d.wav"],
+    "wavfile_female": ["e.wav", "", "f.wav", "g.wav", "h.wav"],
     "trigger": [254.0, 135, 192, 192, 135],
 }
 
@@ -79,6 +81,43 @@ def test_two_talker_trials_start_at_their_codes_and_are_labelled_by_side(tmp_pat
 def test_a_file_that_gives_no_sides_is_named(tmp_path, change, saying):
     with pytest.raises(InputError, match=saying):
         read(save(tmp_path, **change))
+
+
+@pytest.mark.parametrize("form", ["table", "struct", "csv"])
+def test_the_attended_talker_is_known_by_sex_and_starts_with_the_trial(tmp_path, form):
+    audio = DTU.audio(save(tmp_path, form), "S1")
+    assert audio == {f"{name}.wav": tmp_path / f"AUDIO/{name}.wav" for name in "abcdefgh"}
+    recordings = list(DTU.read_with_talkers("S1", [tmp_path / "S1.mat"], audio))
+    assert [r.trials for r in recordings] == [r.trials for r in read(tmp_path)]
+    expected = [tuple((f"{name}.wav", 0) for name in pair) for pair in ("ae", "fb", "cg", "hd")]
+    assert [r.talkers[r.trials[0]] for r in recordings] == expected
+
+
+@pytest.mark.parametrize(
+    ("change", "saying"),
+    [
+        ({"attend_mf": [0.0, 1, 2, 1, 2]}, "trial 1 has attend_mf 0"),
+        ({"wavfile_female": [""] * 5}, "trial 1 has the audio files 'a.wav' and ''"),
+        ({"wavfile_female": ["../e.wav"] * 5}, "'../e.wav'"),
+    ],
+)
+def test_odd_talkers_stop_only_a_model_of_speech(tmp_path, change, saying):
+    assert len(read(save(tmp_path, "struct", **change))) == 4
+    with pytest.raises(InputError, match=saying):
+        check_audio(DTU, tmp_path, ["S1"])
+
+
+def test_every_subjects_audio_is_unpacked_into_one_folder(server, tmp_path):
+    (root := tmp_path / "dtu").mkdir()
+    with pytest.raises(InputError, match=r"lacks 8 of the 8 files.*AUDIO\.zip"):
+        check_audio(DTU, save(root, "struct"), ["S1"])
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as zipped:
+        for name in (*"abcdefgh", "AUDIO/i", "../../j", "__MACOSX/._a"):
+            zipped.writestr(f"{name}.wav", "RIFF....WAVE")
+    server.files["/records/1199011/files/AUDIO.zip"] = buffer.getvalue()
+    download_audio(DTU, root, ["S1"], server.url)
+    check_audio(DTU, root, ["S1"])
+    assert sorted(tmp_path.rglob("*.wav")) == [root / f"AUDIO/{name}.wav" for name in "abcdefghij"]
 
 
 def test_preprocessed_files_and_kuls_are_told_apart_from_it(tmp_path, kul):
