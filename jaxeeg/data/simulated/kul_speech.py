@@ -82,7 +82,8 @@ def _courses(loudness: dict[tuple[int, int], np.ndarray], attention: float) -> n
     As in KUL, the first four trials attend to each part's track 1, and the next four to track 2.
     """
     lags_s = np.arange(SFREQ // 3) / SFREQ
-    kernel = sum(height * np.exp(-0.5 * ((lags_s - at) / s) ** 2) for at, s, height in _PEAKS)
+    latencies, widths, heights = np.transpose(_PEAKS)
+    kernel = np.exp(-0.5 * ((lags_s[:, None] - latencies) / widths) ** 2) @ heights
     evoked = {track: np.convolve(x - x.mean(), kernel)[: len(x)] for track, x in loudness.items()}
     evoked = {track: _RESPONSE_UV * x / x.std() for track, x in evoked.items()}
     courses = [
