@@ -67,8 +67,8 @@ def save_decoder(folder: Path, name: str) -> tuple[str, ...]:
     import jax
 
     from jaxeeg.data.datasets.kul import KUL
-    from jaxeeg.decoder.decoder import save
     from jaxeeg.decoder.spec import DecoderSpec
+    from jaxeeg.decoder.storage import save
     from jaxeeg.models.base import Network
     from jaxeeg.models.choice import build
     from jaxeeg.models.registry import Context

@@ -45,7 +45,7 @@ def _lsl_clock(flag: str) -> Callable[[], float]:
 
 def _decoder(flags: LiveFlags) -> Decoder:
     decoder = load(flags.decoder)
-    if getattr(decoder, "needs_audio", False):
+    if decoder.needs_audio:
         raise InputError(
             f"{flags.decoder} needs the talkers' speech beside the EEG, and jaxeeg live reads EEG "
             "alone. Use jaxeeg predict on a recording."

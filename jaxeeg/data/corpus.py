@@ -99,7 +99,8 @@ class Corpus:
         corpora, trials = (self, *others.values()), self.trials
         passages = next((corpus.passages for corpus in corpora if corpus.passages), None)
         if passages and not any(trial.story for trial in trials):
-            named = zip(trials, passages.stories(), strict=True)
+            groups = [repr((trial.subject, trial.group)) for trial in trials]
+            named = zip(trials, passages.stories(groups), strict=True)
             trials = tuple(replace(trial, story=story) for trial, story in named)
         checksums = {name: value for c in corpora for name, value in c.checksums.items()}
         return replace(self, trials=trials, checksums=checksums, others=others, passages=passages)

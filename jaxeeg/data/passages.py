@@ -39,9 +39,10 @@ class Passages:
         reach, others = window_s - min(_MARGIN_S, window_s / 4), np.sort(others.ravel())
         return (others.searchsorted(own + reach) > others.searchsorted(own - reach)).any(1)
 
-    def stories(self) -> list[str]:
-        """A name for each trial, which it shares with all that any of its speech links it to."""
-        numbers = self.story.copy()
+    def stories(self, groups: Sequence[str]) -> list[str]:
+        """A name for each trial, which it shares with all that its speech or group links it to."""
+        of_group = np.unique(groups, return_inverse=True)[1] + self.story.max() + 1
+        numbers = np.column_stack([self.story, of_group])
         for trial in range(len(numbers)):
             numbers[np.isin(numbers, numbers[trial])] = numbers[trial].min()
         return [f"story {number + 1:06}" for number in np.unique(numbers[:, 0], False, True)[1]]

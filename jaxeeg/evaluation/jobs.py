@@ -175,7 +175,7 @@ class Jobs:
         except Damaged as error:
             raise FoldFailed(
                 f"it starts from the model of {key}, which is damaged ({error}). Delete "
-                f"{key}.json from the run folder to fit that again."
+                f"folds/{key}.json from the run folder to fit that again."
             ) from error
 
 

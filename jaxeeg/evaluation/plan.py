@@ -183,7 +183,7 @@ def _dealt(
         whole = _dealt(of_units, corpus, STRETCH_SPLITS[split], windows, window_s, seed)
         are_heard = partial(corpus.passages.are_heard, sfreq=corpus.sfreq, window_s=window_s)
         return list(by_stretch(split, whole, corpus.lengths, n_times, are_heard, on_stretch))
-    may_carve = split == "session" or design.candidates or not corpus.is_labelled
+    may_carve = split in ("session", "story") or design.candidates or not corpus.is_labelled
     return partitions(
         split,
         corpus.trials,

@@ -86,6 +86,7 @@ def partitions(
     subjects = np.array([trial.subject for trial in trials])[windows.trial]
     scopes = subjects if split.per_subject else np.zeros(windows.size)
     groups = [_units(name, trials, windows, np.flatnonzero(scopes == s)) for s in np.unique(scopes)]
+    plural = "stories" if name == "story" else f"{name}s"
     who = f"subject {subjects[0]}" if len(set(subjects)) == 1 else "these subjects"
 
     most = min(_most_folds(split, units.strata) for units in groups)
@@ -93,7 +94,7 @@ def partitions(
         poorest = min(groups, key=lambda units: _most_folds(split, units.strata))
         whose = f"subject {subjects[poorest.rows[0]]}" if split.per_subject else who
         raise InputError(
-            f"--split {name} finds too few {name}s in {whose} to hold any out. Use more of them, a "
+            f"--split {name} finds too few {plural} in {whose} to hold any out. Use more of them, a "
             "shorter --window or another split, or leave a subject out with --subjects."
         )
     if n_folds is None:
@@ -117,14 +118,14 @@ def partitions(
             result[index] = Partition(*carve(train), test)
     if not all(partition.is_usable(windows, validate) for partition in result):
         whose = f" of {who}" * (name != "subject")
-        advice = f"Use more {name}s" + ", more --folds" * (n_folds < most) + " or another split."
+        advice = f"Use more {plural}" + ", more --folds" * (n_folds < most) + " or another split."
         if name == "trial" and most == 2:
             advice += (
                 " If these two are sessions, name the manifest's column session and give --split "
                 "session."
             )
         raise InputError(
-            f"--split {name} in {n_folds} folds leaves too few {name}s{whose} to train on every "
+            f"--split {name} in {n_folds} folds leaves too few {plural}{whose} to train on every "
             f"class{' and validate too' * validate}. {advice}"
         )
     return result

@@ -16,10 +16,11 @@ import jax
 
 import jaxeeg
 from jaxeeg.data.corpus import Corpus
-from jaxeeg.data.download import download
-from jaxeeg.data.locate import locate
+from jaxeeg.data.download import download, download_audio
+from jaxeeg.data.locate import check_audio, locate
 from jaxeeg.data.manifest.identity import recording_digests
 from jaxeeg.data.prepare import open_corpus
+from jaxeeg.data.simulated.settings import simulate_speech
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.growth import SCORE_RANGE_BY_FOLD
 from jaxeeg.evaluation.jobs import Jobs, Variant
@@ -211,11 +212,18 @@ def find_files(config: RunConfig, screen: Screen) -> dict[str, list[Path]]:
             )
         with screen.console.status("simulating"):
             root = config.root or simulate(config.experiment, options)
+            if config.sweep.speech_models:
+                simulate_speech(dataset, root, options.simulation)
             return locate(dataset, root, config.subjects or simulated)
     assert config.root is not None
     if options.download:
         download(dataset, config.root, config.subjects, options.mirror)
-    return locate(dataset, config.root, config.subjects)
+    files = locate(dataset, config.root, config.subjects)
+    if config.sweep.speech_models:
+        if options.download:
+            download_audio(dataset, config.root, files, options.mirror)
+        check_audio(dataset, config.root, files)
+    return files
 
 
 def prepare(

@@ -139,7 +139,7 @@ class Results:
     def is_auditory(self) -> bool:
         """Whether the labels are the talker or the side that a listener attends to."""
         is_stated = self.header.get("auditory") or self.header.get("speech_models")
-        return bool(is_stated) or self.config["dataset"] in _AUDITORY
+        return bool(is_stated) or self.dataset.removesuffix("_simulated") in _AUDITORY
 
     @cached_property
     def eyes(self) -> "Results | None":

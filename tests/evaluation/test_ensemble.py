@@ -10,7 +10,7 @@ def test_it_is_each_windows_mean_over_the_seeds_and_takes_no_fit(sweep, copy, ca
     assert sweep(copy, "--ensemble") == 2
     assert "Give several, such as --seed 0 1 2" in capsys.readouterr().err
     assert sweep(copy, "--seed 0 1 2 --ensemble --shard 0/2") == 0
-    assert "csp-ensemble" not in (copy / "results.csv").read_text()
+    assert "(1 of 4 folds)" in capsys.readouterr().out
     assert sweep(copy, "--seed 0 1 2") == 0
     assert "csp-ensemble" in capsys.readouterr().out and len(records(copy)) == 12
 

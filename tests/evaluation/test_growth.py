@@ -4,6 +4,7 @@ import json
 import shutil
 import signal
 
+import mne
 import numpy as np
 import pytest
 
@@ -44,7 +45,7 @@ def test_a_run_that_grew_and_was_stopped_has_the_tables_of_one_that_ran_at_once(
 
     last = (
         "--model cnn_baseline csp --seed 0 1 --ensemble --split trial chronological "
-        "--search cnn_baseline.learning_rate=1e-3,0.03 csp.n_filters=1,6,3"
+        "--search cnn_baseline.learning_rate=1e-3,0.03 csp.n_filters=1,6,12"
     )
     assert evaluate("grown", "--model cnn_baseline --subjects B") == 0
     fitted.stop_at = 5
@@ -55,7 +56,8 @@ def test_a_run_that_grew_and_was_stopped_has_the_tables_of_one_that_ran_at_once(
     made = fitted.copy()
     candidates = [key for key in made if "@" in key]
     assert len(candidates) == len(set(candidates))
-    assert len(set(made[:n_before]) & set(made[n_before:])) < 8  # Only folds with a new winner.
+    again = set(made[:n_before]) & set(made[n_before:])
+    assert not any(key.startswith("csp") for key in again)  # They have the same winner as before.
     assert evaluate("whole", last) == 0
     assert set(made) == set(fitted[len(made) :])
     assert tables(tmp_path / "grown") == tables(tmp_path / "whole")
@@ -73,7 +75,8 @@ def test_a_run_of_the_first_release_grows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(FIXTURES / "release_v1", tmp_path / "release"))
     before, manifest = records(tmp_path / "release/run"), tmp_path / "release/study/manifest.csv"
     header, *lines = manifest.read_text().splitlines()
-    save(recording(3), tmp_path / "release/study/new.fif")
+    old = mne.io.read_raw("study/simulated.edf", preload=True, verbose="error")
+    save(old.apply_function(lambda x: x[::-1]), tmp_path / "release/study/new.fif")
     at = header.split(",").index("subject")
     more = [line.replace("simulated.edf", "new.fif").split(",") for line in lines]
     more = [",".join([*cells[:at], "new", *cells[at + 1 :]]) for cells in more]

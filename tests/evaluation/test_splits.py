@@ -16,7 +16,9 @@ def make(n_subjects=1, per_class=(4, 4), run_size=1, seed=0):
     for subject in range(n_subjects):
         for i, label in enumerate(rng.permutation(np.repeat([0, 1], per_class))):
             group, story = str(i // run_size), f"part{i % 4}"
-            trials.append(Trial(f"S{subject}", str(i), int(label), group, story, 0, 1))
+            trials.append(
+                Trial(f"S{subject}", str(i), int(label), group, story, 0, 1, session=story)
+            )
     labels = np.array([trial.label for trial in trials])
     return trials, cut(rng.integers(10, 60, len(trials)), labels, 10)
 

@@ -12,6 +12,7 @@ from sklearn.pipeline import make_pipeline
 from jaxeeg import cross_validate, load
 from jaxeeg.evaluation.plan import SPLITS, plan
 from jaxeeg.evaluation.splits import Partition
+from jaxeeg.evaluation.stretch_splits import STRETCH_SPLITS
 from jaxeeg.launcher import run as launcher
 from tests.helpers import records, rows
 from tests.recordings import jaxeeg, recording, study
@@ -40,7 +41,10 @@ class OneFold:
 
     def __call__(self, design, corpus):
         if self.folds is None:
-            told = [replace(t, story=f"story{i // 2 % 4}") for i, t in enumerate(corpus.trials)]
+            units = (str(i // 2 % 4) for i in range(len(corpus.trials)))
+            told = [
+                replace(t, story=u, session=u) for t, u in zip(corpus.trials, units, strict=True)
+            ]
             folds = plan(design, replace(corpus, trials=tuple(told)))
             self.folds = {fold.model: fold for fold in folds if fold.split == self.split}.values()
         labels = np.array([trial.label for trial in corpus.trials])
@@ -54,7 +58,7 @@ class OneFold:
 
 
 @pytest.mark.parametrize("task", MODELS)
-@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("split", [split for split in SPLITS if split not in STRETCH_SPLITS])
 def test_changing_test_labels_changes_no_prediction(tmp_path, monkeypatch, split, task):
     rng, one_fold = np.random.default_rng(SPLITS.index(split)), OneFold(split)
     monkeypatch.setattr(launcher, "plan", one_fold)

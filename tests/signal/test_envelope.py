@@ -106,7 +106,8 @@ def test_speech_is_known_under_another_gain_cut_and_noise():
     clips += [envelope(seed, 10 + seed % 3) for seed in range(1, 60)]
     found = passages_of([filtered(SPEECH, clip[None], RATE) for clip in clips], RATE)
     np.testing.assert_allclose(found.start_s[:3, 0] - found.start_s[0], [0, 20, 40], atol=0.05)
-    assert len(set(found.stories()[:3])) == 1 and len(set(found.stories())) == 60
+    stories = found.stories([*map(str, range(61)), "60"])
+    assert len(set(stories[:3])) == len(set(stories[-2:])) == 1 and len(set(stories)) == 59
 
     def at(trial, *seconds):
         return Windows(np.full(len(seconds), trial), RATE * np.array(seconds), np.zeros(1))
