@@ -94,8 +94,8 @@ def partitions(
         poorest = min(groups, key=lambda units: _most_folds(split, units.strata))
         whose = f"subject {subjects[poorest.rows[0]]}" if split.per_subject else who
         raise InputError(
-            f"--split {name} finds too few {plural} in {whose} to hold any out. Use more of them, a "
-            "shorter --window or another split, or leave a subject out with --subjects."
+            f"--split {name} finds too few {plural} in {whose} to hold any out. Use more of them, "
+            "a shorter --window or another split, or leave a subject out with --subjects."
         )
     if n_folds is None:
         n_folds = min(most, (at_most or most) if split.one_by_one else usual_folds)
