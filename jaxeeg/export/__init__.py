@@ -1,0 +1,1 @@
+"""Decoders as ONNX models, for ``jaxeeg export``."""
