@@ -76,7 +76,7 @@ def matrix_log(matrix: jax.Array) -> jax.Array:
     Square roots halve the logarithm until the eigenvalues lie between 1/2 and 1, where a series
     around 3/4 converges quickly.
     """
-    identity = np.eye(len(matrix))
+    identity = jnp.eye(len(matrix))
     scale = (matrix * identity).sum()
     root, least, n_roots = matrix / scale, _LEAST_EIGENVALUE, 0
     while least < 0.5:

@@ -17,10 +17,11 @@ from jaxeeg.export.translate import apply
 from jaxeeg.models.base import Network
 from jaxeeg.models.heads import Head, Score, Sigmoids
 from jaxeeg.models.registry import ignores_eeg
+from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import from_scale
 
-_BUILT_IN = {"condition", "length", "row"}
-"""The extra inputs of a network that are the same for every window."""
+_BUILT_IN = {"condition", "length", "row", "subject"}
+"""The extra inputs of a network that are the same for every window, or serve only in training."""
 
 
 def check_exportable(source: Source) -> None:
@@ -28,6 +29,8 @@ def check_exportable(source: Source) -> None:
     model, name = source.model, source.spec.model
     if ignores_eeg(name):
         raise Unsupported("it is a baseline that never looks at the signal")
+    if type(source.spec.context.preparation) is not Preparation:
+        raise Unsupported("its input is more than the prepared EEG that the metadata describes")
     if not isinstance(model, Network):
         if name not in classical.FORMS:
             raise Unsupported(f"the classical models that export are {', '.join(classical.FORMS)}")
@@ -52,7 +55,8 @@ def convert(source: Source) -> onnx.ModelProto:
     x = graph.input
     with jax.enable_x64(True):
         if source.whitens_signal:  # It amplifies the rounding in an empty direction 300 times.
-            x = apply(graph, partial(jnp.matmul, source.whitening), graph.cast(x, np.float64))
+            whiten = partial(jnp.matmul, np.asarray(source.whitening))
+            x = apply(graph, whiten, graph.cast(x, np.float64))
         if not isinstance(source.model, Network):
             whitening = None if source.whitens_signal else source.whitening
             form = partial(classical.FORMS[source.spec.model], source.variables, source.model)

@@ -45,7 +45,12 @@ def dot(graph: Graph, out: Value, x: Value, y: Value, *, dimension_numbers: Any,
         return graph.cast(v, out.dtype)
 
     x, y = matrices(x, x_shared, rows, x_summed), matrices(y, y_shared, y_summed, columns)
-    return graph.reshape(graph.add("MatMul", x, y, shape=(*x.shape[:-1], y.shape[-1])), out.shape)
+    shape = *x.shape[:-1], y.shape[-1]
+    if out.dtype == np.float64:  # ONNX Runtime 1.22 fuses a MatMul into one that lacks float64.
+        product = graph.add("Einsum", x, y, shape=shape, equation="...ij,...jk->...ik")
+    else:
+        product = graph.add("MatMul", x, y, shape=shape)
+    return graph.reshape(product, out.shape)
 
 
 def conv(graph: Graph, out: Value, x: Value, kernel: Value, **params: Any) -> Value:

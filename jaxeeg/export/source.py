@@ -1,6 +1,7 @@
 """What an export takes from a decoder."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class Source:
         """Whether the model computes in float32 or better."""
         return getattr(getattr(self.model, "module", None), "dtype", "float32") == "float32"
 
-    def with_fields(self, **fields: str) -> "Source":
+    def with_fields(self, **fields: Any) -> "Source":
         """The same weights in a network with another ``dtype`` or ``backend``."""
         if not isinstance(self.model, Network):
             return self

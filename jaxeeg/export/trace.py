@@ -59,7 +59,11 @@ def is_fixed(*sizes: Any) -> bool:
 
 def trace(fn: Callable[[jax.Array], jax.Array], x: Value) -> tuple[list[Step], Value]:
     """The steps that apply ``fn`` to each row of ``x``, and their result."""
-    closed = jax.make_jaxpr(jax.vmap(fn))(jax.ShapeDtypeStruct(x.shape, x.dtype))
+    try:
+        closed = jax.make_jaxpr(jax.vmap(fn))(jax.ShapeDtypeStruct(x.shape, x.dtype))
+    except (NotImplementedError, TypeError, core.InconclusiveDimensionOperation) as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise Unsupported(f"JAX can't trace it for a batch of any size ({reason})") from error
     steps: list[Step] = []
     (result,) = _inline(closed, [x], steps)
     varying = {x}
@@ -87,7 +91,8 @@ def _inline(function: Any, arguments: Sequence[Value], steps: list[Step]) -> lis
     known.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(var: Any) -> Value:
-        return constant(var.val, var.aval.dtype) if isinstance(var, core.Literal) else known[var]
+        is_literal = isinstance(var, core.Literal)
+        return constant(var.val, var.aval.dtype) if is_literal else known[var]
 
     for eqn in jaxpr.eqns:
         name, params, inputs = eqn.primitive.name, eqn.params, list(map(read, eqn.invars))

@@ -126,7 +126,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda g, _, x, **p: g.add("Reciprocal", g.add("Sqrt", x)),
     "expm1": lambda g, _, x, **p: g.add("Sub", g.add("Exp", x), _one(x)),
     "log1p": lambda g, _, x, **p: g.add("Log", g.add("Add", x, _one(x))),
-    "erfc": lambda g, _, x: g.add("Sub", _one(x), g.add("Erf", x)),
+    "erfc": lambda g, _, x, **p: g.add("Sub", _one(x), g.add("Erf", x)),
     "square": _integer_pow,
     "integer_pow": _integer_pow,
     "select_n": _select,

@@ -101,6 +101,7 @@ def test_primitives_give_what_jax_gives_for_any_batch(case):
     [
         (lambda x: jnp.linalg.eigh(x @ x.T)[0], "JAX's eigh"),
         (lambda x: lax.scan(lambda a, b: (a * b, a), x[0], x)[0], "JAX's scan"),
+        (lambda x: np.asarray(x), "can't trace it"),
         (lambda x: lax.pad(x, 0.0, [(0, 0, 1), (0, 0, 0)]), "pads between"),
         (lambda x: lax.select_n(x.astype(int), x, -x, 2 * x), "selects among"),
         (lambda x: lax.dynamic_slice(x[0], [x[0, 0].astype(int)], [2]), "gathers slices"),
