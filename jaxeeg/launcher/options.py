@@ -92,8 +92,7 @@ class SweepFlags(FitFlags):
     model: tuple[str, ...] = (USUAL_MODEL,)
     """The models to fit."""
     split: tuple[str, ...] | None = None
-    """What to hold out: trial, story, session, subject, chronological, adaptive or window; for
-    models of speech also trial_stretch or subject_stretch."""
+    """trial[_stretch], subject[_stretch], story, session, chronological, adaptive or window."""
     window: tuple[float, ...] | None = None
     """Window lengths in seconds. For the GADF models, 0 takes each segment whole."""
     seed: tuple[int, ...] | None = None

@@ -57,7 +57,8 @@ def test_a_run_that_grew_and_was_stopped_has_the_tables_of_one_that_ran_at_once(
     candidates = [key for key in made if "@" in key]
     assert len(candidates) == len(set(candidates))
     again = set(made[:n_before]) & set(made[n_before:])
-    assert not any(key.startswith("csp") for key in again)  # They have the same winner as before.
+    chosen = {key: records(tmp_path / "grown")[key]["search"]["chosen"] for key in again}
+    assert all(new in ({"learning_rate": 0.03}, {"n_filters": 12}) for new in chosen.values())
     assert evaluate("whole", last) == 0
     assert set(made) == set(fitted[len(made) :])
     assert tables(tmp_path / "grown") == tables(tmp_path / "whole")

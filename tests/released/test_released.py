@@ -40,7 +40,8 @@ def test_every_public_call_takes_its_old_arguments():
 def test_every_flag_takes_its_old_values(program):
     now = surface.flags_of(program)
     for flag, choices in SURFACE["flags"][program].items():
-        assert not now[flag] or set(now[flag]) >= set(choices) > set(), flag
+        if flag.strip("-"):  # The others are rules that the help draws.
+            assert not now[flag] or set(now[flag]) >= set(choices) > set(), flag
 
 
 @pytest.mark.parametrize("name", EXPECTED["decoders"])
