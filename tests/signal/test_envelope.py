@@ -85,6 +85,7 @@ def test_an_envelope_is_read_from_any_one_column(tmp_path, text):
         ("0.1,0.2\n0.3,0.4\n", "line 1"),
         ("0.1\n\n0.3\n", "line 2"),
         ("nan\n0.2\n0.3\n", "line 1"),
+        ("envelope\nn/a\n0.2\n0.3\n", "line 2"),
         ("1\n1\n1\n", "silent"),
     ],
 )

@@ -4,6 +4,7 @@ import math
 import re
 import struct
 import warnings
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -92,22 +93,18 @@ def _check_values(source: str, values: np.ndarray) -> None:
 
 
 def _column(path: Path, text: str) -> list[float]:
-    """The numbers in text of one column, below any title. A missing one would shift the rest."""
+    """The numbers in text of one column, below any header. A missing one would shift the rest."""
     lines = (line.strip().strip(",;").strip("\"' ") for line in text.rstrip("\x1a").splitlines())
-    cells = list(enumerate(lines, 1))
+    cells = list(dropwhile(lambda pair: pair[1][:1] in ("", "#"), enumerate(lines, 1)))
     while cells and not cells[-1][1]:
         cells.pop()
-    first = next(
-        (i for i, (_, cell) in enumerate(cells) if re.match(r"[-+\u2212]?[.,]?\d", cell)), 0
-    )
-    if any(cell.lower() in ("nan", "inf", "-inf") for _, cell in cells[:first]):
-        first = 0
-    titles, cells = [cell for _, cell in cells[:first] if cell], cells[first:]
+    title = cells[0][1] if cells else ""
     # A data frame names its one column 0, and writes every later zero as 0.0.
-    if cells and cells[0][1] == "0" and all(not c.isdecimal() for _, c in cells[1:]) and not titles:
-        cells = cells[1:]
-    if titles and re.search(r"[,;\t]", titles[-1]) and not titles[-1].startswith("#"):
-        raise InputError(f"{path} has the columns {printable(titles[-1])[:100]}. {_ADVICE}")
+    is_frames = title == "0" and not any(cell.isdecimal() for _, cell in cells[1:])
+    if is_frames or (title[:1].isalpha() and title.lower() not in ("nan", "inf", "na", "n/a")):
+        if re.search(r"[,;\t]", title):
+            raise InputError(f"{path} has the columns {printable(title)[:100]}. {_ADVICE}")
+        del cells[0]
     values = []
     for line, cell in cells:
         value = (
