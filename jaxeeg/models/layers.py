@@ -24,6 +24,7 @@ class Mode(NamedTuple):
     length: jax.Array | None = None
     condition: jax.Array | None = None
     row: jax.Array | None = None
+    subject: jax.Array | None = None
 
 
 def _weights(

@@ -67,6 +67,7 @@ class EEGModule(nn.Module, kw_only=True):
         length: jax.Array | None = None,
         condition: jax.Array | None = None,
         row: jax.Array | None = None,
+        subject: jax.Array | None = None,
     ) -> jax.Array:
         """Apply the network to a batch of windows.
 
@@ -82,6 +83,8 @@ class EEGModule(nn.Module, kw_only=True):
                 (batch,).
             condition: For the ERP networks, each stimulus's location from 0; shape (batch,).
             row: Each example's place in a larger batch, which decides its dropout; shape (batch,).
+            subject: For the networks that train on it, each example's subject from 0; shape
+                (batch,).
 
         Returns:
             The outputs in float32, of shape (batch, n_classes) unless the class says otherwise.
@@ -98,6 +101,7 @@ class EEGModule(nn.Module, kw_only=True):
             length=length,
             condition=condition,
             row=row,
+            subject=subject,
         )
         return self.forward(jnp.asarray(x, self.input_dtype), mode)
 

@@ -1,0 +1,24 @@
+"""Plain ops on windows as they come, with shape (batch, channels, time)."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxeeg.ops.norm import Moments
+
+Layer = tuple[jax.Array, jax.Array]
+"""A kernel of shape (..., in, out), and its bias of shape (out,)."""
+
+
+def conv_rows(x: jax.Array, layer: Layer) -> jax.Array:
+    """XLA's convolution along time with "SAME" padding, by a ([taps,] in, out) kernel."""
+    kernel, bias = (v.astype(x.dtype) for v in layer)
+    kernel, layout = kernel.reshape(-1, *kernel.shape[-2:]), ("NCT", "TIO", "NCT")
+    y = jax.lax.conv_general_dilated(x, kernel, (1,), "SAME", dimension_numbers=layout)
+    return y + bias[:, None]
+
+
+def row_moments(x: jax.Array, mask: jax.Array) -> Moments:
+    """The moments of each channel of ``x``, over the examples whose ``mask`` is 1."""
+    x, n_values = x.astype(jnp.float32), jnp.maximum(mask.sum(), 1) * x.shape[2]
+    mean, mean_square = ((v.sum(2) * mask[:, None]).sum(0) / n_values for v in (x, x * x))
+    return Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
