@@ -68,7 +68,7 @@ def _programs(settings: Settings, workload: Workload, target: TargetName) -> Pro
     placement = Placement(devices, settings.folds_per_device, memory=TARGETS[target].memory)
     x, metadata = workload.examples()
     n_samples = round(60 * settings.signal_minutes * workload.context.preparation.sfreq)
-    source = InMemory(x, workload.context.cap.names, metadata)
+    source = InMemory(x, workload.row_names, metadata)
     feed = Feed(source, placement, n_samples + workload.stage.n_times)
     return Programs(workload.stage, feed, _N_STEPS, _N_STEPS, Compiler(Timers()))
 

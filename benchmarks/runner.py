@@ -40,7 +40,7 @@ class Runner:
         placement = Placement(runtime.local_devices(1))
         x, self._metadata = workload.examples()
         trials = [own[:, :length] for own, length in zip(x, workload.lengths, strict=True)]
-        source = InMemory(trials, workload.context.cap.names, self._metadata)
+        source = InMemory(trials, workload.row_names, self._metadata)
         self._feed = feed = Feed(source, placement, sum(workload.lengths) + stage.n_times)
         self._trials = [range(len(trials))]
         feed.load(self._trials)

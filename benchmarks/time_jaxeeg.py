@@ -61,6 +61,7 @@ def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
         batch_statistics=workload.batch_statistics,
         learning_rate=recipe.learning_rate,
         weight_decay=recipe.weight_decay,
+        coupled_decay=recipe.coupled_decay,
         downsample=getattr(network.module, "downsample", 1),
         precision=workload.context.precision,
         platform=jax.default_backend(),

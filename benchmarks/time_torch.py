@@ -51,9 +51,18 @@ class _Case:
         x = self._laid_out(self._network.transform(x, int(self._saved["downsample"])))
         return forward(x.to(self.device), *(metadata[name] for name in self._network.extra_inputs))
 
+    def _parts(self, x: torch.Tensor, metadata: Metadata) -> list[tuple[torch.Tensor, Metadata]]:
+        """A batch as the peer's `Peer.part_size` divides it."""
+        size = self._network.part_size
+        if size is None or self.device.type != "cpu":
+            return [(x, metadata)]
+        parts = (slice(first, first + size) for first in range(0, len(x), size))
+        return [(x[part], {name: v[part] for name, v in metadata.items()}) for part in parts]
+
     @torch.no_grad()
     def _check(self, name: str) -> torch.Tensor:
-        outputs = torch.cat([self._run(self._network, *batch) for batch in self._batches])
+        parts = [part for batch in self._batches for part in self._parts(*batch)]
+        outputs = torch.cat([self._run(self._network, *part) for part in parts])
         self._check_same(name, outputs.cpu().numpy())
         return outputs
 
@@ -69,10 +78,11 @@ class _Case:
     def predicting(self) -> Callable[[], Any]:
         self._network.eval()
         self._check_same("loss", self._network.loss(self._check("outputs"), self._metadata).item())
+        parts = [part for batch in self._batches for part in self._parts(*batch)]
 
         def step() -> Any:
             with torch.inference_mode(), self._autocast():
-                return [self._run(self._forward, *batch).cpu() for batch in self._batches]
+                return [self._run(self._forward, *part).cpu() for part in parts]
 
         return step
 
@@ -81,7 +91,8 @@ class _Case:
         self._set_mode(dropout=False)
         self._check("training_outputs")
         self._set_mode(dropout=True)
-        optimiser = torch.optim.AdamW(
+        adam = torch.optim.Adam if self._saved["coupled_decay"] else torch.optim.AdamW
+        optimiser = adam(
             self._network.parameters(),
             float(self._saved["learning_rate"]),
             weight_decay=float(self._saved["weight_decay"]),
@@ -92,9 +103,10 @@ class _Case:
         def step() -> float:
             for x, own in batches:
                 optimiser.zero_grad()
-                with self._autocast():
-                    loss = self._network.loss(self._run(self._forward, x, own), own)
-                loss.backward()
+                for part, of_part in self._parts(x, own):
+                    with self._autocast():
+                        loss = self._network.loss(self._run(self._forward, part, of_part), of_part)
+                    (loss if part is x else loss * (len(part) / len(x))).backward()
                 optimiser.step()
             return loss.item()
 

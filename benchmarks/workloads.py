@@ -19,6 +19,7 @@ from jaxeeg.signal.grid import ADS_GRID
 from jaxeeg.signal.scores import SCORE_RANGE
 from jaxeeg.signal.windows import WHOLE, n_samples
 from jaxeeg.training.buckets import choose_buckets
+from jaxeeg.training.recipe import USUAL
 from jaxeeg.training.stage import Stage, stages_of
 
 TRANSFORM = "gadf"
@@ -36,14 +37,20 @@ _ZHANG = shin_cascade.EXPERIMENT, SHIN.cap, 400, 2
 _AHN = imagery_ads.EXPERIMENT, Cap.standard(ADS_GRID.split()), 1001, 4
 _KOTHARI = phyaat_gadf.EXPERIMENT, PHYAAT.cap, WHOLE, 1
 _LIU = erp_multitask.EXPERIMENT, KUL.cap, 350, 2
+_NGUYEN = kul_densenet.EXPERIMENT, KUL.cap, 640, 2
 PAPERS = {
     **dict.fromkeys(("densenet3d", "densenet3d_scratch", *_VARIANTS, "cnn3d", "cnn_baseline"), _XU),
     **dict.fromkeys(("cascade3d", "eegnet", "shallownet", "deepnet", "deepcnn"), _ZHANG),
     "ads3d": _AHN,
     **dict.fromkeys(_DOWNSAMPLE, _KOTHARI),
     **dict.fromkeys(("erp_relative", "erp_attended", "erp_multitask"), _LIU),
+    **dict.fromkeys(("mdfnet", "swim"), _XU),
+    "aadnet": _NGUYEN,
 }
-"""Each network's experiment, cap, samples in a window and number of classes."""
+"""Each network's experiment, cap, samples in a window and number of classes.
+
+A network's own preparation and recipe take the place of its experiment's.
+"""
 _ALIKE = ("densenet3d_scratch", "densenet2d_frozen", "gadf_ae_xgboost")
 DISTINCT = tuple(name for name in PAPERS if name not in _ALIKE)
 """Those that a benchmark takes by default. The others have the network of one of these."""
@@ -78,22 +85,23 @@ class Workload:
         _check_positive("--batch-size", batch_size)
         _check_positive("--downsample", downsample)
         experiment, cap, n_times, n_classes = PAPERS[name]
+        shorthands = {"downsample": downsample or _DOWNSAMPLE.get(name)}
+        choice = ModelChoice(_VARIANTS.get(name, name)).with_shorthands(shorthands)
         context = Context(
             cap=cap,
-            preparation=experiment.preparation,
+            preparation=choice.preparation or experiment.preparation,
             n_classes=n_classes,
             precision=precision,
             backend=backend,
             n_relative=_N_LOCATIONS,
             n_conditions=_N_LOCATIONS,
         )
-        shorthands = {"downsample": downsample or _DOWNSAMPLE.get(name)}
-        network = ModelChoice(_VARIANTS.get(name, name)).with_shorthands(shorthands).build(context)
+        network = choice.build(context)
         assert isinstance(network, Network)
         if window_s is not None:
-            n_times = _window(name, network, window_s, experiment.preparation.sfreq)
-        recipe = experiment.recipe
-        if experiment.batch_size_at is not None:
+            n_times = _window(name, network, window_s, context.preparation.sfreq)
+        recipe = replace(USUAL, **choice.recipe) if choice.recipe else experiment.recipe
+        if experiment.batch_size_at is not None and not choice.recipe:
             size = experiment.batch_size_at(window_s or experiment.window_s, False)
             recipe = replace(recipe, batch_size=size)
         stage = stages_of(network, n_times, recipe)[0 if name.startswith("densenet2d") else -1]
@@ -113,13 +121,19 @@ class Workload:
             stage = replace(stage, n_times=buckets[-1].n_times, buckets=buckets)
         return cls(stage, not name.endswith("_frozen"), context, lengths)
 
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        """The rows of an example: the electrodes, and then any talkers' envelopes."""
+        n_talkers = getattr(self.context.preparation, "n_talkers", 0)
+        return *self.context.cap.names, *(f"talker {i}" for i in range(n_talkers))
+
     def examples(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """(examples, channels, time), and their metadata."""
         rng, size = np.random.default_rng(0), len(self.lengths)
-        shape = size, len(self.context.cap.names), self.stage.n_times
+        shape = size, len(self.row_names), self.stage.n_times
         windows = rng.standard_normal(shape, np.float32)
         counts = {"label": self.context.n_classes}
-        for name in ("condition", "relative"):
+        for name in ("condition", "relative", "subject"):
             if name in (
                 *self.stage.network.extra_inputs,
                 *(h.target for h in self.stage.network.heads),

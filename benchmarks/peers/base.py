@@ -12,9 +12,15 @@ Metadata = Mapping[str, torch.Tensor]
 
 
 class Peer(nn.Module):
-    """``forward`` takes the input and the metadata that it ``reads``."""
+    """``forward`` takes the input and the metadata that it ``reads``.
+
+    Attributes:
+        part_size: On a CPU, a batch is taken so many examples at a time, where that is faster.
+            The examples must be independent, since their gradients are summed.
+    """
 
     extra_inputs: tuple[str, ...] = ()
+    part_size: int | None = None
 
     def batches(self, x: torch.Tensor, metadata: Metadata) -> list[tuple[torch.Tensor, Metadata]]:
         return [(self.arrange(x), metadata)]

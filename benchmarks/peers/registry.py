@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.peers import baselines, grid_cnns, kothari, liu, xu
+from benchmarks.peers import baselines, grid_cnns, kothari, liu, successors, xu
 from benchmarks.peers.base import Peer
 
 PEERS: dict[str, Callable[[], Peer]] = {
@@ -26,4 +26,7 @@ PEERS: dict[str, Callable[[], Peer]] = {
     "erp_relative": liu.ERPRelative,
     "erp_attended": liu.ERPAttended,
     "erp_multitask": liu.ERPMultitask,
+    "mdfnet": successors.MDFNet,
+    "swim": successors.SWIM,
+    "aadnet": successors.AADNet,
 }

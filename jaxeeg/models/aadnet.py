@@ -50,6 +50,7 @@ class AADNet(EEGModule, kw_only=True):
         "decay": 0.2,
         "decay_every": 10,
         "patience": 5,
+        "train_overlap": 0.95,
     }
 
     n_pointwise: int = 32

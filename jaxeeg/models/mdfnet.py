@@ -21,7 +21,13 @@ class MDFNet(GridModule, kw_only=True):
 
     LAYOUT = ASAD_GRID
     PREPARATION = Preparation(128, band=(1, 50), order=4, average_reference=True, unit_uv=10)
-    RECIPE = {"epochs": 50, "batch_size": 128, "learning_rate": 1e-3}  # noqa: RUF012
+    RECIPE = {  # noqa: RUF012
+        "epochs": 50,
+        "batch_size": 128,
+        "learning_rate": 1e-3,
+        "weight_decay": 0.01,
+        "coupled_decay": True,
+    }
 
     sfreq: float = 128.0
     bands: tuple[tuple[float, float], ...] = ((1.0, 4), (4, 7), (8, 13), (14, 29), (30, 47))

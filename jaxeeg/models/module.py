@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.base import Network
-from jaxeeg.models.heads import UNIT_SCORE, Head
+from jaxeeg.models.heads import UNIT_SCORE, Head, Metadata
 from jaxeeg.models.layers import Mode
 from jaxeeg.models.registry import Context, Precision
 from jaxeeg.ops.backend import Backend
@@ -200,6 +200,18 @@ class GridModule(EEGModule, kw_only=True):
                 f"least {self.min_side}x{self.min_side}. Use a larger grid, or another --model."
             )
         return grid
+
+
+class WithSubjectLoss(Network):
+    """A network that also learns to name the subject, in training alone.
+
+    Its module then gives one more column after its own outputs: the weighted loss of that task. The
+    trainer numbers the subjects within each job's training set.
+    """
+
+    def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
+        n_classes = self.module.n_classes
+        return super().losses(outputs[:, :n_classes], metadata) + outputs[:, n_classes:].sum(1)
 
 
 def receptive_field(*steps: tuple[int, int]) -> int:

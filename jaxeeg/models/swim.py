@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import optax
 
 from jaxeeg.models.base import Network
-from jaxeeg.models.heads import Metadata
 from jaxeeg.models.layers import BatchNorm, Mode, Weights, dense
-from jaxeeg.models.module import EEGModule
+from jaxeeg.models.module import EEGModule, WithSubjectLoss
 from jaxeeg.models.registry import Context
 from jaxeeg.ops.conv_norm_mean import conv_norm_mean
 from jaxeeg.signal.preparation import Preparation
@@ -35,7 +34,19 @@ class SWIM(EEGModule, kw_only=True):
     """
 
     PREPARATION = Preparation(128, band=(0.5, 60), order=2, average_reference=False, unit_uv=10)
-    RECIPE = {"epochs": 100, "batch_size": 64, "learning_rate": 1e-3}  # noqa: RUF012
+    RECIPE = {  # noqa: RUF012
+        "epochs": 100,
+        "batch_size": 64,
+        "learning_rate": 1e-3,
+        "cosine_decay": True,
+        "weight_decay": 1e-3,
+        "coupled_decay": True,
+        "min_epochs": 50,
+        "patience": 20,
+        "patience_on_accuracy": True,
+        "train_overlap": 0.75,
+        "time_mask": 1.0,
+    }
 
     n_filters: int = 16
     kernel_size: int = 5
@@ -58,12 +69,4 @@ class SWIM(EEGModule, kw_only=True):
 
     def as_network(self, context: Context) -> Network:
         network = super().as_network(context)
-        return _WithSubjectLoss(**{**vars(network), "extra_inputs": ("subject",)})
-
-
-class _WithSubjectLoss(Network):
-    """A network whose outputs, in training alone, end in a loss to add to its head's."""
-
-    def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
-        n_classes = self.module.n_classes
-        return super().losses(outputs[:, :n_classes], metadata) + outputs[:, n_classes:].sum(1)
+        return WithSubjectLoss(**{**vars(network), "extra_inputs": ("subject",)})

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.models.heads import Metadata
+from jaxeeg.ops.cpu.xla import fusion_barrier
+from jaxeeg.ops.dropout import random_bits
 
 
 @dataclass(frozen=True)
@@ -58,3 +60,23 @@ class Augmentation:
                 jax.random.bernoulli(for_dropout, self.channel_dropout, (len(x), 1)), 0, x
             )
         return x, metadata
+
+
+def mask_time(key: jax.Array, windows: jax.Array, metadata: Metadata, longest: float) -> jax.Array:
+    """Zero one stretch of time in each of ``windows``, which have shape (batch, channels, time).
+
+    The stretch's length is uniform from nothing to the share ``longest`` of the window, and its
+    place is uniform too. A window's draws depend on ``key`` and its row alone.
+
+    Example:
+        >>> x = mask_time(jax.random.key(0), jnp.ones((3, 2, 8)), {"length": jnp.full(3, 8)}, 0.5)
+        >>> bool((x.sum(2) >= 4).all())
+        True
+    """
+    rows, length = metadata.get("row", jnp.arange(len(windows))), metadata["length"]
+    places = 2 * rows.astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32)[:, None]
+    for_size, for_start = (random_bits(key, places) >> 8) / 2**24
+    size = jnp.floor(for_size * (jnp.floor(longest * length) + 1))
+    times = jnp.arange(windows.shape[2]) - jnp.floor(for_start * (length - size + 1))[:, None]
+    is_kept = (times < 0) | (times >= size[:, None])
+    return windows * fusion_barrier(is_kept.astype(windows.dtype))[:, None]

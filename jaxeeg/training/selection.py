@@ -31,14 +31,29 @@ def validation_figures(
     return figures
 
 
-def has_stalled(history: Sequence[dict[str, Any]], stage: str, patience: int | None) -> bool:
-    """Whether the stage's last ``patience`` epochs have all failed to lower the validation loss."""
+def has_stalled(
+    history: Sequence[dict[str, Any]],
+    stage: str,
+    patience: int | None,
+    min_epochs: int = 0,
+    on_accuracy: bool = False,
+) -> bool:
+    """Whether the stage's last ``patience`` epochs have all failed to lower the validation loss.
+
+    Args:
+        min_epochs: The epochs before which the answer is no.
+        on_accuracy: Ask instead whether they failed to raise the accuracy, if the task has one.
+    """
     if patience is None:
         return False
-    losses = [
-        e["validation_loss"] for e in history if e["stage"] == stage and "validation_loss" in e
-    ]
-    return bool(losses) and len(losses) - 1 - int(np.argmin(losses)) >= patience
+    epochs = [e for e in history if e["stage"] == stage and "validation_loss" in e]
+    if len(epochs) < max(min_epochs, 1):
+        return False
+    if on_accuracy and "validation_accuracy" in epochs[0]:
+        best = np.argmax([e["validation_accuracy"] for e in epochs])
+    else:
+        best = np.argmin([e["validation_loss"] for e in epochs])
+    return len(epochs) - 1 - int(best) >= patience
 
 
 def result(

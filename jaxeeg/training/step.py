@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxeeg.models.base import Variables
 from jaxeeg.training import parts
+from jaxeeg.training.augmentation import mask_time
 from jaxeeg.training.batches import Batch, Signal, Table, gather
 from jaxeeg.training.stage import Stage
 
@@ -31,7 +32,8 @@ class State(NamedTuple):
 
 
 def _optimiser(stage: Stage, learning_rate: jax.Array) -> optax.GradientTransformation:
-    return optax.adamw(learning_rate, weight_decay=stage.recipe.weight_decay)
+    decoupled = 0 if stage.recipe.coupled_decay else stage.recipe.weight_decay
+    return optax.adamw(learning_rate, weight_decay=decoupled)
 
 
 def initial_state(stage: Stage, variables: Variables, seed: Any) -> State:
@@ -74,6 +76,8 @@ def train_step(
         windows, metadata = gather(signal, part.starts, stage.n_times), part.metadata
         if augmentation := stage.recipe.augmentation:
             windows, metadata = augmentation.apply(jax.random.fold_in(key, 1), windows, metadata)
+        if longest := stage.recipe.time_mask:
+            windows = mask_time(jax.random.fold_in(key, 2), windows, metadata, longest)
         outputs, variables = network.apply(
             {**state.variables, "params": params},
             windows,
@@ -92,7 +96,10 @@ def train_step(
     if network.penalty is not None:
         gradients = optax.tree.add(gradients, jax.grad(network.penalty)(params))
     update = _optimiser(stage, state.learning_rate).update
-    updates, optimiser = update(ravel_pytree(gradients)[0], state.optimiser, vector)
+    gradient = ravel_pytree(gradients)[0]
+    if stage.recipe.coupled_decay:
+        gradient += stage.recipe.weight_decay * vector
+    updates, optimiser = update(gradient, state.optimiser, vector)
     vector = optax.apply_updates(vector, updates)
     if len({leaf.dtype for leaf in jax.tree.leaves(params)}) > 1:
         # Narrower parameters are rounded at every step, and not only where the host wakes.

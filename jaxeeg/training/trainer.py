@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from jaxeeg.errors import FoldFailed
 from jaxeeg.models.base import Classical, Network
+from jaxeeg.models.module import WithSubjectLoss
 from jaxeeg.models.predictor import Predictor
 from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import WHOLE, join
@@ -26,6 +27,7 @@ from jaxeeg.training.programs import Programs
 from jaxeeg.training.recipe import STEP_NUMBERS, Recipe
 from jaxeeg.training.source import Joined, Source, metadata_of
 from jaxeeg.training.stage import Stage, stages_of
+from jaxeeg.training.training_windows import with_numbered_subjects, with_overlap
 
 _STEP_PER_INPUT = 1000
 """A step's memory over its batch's, at most. For DenseNet, the largest here, it is about 400."""
@@ -110,9 +112,17 @@ class NetworkTrainer:
         numbers = tuple(name for name in STEP_NUMBERS if name in jobs[0].numbers)
         stages = stages_of(network, n_times, recipe)
         self._stages = [replace(stage, buckets=buckets, numbers=numbers) for stage in stages]
-        self._most_train = max(job.train.size for job in jobs)
+        self._overlap = 0 if buckets else recipe.train_overlap
+        self._most_train = max(self._as_trained(job).train.size for job in jobs)
         self._most_held_out = max(max(job.validation.size, job.test.size) for job in jobs)
         self._programs: dict[tuple[str, int], Programs] = {}
+
+    def _as_trained(self, job: Job) -> Job:
+        """The job with the training windows of the recipe, and the subjects of the loss."""
+        subjects = self._source.metadata.get("subject")
+        if isinstance(self._network, WithSubjectLoss) and subjects is not None:
+            job = with_numbered_subjects(job, subjects)
+        return with_overlap(job, self._n_times, self._overlap)
 
     def _programs_for(self, jobs: Sequence[Job]) -> list[Programs]:
         """The programs of each stage of training, in order, for a group of ``jobs``."""
@@ -141,6 +151,7 @@ class NetworkTrainer:
         return self._programs[stage.name, size].for_epochs_of(n_steps(n_windows))
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
+        jobs = [self._as_trained(job) for job in jobs]
         if self._network.regressor is not None:
             jobs = [_encoding_all(job) for job in jobs]
         with self._feed.placement.naming_the_setting():
@@ -155,10 +166,12 @@ class NetworkTrainer:
 
     def predictor(self, job: Job, n_times: int) -> Predictor:
         """A predictor for windows of ``n_times`` samples, from the program that tested ``job``."""
-        programs, per_device = self._programs_for([job])[-1], max(self._n_samples // n_times, 1)
+        programs = self._programs_for([self._as_trained(job)])[-1]
+        per_device = max(self._n_samples // n_times, 1)
         return Predictor(self._network, partial(outputs_for, programs, self._feed, per_device))
 
     def fit(self, jobs: Sequence[Job]) -> list[Fitted | FoldFailed]:
+        jobs = [self._as_trained(job) for job in jobs]
         if self._network.regressor is None:
             return self._fit_network(jobs)
         encoded = self._fit_network([_encoding_all(job) for job in jobs])
