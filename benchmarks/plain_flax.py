@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxeeg.models.base import Network
 from jaxeeg.models.layers import Mode
 from jaxeeg.models.module import EEGModule
+from jaxeeg.ops.filter_bank import filter_bank
 from jaxeeg.signal.gadf import gadf
 from jaxeeg.signal.grid import to_grid
 
@@ -209,6 +210,65 @@ class ERPMultitask(_ERP):
         x = self.features(x, (15, 30, 60, 120), 0.5)
         side = self.attended(self.dense(x, "hidden", 200), mode.condition)
         return jnp.hstack([side, self.dense(x, "relative", self.ours.n_relative)])
+
+
+class MDFNet(_Plain):
+    """It shares jaxeeg's bands, which are one product with a fixed matrix."""
+
+    def forward(self, x: Array, mode: Mode) -> Array:
+        def norm(v: Array) -> Array:
+            return nn.standardize(v, (2, 3), epsilon=1e-5, algorithm="stable")
+
+        bands = filter_bank(x, self.ours.bands, self.ours.sfreq, 5)
+        grids = [to_grid(band, self.ours.cells) for band in bands.transpose(2, 0, 1, 3)]
+        x = normed = norm(jnp.stack(grids, -1)).astype(self.dtype)
+        for i in range(4):
+            x = jnp.concatenate([x, normed], -1)
+            for j in range(4):
+                y = self.conv(norm(x), f"stage{i}_layer{j}", 5, (1, 3, 3), padding="SAME")
+                x = jnp.concatenate([x, nn.relu(y)], -1)
+            x, n_out = nn.relu(norm(x)), x.shape[-1] // 2
+            x = self.conv(x, f"stage{i}_transition", n_out, (3, 1, 1), padding="SAME")
+        x = self.conv(jnp.concatenate([x, normed], -1), "fusion", 1, (1, 1, 1))
+        return self.classify(nn.sigmoid(x).mean(1))
+
+
+class SWIM(_Plain):
+    """It has no loss for the subject."""
+
+    def forward(self, x: Array, mode: Mode) -> Array:
+        x = (x - x.mean(2, keepdims=True)).swapaxes(1, 2)
+        x = nn.relu(self.norm(self.conv(x, "conv", 16, (5,), padding="SAME"), "norm")).mean(1)
+        hidden = nn.relu(self.dense(x, "hidden", 64))
+        self.dense(hidden, "identity", self.ours.n_subjects)
+        return self.classify(hidden)
+
+
+class AADNet(_Plain):
+    def paths(self, x: Array, name: str, n_direct: int, n_out: int, *sizes: Any) -> list[Array]:
+        features = [self.conv(x, f"{name}_pointwise", n_direct, (1,))]
+        for i, (width, size) in enumerate(sizes):
+            y = self.conv(x, f"{name}_bottleneck{i}", width, (1,))
+            features.append(self.conv(y, f"{name}_temporal{i}", n_out, (size,), padding="SAME"))
+        return features
+
+    def forward(self, x: Array, mode: Mode) -> Array:
+        n_examples, _, n_times = x.shape
+        eeg = self.norm(x[:, :-2].swapaxes(1, 2), "eeg_norm")
+        of_eeg = self.paths(eeg, "eeg", 32, 8, (16, 19), (8, 25), (4, 33), (2, 39))
+        of_eeg.append(self.conv(nn.max_pool(eeg, (3,), padding="SAME"), "eeg_pooled", 8, (1,)))
+        speech = nn.standardize(x[:, -2:].reshape(-1, n_times, 1), 1, epsilon=1e-30)
+        speech = self.norm(speech, "envelope_norm")
+        of_speech = self.paths(speech, "envelope", 1, 4, (1, 65), (1, 81))
+        a, b = (
+            nn.standardize(nn.relu(jnp.concatenate(v, -1)), 1, epsilon=1e-6, algorithm="stable")
+            for v in (of_speech, of_eeg)
+        )
+        r = jnp.einsum("bkti,btj->bkij", a.reshape(n_examples, 2, n_times, -1), b) / n_times
+        r, last = r.reshape(n_examples, 2, -1), nn.Dense(1, use_bias=False, name="classifier")
+        logits = last(self.dropout(r, 0.4))[..., 0]
+        total = jnp.abs(last.variables["params"]["kernel"]).sum()
+        return jnp.hstack([logits, last(r)[..., 0] / total])
 
 
 class _OnFields(_Plain):

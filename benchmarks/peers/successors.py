@@ -76,7 +76,9 @@ class _TimeMask(nn.Dropout):
         n_times = x.shape[-1]
         shares = torch.rand(2, len(x), 1, 1, 1, device=x.device)
         length = (shares[0] * (n_times + 1)).floor()
-        times = torch.arange(n_times, device=x.device) - (shares[1] * (n_times - length + 1)).floor()
+        times = (
+            torch.arange(n_times, device=x.device) - (shares[1] * (n_times - length + 1)).floor()
+        )
         return x * ((times < 0) | (times >= length))
 
 

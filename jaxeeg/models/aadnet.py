@@ -98,7 +98,7 @@ class AADNet(EEGModule, kw_only=True):
         norm = BatchNorm(mode.use_running_average, name="envelope_norm")
         of_speech = inception(envelopes, norm, paths, 1, mode.mask.repeat(2), self.backend)
 
-        r = correlations(of_speech.reshape(n_examples, -1, n_times), of_eeg, self.backend)
+        r = correlations(of_speech.reshape(n_examples, -1, n_times), of_eeg)
         r = r.reshape(n_examples, 2, -1)
         kept = dropout(self, jnp.ones_like(r[:, 0]), self.dropout_rate, mode)
         return _Classifier(name="classifier")(r, kept)

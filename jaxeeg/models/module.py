@@ -50,6 +50,7 @@ class EEGModule(nn.Module, kw_only=True):
             value = coerce(name, value, field.type)
             if type(self).__module__.startswith(__package__) and field.name not in (
                 "cells",
+                "prepared_band",
                 "module",
             ):
                 check_range(name, value, field.default)

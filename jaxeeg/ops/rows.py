@@ -17,8 +17,12 @@ def conv_rows(x: jax.Array, layer: Layer) -> jax.Array:
     return y + bias[:, None]
 
 
-def row_moments(x: jax.Array, mask: jax.Array) -> Moments:
-    """The moments of each channel of ``x``, over the examples whose ``mask`` is 1."""
+def row_moments(x: jax.Array, mask: jax.Array, batch_axis: int = 0) -> Moments:
+    """The moments of each channel of ``x``, over the examples whose ``mask`` is 1.
+
+    With a ``batch_axis`` of 1, ``x`` has shape (channels, batch, time).
+    """
     x, n_values = x.astype(jnp.float32), jnp.maximum(mask.sum(), 1) * x.shape[2]
-    mean, mean_square = ((v.sum(2) * mask[:, None]).sum(0) / n_values for v in (x, x * x))
+    weights = jnp.expand_dims(mask / n_values, 1 - batch_axis)
+    mean, mean_square = ((v.sum(2) * weights).sum(batch_axis) for v in (x, x * x))
     return Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)

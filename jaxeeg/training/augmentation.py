@@ -1,6 +1,7 @@
 """Random changes to training windows, made inside the step."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -31,27 +32,35 @@ class Augmentation:
     channel_dropout: float = 0
 
     def apply(
-        self, key: jax.Array, windows: jax.Array, metadata: Metadata
+        self, key: jax.Array, windows: jax.Array, metadata: Metadata, n_envelopes: int = 0
     ) -> tuple[jax.Array, Metadata]:
         """The augmented ``windows``, shape (batch, channels, time), and their metadata.
 
         A window's draws depend on ``key`` and its row alone.
+
+        Args:
+            n_envelopes: The last rows that are talkers' envelopes. They shift with the EEG and are
+                otherwise left alone, as is the label, which is the index of one of them.
         """
         rows = metadata.get("row", jnp.arange(len(windows)))
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
-        return jax.vmap(self._one)(keys, windows, dict(metadata))
+        return jax.vmap(partial(self._one, n_envelopes))(keys, windows, dict(metadata))
 
-    def _one(self, key: jax.Array, x: jax.Array, metadata: Metadata) -> tuple[jax.Array, Metadata]:
+    def _one(
+        self, n_envelopes: int, key: jax.Array, x: jax.Array, metadata: Metadata
+    ) -> tuple[jax.Array, Metadata]:
         for_mirror, for_shift, for_noise, for_dropout = jax.random.split(key, 4)
         times, length = jnp.arange(x.shape[1]), jnp.maximum(metadata["length"], 1)
+        x, envelopes = x[: len(x) - n_envelopes], x[len(x) - n_envelopes :]
         if self.partners:
             flips, metadata = jax.random.bernoulli(for_mirror), dict(metadata)
             x = jnp.where(flips, x[jnp.array(self.partners)], x)
-            for name, images in self.mirrored:
+            for name, images in () if n_envelopes else self.mirrored:
                 metadata[name] = jnp.where(flips, jnp.array(images)[metadata[name]], metadata[name])
         if self.time_shift:
             most = jnp.round(self.time_shift * length).astype(int)
-            x = x[:, (times + jax.random.randint(for_shift, (), -most, most + 1)) % length]
+            shifted = (times + jax.random.randint(for_shift, (), -most, most + 1)) % length
+            x, envelopes = x[:, shifted], envelopes[:, shifted]
         if self.noise:
             size = jnp.sqrt(jnp.where(times < length, x**2, 0).sum(1).mean() / length)
             x = x + self.noise * size * jax.random.normal(for_noise, x.shape)
@@ -59,7 +68,7 @@ class Augmentation:
             x = jnp.where(
                 jax.random.bernoulli(for_dropout, self.channel_dropout, (len(x), 1)), 0, x
             )
-        return x, metadata
+        return jnp.vstack([x, envelopes]) if n_envelopes else x, metadata
 
 
 def mask_time(key: jax.Array, windows: jax.Array, metadata: Metadata, longest: float) -> jax.Array:

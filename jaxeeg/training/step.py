@@ -9,6 +9,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxeeg.models.base import Variables
+from jaxeeg.models.talkers import Talkers
 from jaxeeg.training import parts
 from jaxeeg.training.augmentation import mask_time
 from jaxeeg.training.batches import Batch, Signal, Table, gather
@@ -71,11 +72,14 @@ def train_step(
     network, vector, n_examples = stage.network, state.variables["params"], batch.mask.sum()
     params = unflatten(vector)
     key, next_key = jax.random.split(jax.random.wrap_key_data(state.key))
+    n_envelopes = 2 * isinstance(network.heads[0], Talkers)
 
     def share_of_loss(params: Any, part: Batch) -> tuple[jax.Array, Variables]:
         windows, metadata = gather(signal, part.starts, stage.n_times), part.metadata
         if augmentation := stage.recipe.augmentation:
-            windows, metadata = augmentation.apply(jax.random.fold_in(key, 1), windows, metadata)
+            windows, metadata = augmentation.apply(
+                jax.random.fold_in(key, 1), windows, metadata, n_envelopes
+            )
         if longest := stage.recipe.time_mask:
             windows = mask_time(jax.random.fold_in(key, 2), windows, metadata, longest)
         outputs, variables = network.apply(

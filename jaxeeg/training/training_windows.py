@@ -20,7 +20,8 @@ def with_overlap(job: Job, n_times: int, overlap: float) -> Job:
         overlap: A share from 0 to below 1.
 
     Example:
-        >>> train, none = Windows(*np.array([[0, 0], [0, 4], [1, 1]])), Windows(*np.ones((3, 0), int))
+        >>> train = cut(np.array([8]), np.array([1]), 4)
+        >>> none = train.take(slice(0))
         >>> with_overlap(Job(0, train, none, none, None), 4, 0.5).train.start.tolist()
         [0, 2, 4]
     """

@@ -10,10 +10,10 @@ import pytest
 
 from experiments.imagery_ads import EXPERIMENT
 from jaxeeg.data.datasets.kul import KUL
-from jaxeeg.models.base import Network
 from jaxeeg.models.choice import ModelChoice, build
 from jaxeeg.models.heads import Score, by_head
 from jaxeeg.models.registry import MODELS, Context
+from jaxeeg.models.talkers import Talkers
 from jaxeeg.signal.cap import Cap
 from jaxeeg.signal.windows import cut
 from jaxeeg.training import checkpoints
@@ -28,11 +28,31 @@ from jaxeeg.training.stage import Stage
 
 CAP = Cap.standard(["Fz", "C3", "C4", "Pz", "Oz"])
 CONTEXT = Context(CAP, EXPERIMENT.preparation, n_classes=3, n_relative=3, n_conditions=3)
-NETWORKS = [name for name in MODELS if isinstance(build(name, CONTEXT), Network)]
+NETWORKS = [name for name, spec in MODELS.items() if spec.is_network]
 SLOW_TO_COMPILE = {
     *("densenet3d", "densenet3d_scratch", "ads3d", "cascade3d"),
     *("gadf_cnn3d", "gadf_ae_forest", "gadf_ae_xgboost", "erp_relative", "erp_attended"),
+    *("mdfnet", "aadnet"),
 }
+
+
+def context_for(name):
+    """A model of speech has its own preparation, and two talkers as its classes."""
+    if not MODELS[name].takes_speech:
+        return CONTEXT
+    return replace(CONTEXT, preparation=ModelChoice(name).preparation, n_classes=2)
+
+
+def takes_speech(model):
+    return isinstance(model.heads[0], Talkers)
+
+
+def speech_examples(n, n_times):
+    """The first electrode follows the attended one of the two envelopes in the last rows."""
+    rng, labels = np.random.default_rng(0), np.arange(n, dtype=np.int32) % 2
+    x = rng.standard_normal((n, 5 + 2, n_times), np.float32)
+    x[:, 0] += 4 * x[np.arange(n), 5 + labels]
+    return x, labels
 
 
 def examples(n, n_times):
@@ -53,7 +73,7 @@ def has_learned(heads, outputs, metadata):
     def is_right(head, own):
         if isinstance(head, Score):
             return np.abs(own[:, 0] - metadata["score"]) < 25
-        return own.argmax(1) == metadata[head.target]
+        return head.scores(own).argmax(1) == metadata[head.target]
 
     return all(is_right(*task).all() for task in by_head(heads, outputs))
 
@@ -61,13 +81,13 @@ def has_learned(heads, outputs, metadata):
 def fit_network(network):
     """Two folds under ``vmap``, with different labels. Returns the first's data and fit."""
     n_times = network.min_times + (8 if network.example_bytes else 20)
-    x, labels = examples(6, n_times)
-    metadata = [metadata_for(own, n_times) for own in (labels, (labels + 1) % 3)]
+    x, labels = (speech_examples if takes_speech(network) else examples)(6, n_times)
+    metadata = [metadata_for(own, n_times) for own in (labels, (labels + 1) % (labels.max() + 1))]
     placement = Placement(tuple(jax.devices()[:1]), folds_per_device=2)
-    is_deep = "batch_stats" in shapes(network, 5, n_times) or network.example_bytes
+    is_deep = "batch_stats" in shapes(network, *x.shape[1:]) or network.example_bytes
     recipe = Recipe(1, 6, 1e-3 if is_deep else 1e-2, 0)
     both = {name: np.concatenate([own[name] for own in metadata]) for name in metadata[0]}
-    feed = Feed(InMemory([*x, *x], tuple("abcde"), both), placement, 12 * n_times)
+    feed = Feed(InMemory([*x, *x], tuple("abcdefg"[: x.shape[1]]), both), placement, 12 * n_times)
     feed.load([range(6), range(6, 12)])
     windows = cut(feed.source.lengths, both["label"], n_times)
     folds = {i: feed.examples(i, windows.take(windows.trial // 6 == i), n_times) for i in (0, 1)}
@@ -101,9 +121,9 @@ def describe(model, x, metadata):
 
 
 def fit_classical(model, can_learn):
-    x, labels = examples(30, 100)
+    x, labels = speech_examples(30, 200) if takes_speech(model) else examples(30, 100)
     metadata, setting = (
-        metadata_for(labels, 100),
+        metadata_for(labels, x.shape[2]),
         {name: own[-1] for name, own in model.param_grid.items()},
     )
     variables = model.fit(describe(model, x, metadata), metadata[model.heads[0].target], **setting)
@@ -116,7 +136,7 @@ def fit_classical(model, can_learn):
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW_TO_COMPILE)) for n in MODELS]
 )
 def test_fits_a_small_batch_and_predicts_the_same_from_its_checkpoint(name, tmp_path):
-    model = build(name, CONTEXT)
+    model = build(name, context_for(name))
     fitted = fit_network(model) if name in NETWORKS else fit_classical(model, name != "constant")
     x, metadata, variables, outputs = fitted
     assert outputs.shape == (len(x), n_outputs(model))
@@ -132,6 +152,8 @@ def test_fits_a_small_batch_and_predicts_the_same_from_its_checkpoint(name, tmp_
 
 
 def n_outputs(model):
+    if takes_speech(model):
+        return 4
     return sum({"label": 3, "relative": 3, "score": 1, "": 513}[h.target] for h in model.heads)
 
 
@@ -144,9 +166,9 @@ def shapes(network, n_channels, n_times):
 @pytest.mark.parametrize(("cap", "n_times"), [(Cap.standard(["Cz"]), None), (KUL.cap, 1283)])
 def test_takes_any_cap_and_window_with_every_option(name, cap, n_times):
     options = {"bottleneck": True, "cnn3d_kernel": 5, "downsample": 3, "filter_norm": True}
-    context = replace(CONTEXT, cap=cap, grid_shape=(9, 12), precision="bfloat16")
+    context = replace(context_for(name), cap=cap, grid_shape=(9, 12), precision="bfloat16")
     network = ModelChoice(name).with_shorthands(options).build(context)
-    shape = len(cap.names), n_times or network.min_times
+    shape = len(cap.names) + 2 * takes_speech(network), n_times or network.min_times
     x, variables = jnp.zeros((2, *shape)), shapes(network, *shape)
     apply = partial(network.apply, batch_statistics=True, dropout_key=jax.random.key(0))
     metadata = metadata_for(np.arange(2), shape[1])

@@ -1,0 +1,105 @@
+"""Convolutions of few channels, on arrays whose first axis is the channels, in float32.
+
+So few channels can't fill a vector register, so the long axes come last. One product gives every
+tap's share of every output, and the shares are then shifted into place and summed.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeeg.ops.cpu.matmul import exact_einsum
+from jaxeeg.ops.cpu.xla import fusion_barrier
+
+_BLOCK = 8
+"""The samples in a block of `long_conv`."""
+
+
+@jax.custom_vjp
+def mix_channels(kernel: jax.Array, x: jax.Array) -> jax.Array:
+    """Multiplies ``x``, with shape (in, ...), by an (in, out) ``kernel``, to give (out, ...)."""
+    # XLA's product is slower where it must transpose even the small operand.
+    rows = exact_einsum("oc,cn->on", fusion_barrier(kernel.T), x.reshape(len(x), -1))
+    return rows.reshape(-1, *x.shape[1:])
+
+
+def _mix_backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array, jax.Array]:
+    kernel, x = saved
+    of_kernel = exact_einsum("cn,on->co", x.reshape(len(x), -1), g.reshape(len(g), -1))
+    return of_kernel, mix_channels(kernel.T, g)
+
+
+mix_channels.defvjp(lambda kernel, x: (mix_channels(kernel, x), (kernel, x)), _mix_backward)
+
+
+def conv(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """Cross-correlates ``x`` with ``kernel``, with "SAME" padding.
+
+    Args:
+        x: The input, with shape (in, ...).
+        kernel: The weights, with shape (..., in, out). They have a size for each of the input's
+            further axes, which is 1 for an axis such as the batch.
+
+    Returns:
+        The result, with shape (out, ...).
+    """
+    *size, n_in, n_out = kernel.shape
+    per_tap = mix_channels(jnp.moveaxis(kernel, -2, 0).reshape(n_in, -1), x)
+    return _sum_taps(tuple(size), per_tap.reshape(-1, n_out, *x.shape[1:]))
+
+
+def _shifted(x: jax.Array, offsets: np.ndarray) -> jax.Array:
+    """``x`` moved by ``offsets`` along all but its first axis. Zeros come in at the edges."""
+    return jax.lax.pad(x, x.dtype.type(0), [(0, 0, 0), *((n, -n, 0) for n in offsets.tolist())])
+
+
+def _offsets(size: tuple[int, ...]) -> np.ndarray:
+    """Each tap's place from the kernel's centre, with shape (taps, axes)."""
+    return np.array(list(np.ndindex(size))) - (np.array(size) - 1) // 2
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _sum_taps(size: tuple[int, ...], per_tap: jax.Array) -> jax.Array:
+    terms = [_shifted(per_tap[i], -offsets) for i, offsets in enumerate(_offsets(size))]
+    return fusion_barrier(sum(terms[1:], terms[0]))
+
+
+def _spread_taps(size: tuple[int, ...], _: Any, g: jax.Array) -> tuple[jax.Array]:
+    g = fusion_barrier(g)
+    return (fusion_barrier(jnp.stack([_shifted(g, offsets) for offsets in _offsets(size)])),)
+
+
+_sum_taps.defvjp(lambda size, per_tap: (_sum_taps(size, per_tap), None), _spread_taps)
+
+
+def long_conv(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """Cross-correlates ``x`` along time with a kernel of many taps, with "SAME" padding.
+
+    A share for every tap would outweigh the input many times. So the samples of a short block
+    become channels, and a banded matrix maps a few neighbouring blocks to one block of outputs.
+
+    Args:
+        x: The input, with shape (in, batch, time).
+        kernel: The weights, with shape (taps, in, out).
+
+    Returns:
+        The result, with shape (out, batch, time).
+    """
+    (n_taps, n_in, n_out), (_, n_examples, n_times) = kernel.shape, x.shape
+    n_blocks, n_read = -(-n_times // _BLOCK), -(-(_BLOCK + n_taps - 1) // _BLOCK)
+    before = (n_taps - 1) // 2
+    after = (n_blocks + n_read - 1) * _BLOCK - n_times - before
+    padded = fusion_barrier(jnp.pad(x, ((0, 0), (0, 0), (before, after))))
+    phases = fusion_barrier(padded.reshape(n_in, -1, _BLOCK).swapaxes(1, 2))
+    phases = phases.reshape(n_in * _BLOCK, n_examples, -1)
+    patches = fusion_barrier(jnp.stack([phases[..., i : i + n_blocks] for i in range(n_read)]))
+
+    lags = np.arange(n_read * _BLOCK).reshape(n_read, _BLOCK, 1) - np.arange(_BLOCK)
+    is_tap = (lags[..., None] == np.arange(n_taps)).astype(np.float32)
+    banded = exact_einsum("rpqk,kio->ripoq", is_tap, kernel).reshape(-1, n_out * _BLOCK)
+    y = mix_channels(banded, patches.reshape(len(banded), -1))
+    y = fusion_barrier(fusion_barrier(y).reshape(n_out, _BLOCK, -1).swapaxes(1, 2))
+    return y.reshape(n_out, n_examples, -1)[..., :n_times]
