@@ -31,6 +31,7 @@ def _by_cell(x: jax.Array) -> jax.Array:
     return x.reshape(len(x), x.shape[1] * x.shape[2], -1).astype(jnp.float32)
 
 
+@jax.jit
 def _standardise(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     values = fusion_barrier(_by_cell(x))
     mean = _mean(values)
@@ -39,6 +40,7 @@ def _standardise(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     return y, (y, scale)
 
 
+@jax.jit
 def _standardise_backward(saved: tuple[jax.Array, jax.Array], g: jax.Array) -> tuple[jax.Array]:
     y, scale, flat = _by_cell(saved[0]), saved[1], fusion_barrier(_by_cell(g))
     of_x = fusion_barrier(scale * (flat - _mean(flat) - y * _mean(flat * y)))
@@ -81,6 +83,7 @@ def fuse(x: jax.Array, layer: Layer, backend: Backend) -> jax.Array:
     return y[0] + bias
 
 
+@jax.jit
 def _cpu_conv(x: jax.Array, kernel: jax.Array, bias: jax.Array) -> jax.Array:
     y = channels_first.conv(x.astype(jnp.float32), kernel[:, :, None])
     return (y + bias.reshape(-1, 1, 1, 1, 1)).astype(x.dtype)

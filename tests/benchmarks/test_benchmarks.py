@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 needs_torch = pytest.mark.skipif(
     not importlib.util.find_spec("torch"), reason="PyTorch is not installed"
 )
+IN_TEST_PEERS = ("mdfnet", "swim", "aadnet")
 QUICK = "--batch-size 4 --rounds 1 --seconds 0 --no-per-core --torch-modes channels_last"
 
 
@@ -31,7 +32,7 @@ def row_of(benchmark, flags, tmp_path):
 
 
 @needs_torch
-@pytest.mark.parametrize("model", sorted({*DISTINCT, "gadf"} - {"densenet3d"}))
+@pytest.mark.parametrize("model", sorted({*DISTINCT, "gadf"} - {"densenet3d", *IN_TEST_PEERS}))
 def test_throughput_after_checking_that_pytorch_computes_the_same(tmp_path, model):
     row = row_of("throughput", f"--model {model} {QUICK} --lengths 65 71 --downsample 2", tmp_path)
     assert (row["model"], row["batch_size"]) == (model, 4)

@@ -34,6 +34,8 @@ SLOW_TO_COMPILE = {
     *("gadf_cnn3d", "gadf_ae_forest", "gadf_ae_xgboost", "erp_relative", "erp_attended"),
     *("mdfnet", "aadnet"),
 }
+FEWER_LAYERS = {"mdfnet": {"n_stages": 2, "n_layers": 1}}
+"""The fields with which a network is fitted, if all its like layers take too long to compile."""
 
 
 def context_for(name):
@@ -136,7 +138,7 @@ def fit_classical(model, can_learn):
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW_TO_COMPILE)) for n in MODELS]
 )
 def test_fits_a_small_batch_and_predicts_the_same_from_its_checkpoint(name, tmp_path):
-    model = build(name, context_for(name))
+    model = build(name, context_for(name), **FEWER_LAYERS.get(name, {}))
     fitted = fit_network(model) if name in NETWORKS else fit_classical(model, name != "constant")
     x, metadata, variables, outputs = fitted
     assert outputs.shape == (len(x), n_outputs(model))

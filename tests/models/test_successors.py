@@ -40,7 +40,9 @@ def drawn(network, *sizes):
 
 
 def test_mdfnet_has_its_authors_widths_and_number_of_parameters():
-    params = build("mdfnet", Context(CAP, MDFNet.PREPARATION)).shapes(3, 8)["params"]
+    params = build("mdfnet", Context(CAP, MDFNet.PREPARATION, backend="native")).shapes(3, 8)[
+        "params"
+    ]
     transitions = [params[f"stage{i}_transition"]["kernel"].shape for i in range(4)]
     assert transitions == [(3, 30, 15), (3, 40, 20), (3, 45, 22), (3, 47, 23)]
     assert sum(leaf.size for leaf in jax.tree.leaves(params)) == 30_534

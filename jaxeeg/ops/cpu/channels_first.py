@@ -4,7 +4,9 @@ So few channels can't fill a vector register, so the long axes come last. One pr
 tap's share of every output, and the shares are then shifted into place and summed.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
@@ -51,30 +53,40 @@ def conv(x: jax.Array, kernel: jax.Array) -> jax.Array:
     return _sum_taps(tuple(size), per_tap.reshape(-1, n_out, *x.shape[1:]))
 
 
-def _shifted(x: jax.Array, offsets: np.ndarray) -> jax.Array:
-    """``x`` moved by ``offsets`` along all but its first axis. Zeros come in at the edges."""
-    return jax.lax.pad(x, x.dtype.type(0), [(0, 0, 0), *((n, -n, 0) for n in offsets.tolist())])
+def _shifted(x: jax.Array, offsets: Sequence[int]) -> jax.Array:
+    """``x`` moved by ``offsets`` along its last axes. Zeros come in at the edges."""
+    margins = [(0, 0, 0)] * (x.ndim - len(offsets)) + [(n, -n, 0) for n in offsets]
+    return jax.lax.pad(x, x.dtype.type(0), margins)
 
 
-def _offsets(size: tuple[int, ...]) -> np.ndarray:
-    """Each tap's place from the kernel's centre, with shape (taps, axes)."""
-    return np.array(list(np.ndindex(size))) - (np.array(size) - 1) // 2
+def _offsets(n_taps: int) -> range:
+    """Each tap's place from the kernel's centre."""
+    return range(-((n_taps - 1) // 2), n_taps // 2 + 1)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def _sum_taps(size: tuple[int, ...], per_tap: jax.Array) -> jax.Array:
-    terms = [_shifted(per_tap[i], -offsets) for i, offsets in enumerate(_offsets(size))]
+    places = product(*map(_offsets, size))
+    terms = [_shifted(per_tap[i], [-n for n in place]) for i, place in enumerate(places)]
     return fusion_barrier(sum(terms[1:], terms[0]))
 
 
+@partial(jax.jit, static_argnums=0)
 def _spread_taps(size: tuple[int, ...], _: Any, g: jax.Array) -> tuple[jax.Array]:
-    g = fusion_barrier(g)
-    return (fusion_barrier(jnp.stack([_shifted(g, offsets) for offsets in _offsets(size)])),)
+    """It goes axis by axis, since XLA fuses a stack of only a few arrays."""
+    shape, g = g.shape, fusion_barrier(g)
+    for n_later, n_taps in enumerate(reversed(size)):
+        if n_taps > 1:
+            copies = [_shifted(g, [n, *[0] * n_later]) for n in _offsets(n_taps)]
+            g = fusion_barrier(jnp.concatenate(copies))
+    return (g.reshape(-1, *shape),)
 
 
 _sum_taps.defvjp(lambda size, per_tap: (_sum_taps(size, per_tap), None), _spread_taps)
 
 
+@jax.jit
 def long_conv(x: jax.Array, kernel: jax.Array) -> jax.Array:
     """Cross-correlates ``x`` along time with a kernel of many taps, with "SAME" padding.
 
