@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeeg.ops import long_conv
 from jaxeeg.ops.backend import Backend, is_native
-from jaxeeg.ops.cpu.channels_first import long_conv, mix_channels
+from jaxeeg.ops.cpu.channels_first import mix_channels
 from jaxeeg.ops.cpu.matmul import contract
 from jaxeeg.ops.cpu.xla import fusion_barrier
 from jaxeeg.ops.norm import Norm
@@ -52,7 +53,10 @@ def inception(
     scale, shift = norm(row_moments(x, mask))
     x = (x * scale[:, None] + shift[:, None]).astype(x.dtype)
     features = [conv_rows(x, paths.pointwise)]
-    features += [conv_rows(conv_rows(x, first), second) for first, second in paths.temporal]
+    for first, (kernel, bias) in paths.temporal:
+        features.append(
+            long_conv.native(conv_rows(x, first), kernel) + bias.astype(x.dtype)[:, None]
+        )
     if paths.pooled:
         features.append(conv_rows(_running_max(x, pool_size), paths.pooled))
     return jax.nn.relu(jnp.concatenate(features, 1))
@@ -75,7 +79,7 @@ def _cpu_inception(
         narrow = pointwise(rows, scale, (jnp.hstack(kernels), jnp.hstack(biases)))
         each = jnp.split(narrow, np.cumsum([len(bias) for bias in biases[:-1]], dtype=int))
         for v, (_, (kernel, bias)) in zip(each, paths.temporal, strict=True):
-            features.append(long_conv(v, kernel) + bias[:, None, None])
+            features.append(long_conv.channels_first(v, kernel) + bias[:, None, None])
     if paths.pooled:
         # A negative scale turns the maximum into the minimum.
         sign = jnp.where(scale < 0, -1.0, 1.0)

@@ -10,9 +10,14 @@ Layer = tuple[jax.Array, jax.Array]
 
 
 def conv_rows(x: jax.Array, layer: Layer) -> jax.Array:
-    """XLA's convolution along time with "SAME" padding, by a ([taps,] in, out) kernel."""
+    """XLA's convolution along time with "SAME" padding, by a (taps, in, out) kernel.
+
+    A kernel of shape (in, out) is pointwise, and is a product.
+    """
     kernel, bias = (v.astype(x.dtype) for v in layer)
-    kernel, layout = kernel.reshape(-1, *kernel.shape[-2:]), ("NCT", "TIO", "NCT")
+    if kernel.ndim == 2:
+        return jnp.einsum("bit,io->bot", x, kernel) + bias[:, None]
+    layout = ("NCT", "TIO", "NCT")
     y = jax.lax.conv_general_dilated(x, kernel, (1,), "SAME", dimension_numbers=layout)
     return y + bias[:, None]
 

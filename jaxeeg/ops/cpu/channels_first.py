@@ -11,13 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxeeg.ops.cpu.matmul import exact_einsum
 from jaxeeg.ops.cpu.xla import fusion_barrier
-
-_BLOCK = 8
-"""The samples in a block of `long_conv`."""
 
 
 @jax.custom_vjp
@@ -84,34 +80,3 @@ def _spread_taps(size: tuple[int, ...], _: Any, g: jax.Array) -> tuple[jax.Array
 
 
 _sum_taps.defvjp(lambda size, per_tap: (_sum_taps(size, per_tap), None), _spread_taps)
-
-
-@jax.jit
-def long_conv(x: jax.Array, kernel: jax.Array) -> jax.Array:
-    """Cross-correlates ``x`` along time with a kernel of many taps, with "SAME" padding.
-
-    A share for every tap would outweigh the input many times. So the samples of a short block
-    become channels, and a banded matrix maps a few neighbouring blocks to one block of outputs.
-
-    Args:
-        x: The input, with shape (in, batch, time).
-        kernel: The weights, with shape (taps, in, out).
-
-    Returns:
-        The result, with shape (out, batch, time).
-    """
-    (n_taps, n_in, n_out), (_, n_examples, n_times) = kernel.shape, x.shape
-    n_blocks, n_read = -(-n_times // _BLOCK), -(-(_BLOCK + n_taps - 1) // _BLOCK)
-    before = (n_taps - 1) // 2
-    after = (n_blocks + n_read - 1) * _BLOCK - n_times - before
-    padded = fusion_barrier(jnp.pad(x, ((0, 0), (0, 0), (before, after))))
-    phases = fusion_barrier(padded.reshape(n_in, -1, _BLOCK).swapaxes(1, 2))
-    phases = phases.reshape(n_in * _BLOCK, n_examples, -1)
-    patches = fusion_barrier(jnp.stack([phases[..., i : i + n_blocks] for i in range(n_read)]))
-
-    lags = np.arange(n_read * _BLOCK).reshape(n_read, _BLOCK, 1) - np.arange(_BLOCK)
-    is_tap = (lags[..., None] == np.arange(n_taps)).astype(np.float32)
-    banded = exact_einsum("rpqk,kio->ripoq", is_tap, kernel).reshape(-1, n_out * _BLOCK)
-    y = mix_channels(banded, patches.reshape(len(banded), -1))
-    y = fusion_barrier(fusion_barrier(y).reshape(n_out, _BLOCK, -1).swapaxes(1, 2))
-    return y.reshape(n_out, n_examples, -1)[..., :n_times]
