@@ -212,12 +212,16 @@ class ERPMultitask(_ERP):
         return jnp.hstack([side, self.dense(x, "relative", self.ours.n_relative)])
 
 
+def _standardise(x: Array, axis: int | tuple[int, ...], epsilon: float) -> Array:
+    return (x - x.mean(axis, keepdims=True)) / jnp.sqrt(x.var(axis, keepdims=True) + epsilon)
+
+
 class MDFNet(_Plain):
     """It shares jaxeeg's bands, which are one product with a fixed matrix."""
 
     def forward(self, x: Array, mode: Mode) -> Array:
         def norm(v: Array) -> Array:
-            return nn.standardize(v, (2, 3), epsilon=1e-5, algorithm="stable")
+            return _standardise(v, (2, 3), 1e-5)
 
         bands = filter_bank(x, self.ours.bands, self.ours.sfreq, 5)
         grids = [to_grid(band, self.ours.cells) for band in bands.transpose(2, 0, 1, 3)]
@@ -257,13 +261,10 @@ class AADNet(_Plain):
         eeg = self.norm(x[:, :-2].swapaxes(1, 2), "eeg_norm")
         of_eeg = self.paths(eeg, "eeg", 32, 8, (16, 19), (8, 25), (4, 33), (2, 39))
         of_eeg.append(self.conv(nn.max_pool(eeg, (3,), padding="SAME"), "eeg_pooled", 8, (1,)))
-        speech = nn.standardize(x[:, -2:].reshape(-1, n_times, 1), 1, epsilon=1e-30)
+        speech = _standardise(x[:, -2:].reshape(-1, n_times, 1), 1, 1e-30)
         speech = self.norm(speech, "envelope_norm")
         of_speech = self.paths(speech, "envelope", 1, 4, (1, 65), (1, 81))
-        a, b = (
-            nn.standardize(nn.relu(jnp.concatenate(v, -1)), 1, epsilon=1e-6, algorithm="stable")
-            for v in (of_speech, of_eeg)
-        )
+        a, b = (_standardise(nn.relu(jnp.concatenate(v, -1)), 1, 1e-6) for v in (of_speech, of_eeg))
         r = jnp.einsum("bkti,btj->bkij", a.reshape(n_examples, 2, n_times, -1), b) / n_times
         r, last = r.reshape(n_examples, 2, -1), nn.Dense(1, use_bias=False, name="classifier")
         logits = last(self.dropout(r, 0.4))[..., 0]
