@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.base import Network
-from jaxeeg.models.heads import UNIT_SCORE, Head
+from jaxeeg.models.heads import UNIT_SCORE, Head, Metadata
 from jaxeeg.models.layers import Mode
 from jaxeeg.models.registry import Context, Precision
 from jaxeeg.ops.backend import Backend
@@ -50,6 +50,7 @@ class EEGModule(nn.Module, kw_only=True):
             value = coerce(name, value, field.type)
             if type(self).__module__.startswith(__package__) and field.name not in (
                 "cells",
+                "prepared_band",
                 "module",
             ):
                 check_range(name, value, field.default)
@@ -67,6 +68,7 @@ class EEGModule(nn.Module, kw_only=True):
         length: jax.Array | None = None,
         condition: jax.Array | None = None,
         row: jax.Array | None = None,
+        subject: jax.Array | None = None,
     ) -> jax.Array:
         """Apply the network to a batch of windows.
 
@@ -82,6 +84,8 @@ class EEGModule(nn.Module, kw_only=True):
                 (batch,).
             condition: For the ERP networks, each stimulus's location from 0; shape (batch,).
             row: Each example's place in a larger batch, which decides its dropout; shape (batch,).
+            subject: For the networks that train on it, each example's subject from 0; shape
+                (batch,).
 
         Returns:
             The outputs in float32, of shape (batch, n_classes) unless the class says otherwise.
@@ -98,6 +102,7 @@ class EEGModule(nn.Module, kw_only=True):
             length=length,
             condition=condition,
             row=row,
+            subject=subject,
         )
         return self.forward(jnp.asarray(x, self.input_dtype), mode)
 
@@ -196,6 +201,18 @@ class GridModule(EEGModule, kw_only=True):
                 f"least {self.min_side}x{self.min_side}. Use a larger grid, or another --model."
             )
         return grid
+
+
+class WithSubjectLoss(Network):
+    """A network that also learns to name the subject, in training alone.
+
+    Its module then gives one more column after its own outputs: the weighted loss of that task. The
+    trainer numbers the subjects within each job's training set.
+    """
+
+    def losses(self, outputs: jax.Array, metadata: Metadata) -> jax.Array:
+        n_classes = self.module.n_classes
+        return super().losses(outputs[:, :n_classes], metadata) + outputs[:, n_classes:].sum(1)
 
 
 def receptive_field(*steps: tuple[int, int]) -> int:
