@@ -159,7 +159,7 @@ class Estimator(TransformerMixin, BaseEstimator):
                 score_range=getattr(self, "_range", None),
             ),
         )
-        recipe, spec = self._recipe(), self._choice().spec
+        recipe, spec = self._recipe(self._choice()), self._choice().spec
         if spec.needs_sfreq and given.sfreq is None:
             raise InputError(f"{self.model} needs the sampling rate. Give sfreq, or mne.Epochs.")
         if spec.takes_speech:
@@ -192,7 +192,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             return prepared(self.model, windows_in(X, self.sfreq, self.ch_names))
         return windows_in(X, sfreq, self.ch_names, [ModelChoice.of(self.model)])
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self, choice: ModelChoice) -> Recipe:
         least = {"epochs": 1, "batch_size": 1, "pretrain_epochs": 0, "weight_decay": 0}
         least["epochs"] -= isinstance(self.model, Decoder)
         types = get_type_hints(Recipe, localns={"Augmentation": Augmentation})
@@ -202,7 +202,7 @@ class Estimator(TransformerMixin, BaseEstimator):
                 raise InputError(f"{name} must be at least {minimum}; got {given[name]}.")
         if not 0 < given["learning_rate"] < math.inf:
             raise InputError(f"learning_rate must be above 0; got {given['learning_rate']}.")
-        return replace(USUAL, **{**self._choice().recipe, **given})
+        return replace(USUAL, **{**choice.recipe, **given})
 
     def _check_model(self, model: Network | Classical, given: Given, target: str) -> None:
         _, n_channels, n_times = given.x.shape

@@ -24,6 +24,13 @@ _SPLITS = {
     "subject_stretch": "holding out whole subjects and a fifth of their speech",
     "window": "holding out shuffled windows",
 }
+_OF_OWN_RECIPES = {
+    "cosine_decay": "cosine decay of the rate",
+    "min_epochs": "no early stop before epoch {}",
+    "patience_on_accuracy": "patience counted on validation accuracy",
+    "train_overlap": "training windows overlapping by {:.0%}",
+    "time_mask": "a random stretch of up to {:.0%} of each training window zeroed",
+}
 _AUGMENTATIONS = {
     "partners": "mirroring",
     "time_shift": "time shifts",
@@ -159,6 +166,9 @@ def _recipe(run: Results, recipe: Mapping[str, Any], searched: Mapping[str, Any]
         if (recipe.get("augmentation") or {}).get(name)
     ]:
         terms.append(f"augmented by {_listed(kinds)}")
+    terms += [text.format(recipe[name]) for name, text in _OF_OWN_RECIPES.items() if name in recipe]
+    if recipe.get("coupled_decay"):
+        return f"with Adam and an L2 penalty (Kingma and Ba, ICLR 2015; {', '.join(terms)})"
     return f"with AdamW (Loshchilov and Hutter, ICLR 2019; {', '.join(terms)})"
 
 

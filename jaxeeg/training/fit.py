@@ -274,7 +274,9 @@ class _Group:
     ) -> None:
         """Record one fold's epoch, keep its ``variables`` if they are its best, or stop it."""
         stage, progress = self.stages[self.index].stage, self.progress[slot]
-        is_stalled = partial(has_stalled, progress.history, stage.name, self._recipe(slot).patience)
+        recipe = self._recipe(slot)
+        rule = recipe.patience, recipe.min_epochs, recipe.patience_on_accuracy
+        is_stalled = partial(has_stalled, progress.history, stage.name, *rule)
         if slot in self.failures or is_stalled():
             return
         if not all(map(math.isfinite, figures.values())):

@@ -25,6 +25,8 @@ NAMES = ["Fz", "C3", "C4", "Pz", "Oz"]
 CONTEXT = Context(Cap.standard(NAMES), ASAD)
 KEY = jax.random.key(0)
 SMALLER = {
+    "AADNet": {"n_classes": 2},
+    "MDFNet": {"n_stages": 1, "n_layers": 1},
     "DenseNet": {"n_layers": 1, "n_blocks": 2},
     "Cascade3D": {"branch_kernels": ((1, 1, 1), (2, 1, 1))},
 }
@@ -53,7 +55,7 @@ def test_a_network_with_other_sizes_takes_windows_from_its_least_length(name):
     plain, own = instance(name), {f.name for f in fields(GridModule)}
     sizes = {f.name: getattr(plain, f.name) for f in fields(plain) if f.name not in own}
     model = plain.clone(**jax.tree.map(lambda n: n + 1 if type(n) is int else n, sizes))
-    width = {"GADFAutoencoder": 514, "ERPMultitask": 9}.get(name, 3)
+    width = {"GADFAutoencoder": 514, "ERPMultitask": 9, "AADNet": 4}.get(name, 3)
     assert traced(model, model.min_times)[1].shape == (2, width)
     with pytest.raises(InputError, match=f"at least {model.min_times} times"):
         model.init(KEY, jnp.zeros((2, len(NAMES), model.min_times - 1)))

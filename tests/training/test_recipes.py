@@ -9,8 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxeeg import EEGClassifier
 from jaxeeg.models import SWIM
 from jaxeeg.models.base import Network
+from jaxeeg.models.choice import ModelChoice
 from jaxeeg.models.module import EEGModule, WithSubjectLoss
 from jaxeeg.signal.windows import Windows, cut, join
 from jaxeeg.training import trainer
@@ -143,3 +145,16 @@ def test_the_trainer_overlaps_once_and_numbers_the_subjects_that_it_trains_on(mo
     trainer.NetworkTrainer(network, 4, recipe, [job], source, hardware, LoopContext()).fit([job])
     assert seen[0].train.start.tolist() == [0, 2, 4, 12, 0]
     assert seen[0].metadata["subject"].tolist() == [0, 0, 1]
+
+
+def test_an_estimator_takes_a_networks_own_recipe_but_for_its_own_parameters():
+    found = EEGClassifier("swim", epochs=7)._recipe(ModelChoice("swim"))
+    assert found.epochs == 7 and found.train_overlap == SWIM.RECIPE["train_overlap"]
+
+
+@pytest.mark.slow
+def test_a_fit_takes_its_least_epochs_however_soon_it_stalls(bench):
+    bench.network = Network(bench.network.module)
+    still = {"learning_rate": 0, "freeze_statistics": True}
+    (fitted,) = bench.fit("a", n=1, epochs=9, patience=1, min_epochs=4, **still)
+    assert len(fitted.history) == 4
