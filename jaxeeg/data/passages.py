@@ -60,7 +60,7 @@ def passages_of(envelopes: Sequence[np.ndarray], sfreq: float) -> Passages:
         keys.append(key := hashlib.sha256(row.tobytes()).digest())
         if key not in distinct:
             coarse = np.add.reduceat(row, np.arange(0, len(row), step), dtype=np.float64)
-            distinct[key] = np.float32(coarse / (coarse.std() or 1))
+            distinct[key] = (coarse / (coarse.std() or 1)).astype(np.float32)
     clips = list(distinct.values())
     story, start = np.arange(len(clips)), np.zeros(len(clips), int)
     for a, b, lag in _matches(clips, round(_LEAST_OVERLAP_S * sfreq / step)):

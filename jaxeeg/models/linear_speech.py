@@ -39,15 +39,21 @@ class Heard(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Summed(Classical):
-    """A classical model whose ``fit`` takes sums over trials, and not each window's features.
-
-    Its ``fit`` takes the `Heard` of training, that of validation or None, and whether to refit.
+    """A classical model that can be fitted from sums over trials, in place of windows.
 
     Attributes:
         summarise: Maps a stretch of (electrodes + 2, time), attended talker first, to one array.
+        fit_sums: Maps the `Heard` of training, that of validation or None, and whether to refit on
+            both, to variables.
     """
 
     summarise: Callable[[np.ndarray], np.ndarray]
+    fit_sums: Callable[[Heard, Heard | None, bool], Variables]
+
+
+def attended_first(signal: np.ndarray, label: int) -> np.ndarray:
+    """An (electrodes + 2, time) signal, with the talker that ``label`` names before the other."""
+    return np.vstack([signal[:-2], signal[:-3:-1]]) if label else signal
 
 
 class Lags(NamedTuple):
@@ -84,8 +90,19 @@ def summed(name: str, lags: Lags, fit: Callable[..., Variables]) -> Summed:
             f"--model {name} would have {n_unknowns} weights, for {lags.n_eeg} lags of "
             f"{lags.n_electrodes} electrodes. Lower --rate or max_lag_s."
         )
+
+    def fit_windows(windows: np.ndarray, labels: np.ndarray) -> Variables:
+        ordered = np.array(list(map(attended_first, windows, labels)))
+        return fit(Heard(np.sum(list(map(lags.summarise, ordered)), 0), ordered), None, True)
+
     return Summed(
-        np.asarray, fit, _outputs, lags.n_eeg + 1, heads=(Talkers(),), summarise=lags.summarise
+        np.asarray,
+        fit_windows,
+        _outputs,
+        min_times=lags.n_eeg + 1,
+        heads=(Talkers(),),
+        summarise=lags.summarise,
+        fit_sums=fit,
     )
 
 
@@ -115,7 +132,7 @@ def correlations(fitted: Variables, windows: np.ndarray) -> np.ndarray:
     ``eeg_filters`` has the shape (filters, lags, electrodes), and ``envelope_filters`` (filters,
     lags).
     """
-    of_eeg, of_envelope = np.float32(fitted["eeg_filters"]), fitted["envelope_filters"]
+    of_eeg, of_envelope = np.asarray(fitted["eeg_filters"], np.float32), fitted["envelope_filters"]
     (n_filters, n_lags, n_electrodes), n_times = of_eeg.shape, windows.shape[2]
     found = np.empty((len(windows), 2, n_filters))
     for row, window in zip(found, windows, strict=True):

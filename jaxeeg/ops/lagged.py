@@ -22,7 +22,7 @@ def lagged_products(a: np.ndarray, b: np.ndarray, n_lags: int) -> np.ndarray:
     a, b = (np.pad(np.float32(x), ((0, 0), (0, -n_times % _BLOCK + n_lags))) for x in (a, b))
     starts = range(0, n_times, _BLOCK)
     blocks = [_block(a[:, t : t + _BLOCK], b[:, t : t + _BLOCK + n_lags - 1]) for t in starts]
-    return np.sum(blocks, 0, np.float64)
+    return np.array(blocks, np.float64).sum(0)
 
 
 @jax.jit

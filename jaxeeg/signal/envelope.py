@@ -22,7 +22,8 @@ def speech_envelope(audio: np.ndarray, sfreq: float) -> np.ndarray:
     It is the sum over 15 gammatone bands, 1.5 ERB apart, of the magnitude to the power 0.6.
     """
     audio = at_rate(audio.astype(np.float64), sfreq, AUDIO_RATE)
-    erbs = np.linspace(*np.log(1 + 0.00437 * np.array(_BANDS_HZ)), _N_BANDS)
+    lowest, highest = np.log1p(0.00437 * np.array(_BANDS_HZ))
+    erbs = np.linspace(lowest, highest, _N_BANDS)
     total = np.zeros(len(audio))
     for centre in np.expm1(erbs) / 0.00437:
         total += np.abs(_gammatone(audio, centre)) ** _POWER

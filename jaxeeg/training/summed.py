@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from jaxeeg.errors import FoldFailed
-from jaxeeg.models.linear_speech import Heard, Summed
+from jaxeeg.models.linear_speech import Heard, Summed, attended_first
 from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import Windows
 from jaxeeg.training.job import Fitted, Job
@@ -41,7 +41,7 @@ class SummedFits:
         with self._timers("features"):
             train = self._heard(job.train)
             validation = self._heard(job.validation) if job.validation.size else None
-        variables = self._model.fit(train, validation, job.refits)
+        variables = self._model.fit_sums(train, validation, job.refits)
         fitted_at = time.perf_counter()
         parts = map(self._copy_out, job.test.in_parts(self._n_at_once))
         outputs = np.concatenate([self._model.logits(variables, windows) for windows in parts])
@@ -64,8 +64,7 @@ class SummedFits:
         sums, copies, trials = np.zeros(()), list[np.ndarray](), np.unique(runs.trial)
         for trial, signal in zip(trials, self._source.signals(trials.tolist()), strict=True):
             is_own = runs.trial == trial
-            if runs.target[is_own][0]:
-                signal = np.vstack([signal[:-2], signal[:-3:-1]])
+            signal = attended_first(signal, runs.target[is_own][0])
             for first, stop in zip(runs.start[is_own], stops[is_own], strict=True):
                 sums = sums + self._sums(signal[:, first:stop], signal.shape[1])
             starts = some.start[some.trial == trial]

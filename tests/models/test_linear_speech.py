@@ -49,7 +49,7 @@ def lagged(x, lags):
 @pytest.mark.parametrize("penalty", [0.01, 1])
 def test_ridge_has_the_weights_and_the_reconstruction_of_mne(penalty):
     model, train = ridge(CONTEXT, penalty=penalty), TRIALS[:4]
-    fitted = model.fit(heard(model, train), None, True)
+    fitted = model.fit_sums(heard(model, train), None, True)
     eeg, speech = train[:, :-2].transpose(2, 0, 1), train[:, -2:-1].transpose(2, 0, 1)
     field = ReceptiveField(
         -0.25, 0, RATE, estimator=float(penalty * speech.size), edge_correction=False
@@ -75,7 +75,7 @@ def test_the_chosen_penalty_is_the_best_of_a_solve_for_each():
 
 def test_cca_has_the_filters_of_the_generalised_eigenproblem():
     model, train = cca(CONTEXT), TRIALS[:4]
-    fitted = model.fit(heard(model, train), None, True)
+    fitted = model.fit_sums(heard(model, train), None, True)
     x, y = lagged(train[:, :-2], range(27)), lagged(train[:, -2:-1], -np.arange(78))
     xx, yy = (m.T @ m + 0.1 * train[:, 0].size * np.eye(m.shape[1]) for m in (x, y))
     _, axes = scipy.linalg.eigh(y.T @ x @ np.linalg.solve(xx, x.T @ y), yy)
@@ -89,7 +89,7 @@ def test_cca_has_the_filters_of_the_generalised_eigenproblem():
 @pytest.mark.parametrize("make", [ridge, cca])
 def test_a_model_learns_and_treats_both_talkers_alike(make):
     model = make(CONTEXT)
-    fitted = model.fit(heard(model, TRIALS[:3]), heard(model, TRIALS[3:4]), True)
+    fitted = model.fit_sums(heard(model, TRIALS[:3]), heard(model, TRIALS[3:4]), True)
     windows = heard(model, TRIALS[4:]).windows
     outputs = model.logits(fitted, windows)
     assert (outputs[:, 0] > outputs[:, 1]).mean() > 0.8

@@ -117,8 +117,7 @@ def read_rows(
     """
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over a manifest's limit of {MAX_BYTES // 10**6} MB. {_ADVICE}")
-    required = _REQUIRED if with_labels else _REQUIRED[:2]
-    required += _OF_SPEECH[:1] * with_speech
+    required = _REQUIRED[: 2 + with_labels] + _OF_SPEECH[:1] * with_speech
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path} is not in a format for manifests. Save it as .xlsx or as CSV.")
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
