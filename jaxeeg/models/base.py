@@ -143,3 +143,9 @@ def extra_inputs_of(model: Network | Classical, metadata: Metadata) -> dict[str,
 def device_dtype(values: np.ndarray) -> np.dtype:
     """The type in which a network gets an extra input, in training and in prediction alike."""
     return np.dtype(np.float32 if values.dtype.kind == "f" else np.int32)
+
+
+def for_device(values: np.ndarray) -> np.ndarray:
+    """An extra input as one array of its `device_dtype`, even if it is an array of arrays."""
+    values = np.stack(list(values)) if values.dtype == object else values
+    return values.astype(device_dtype(values))

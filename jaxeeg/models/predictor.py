@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxeeg.models.base import Classical, Network, Variables, device_dtype, extra_inputs_of
+from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of, for_device
 from jaxeeg.models.heads import Metadata, by_head
 
 BATCH = 32
@@ -54,7 +54,7 @@ class Predictor:
         parts = []
         for first in range(0, len(windows), size):
             rows = np.minimum(np.arange(first, first + size), len(windows) - 1)
-            inputs = {key: v[rows].astype(device_dtype(v)) for key, v in metadata.items()}
+            inputs = {key: for_device(v[rows]) for key, v in metadata.items()}
             parts.append(np.asarray(self._apply(weights, np.float32(windows[rows]), inputs)))
         return np.concatenate(parts)[: len(windows)]
 

@@ -4,11 +4,17 @@ The results are pyRiemann's. It takes one matrix at a time and seconds to import
 needs several times as many eigendecompositions, which are nearly all of the cost.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from jaxeeg.errors import InputError
+
+BAND_EDGES = (1.0, 4.0, 8.0, 13.0, 20.0, 30.0, 40.0)
+"""The edges in hertz of the bands in which a model takes a covariance each."""
+_NARROWEST_HZ = 2
 _RIDGE = 1e-10
 _TOLERANCE = 1e-4
 """The Riemannian distance from the true mean at which the search for it ends."""
@@ -16,6 +22,30 @@ _MOST_STEPS = 50
 _FEW = 64
 _AT_ONCE = 64
 """So many matrices stay in the cache from one product to the next."""
+
+
+def bands_within(
+    edges: Sequence[float], prepared: tuple[float, float] | None, sfreq: float, model: str
+) -> list[tuple[float, float]]:
+    """The bands between ``edges`` that keep at least 2 Hz when they are cut to the ``prepared``.
+
+    Raises:
+        InputError: If none does, or the edges don't rise. The message names the ``model``.
+
+    Example:
+        >>> bands_within((8, 13, 20, 30, 40), (14, 31), 128, "fbriemann")
+        [(14, 20), (20, 30)]
+    """
+    if edges[0] <= 0 or any(low >= high for low, high in pairwise(edges)):
+        raise InputError(f"{model}'s band_edges must rise from above 0 Hz; got {edges}.")
+    lowest, highest = prepared or (0, 0.49 * sfreq)
+    cut = [(max(low, lowest), min(high, highest)) for low, high in pairwise(edges)]
+    if not (bands := [(low, high) for low, high in cut if high - low >= _NARROWEST_HZ]):
+        raise InputError(
+            f"--model {model} has no band of {_NARROWEST_HZ} Hz or more within {lowest:g} to "
+            f"{highest:g} Hz. Give a wider --band, or --set other band_edges than {edges}."
+        )
+    return bands
 
 
 def shrunk_covariances(windows: np.ndarray) -> np.ndarray:

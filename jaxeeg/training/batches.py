@@ -19,7 +19,8 @@ class Batch(NamedTuple):
 
     Attributes:
         starts: Each example's first sample in the signal.
-        metadata: Each example's label, length and so on, by name.
+        metadata: Each example's label, length and so on, by name. Only ``whitening`` has further
+            axes, and is any subject's where the batch is padded.
         mask: 1 for each real example.
     """
 
@@ -38,12 +39,15 @@ class Table(struct.PyTreeNode):
         learning_rate: If the table begins an epoch, that epoch's rate, and otherwise negative.
             Tables for evaluation have none.
         numbers: The fold's own value for each of `Stage.numbers`, if there are any.
+        alignments: The subjects' distinct arrays for a network that aligns itself, with shape
+            (subjects, ...). The values of the key ``whitening`` are rows of it.
     """
 
     values: Any
     metadata: tuple[tuple[str, np.dtype], ...] = struct.field(pytree_node=False)
     learning_rate: Any = None
     numbers: Any = None
+    alignments: Any = None
 
     def batch(self, step: jax.Array) -> Batch:
         """Unpack the batch of one step."""
@@ -51,6 +55,8 @@ class Table(struct.PyTreeNode):
         metadata = {
             name: c.view(dtype) for (name, dtype), c in zip(self.metadata, columns, strict=True)
         }
+        if self.alignments is not None:
+            metadata["whitening"] = self.alignments.at[metadata["whitening"]].get(mode="clip")
         return Batch(starts, metadata, (metadata["length"] > 0).astype(jnp.float32))
 
 

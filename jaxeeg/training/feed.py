@@ -68,12 +68,14 @@ class Feed:
         self._width = tpu_padded(self.n_channels) if placement.on_tpu else self.n_channels
         fits = 4 * self._width * capacity <= _DATA_SHARE * placement.memory_per_device()
         self._capacity = capacity if fits and not stream else None
+        self._alignments, self._alignment_rows = _distinct_alignments(source)
         self._metadata = tuple(
-            (name, device_dtype(values))
+            (name, device_dtype(self._alignment_rows if name == "whitening" else values))
             for name, values in metadata_of(source, Windows(*np.zeros((3, 0), int)), 1).items()
         )
         self._joined: list[Joined] = []
         self._signal: Any = None
+        self._placed_alignments: Any = None
 
     @property
     def streams(self) -> bool:
@@ -94,6 +96,7 @@ class Feed:
         if trains:
             numbers = dict.fromkeys(stage.numbers, number) or None
             table = Table(values, self._metadata, number, numbers)
+        table = table.replace(alignments=self._alignments)
         n_times = self._capacity or length * self._samples_in_step(stage)
         signal: Any = shaped((self.n_channels, n_times), np.float32)
         if self.placement.on_tpu:
@@ -103,14 +106,21 @@ class Feed:
         return self.placement.shapes_per_fold(table), self.placement.shapes_per_device(signal)
 
     def reading(self, source: Source) -> "Feed":
-        """A feed whose pages have the same shapes, for another source with the same metadata."""
+        """A feed whose pages have the same shapes, for another source with the same metadata.
+
+        That source may have no more subjects' alignments than this one's.
+        """
         other = copy.copy(self)
         other.source = source
+        if self._alignments is not None:
+            distinct, other._alignment_rows = _distinct_alignments(source)
+            assert distinct is not None and len(distinct) <= len(self._alignments)
+            other._alignments = np.resize(distinct, self._alignments.shape)
         return other
 
     def unload(self) -> None:
-        """Free the signal."""
-        self._signal = None
+        """Free the signal and the alignments."""
+        self._signal = self._placed_alignments = None
 
     def load(self, trials: Sequence[Iterable[int]]) -> None:
         """Read a group's signals, given each slot's trial indices.
@@ -118,6 +128,10 @@ class Feed:
         Trailing slots may be left out.
         """
         self._signal, per_device = None, self.placement.folds_per_device
+        if self._alignments is not None:
+            self._placed_alignments = self.placement.put(
+                [self._alignments] * self.placement.n_slots
+            )
         if self._capacity is None:
             everything = Joined(self.source, (trial for slot in trials for trial in slot))
             self._joined, self._signal = [everything] * self.placement.n_slots, everything.load()
@@ -138,7 +152,8 @@ class Feed:
         columns = np.zeros((1 + len(metadata), windows.size + 1), np.int32)
         columns[0, :-1] = self._joined[slot].starts(windows)
         for column, (name, dtype) in zip(columns[1:], self._metadata, strict=True):
-            column[:-1] = metadata[name].astype(dtype).view(np.int32)
+            values = self._alignment_rows[windows.trial] if name == "whitening" else metadata[name]
+            column[:-1] = values.astype(dtype).view(np.int32)
         return Examples(metadata, columns)
 
     def pages(
@@ -171,7 +186,8 @@ class Feed:
             if self.streams:
                 signal, values[:, 0] = self._copy_out(values[:, 0], stage.n_times)
             table = Table(values, self._metadata, learning_rates, stacked or None)
-            yield Page(self.placement.put_stacked(table), signal, steps)
+            table = self.placement.put_stacked(table).replace(alignments=self._placed_alignments)
+            yield Page(table, signal, steps)
             if learning_rates is not None:
                 learning_rates = np.full_like(learning_rates, -1)
 
@@ -192,3 +208,14 @@ class Feed:
             return self.placement.put_per_device(signals)
         bits = self.placement.put_per_device(map(as_sample_rows, signals))
         return SampleRows(bits, self.n_channels)
+
+
+def _distinct_alignments(source: Source) -> tuple[np.ndarray | None, np.ndarray]:
+    """The distinct arrays in the metadata's ``whitening``, if any, and each trial's row of them."""
+    numbers: dict[bytes, int] = {}
+    of_trials = source.metadata.get("whitening", ())
+    rows = [numbers.setdefault(np.float32(array).tobytes(), len(numbers)) for array in of_trials]
+    if not rows:
+        return None, np.zeros(0, np.int32)
+    distinct = np.frombuffer(b"".join(numbers), np.float32)
+    return distinct.reshape(-1, *np.shape(of_trials[0])), np.array(rows, np.int32)

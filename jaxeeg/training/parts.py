@@ -84,7 +84,12 @@ def _split(batch: Batch, size: int) -> Batch:
     """The batch with shape (parts, size), padded to fill the last, and with the key ``row``."""
     n_examples = len(batch.mask)
     batch = batch._replace(metadata={**batch.metadata, "row": jnp.arange(n_examples)})
-    return jax.tree.map(lambda x: jnp.pad(x, (0, -n_examples % size)).reshape(-1, size), batch)
+
+    def in_parts(x: jax.Array) -> jax.Array:
+        widths = [(0, -n_examples % size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, widths).reshape(-1, size, *x.shape[1:])
+
+    return jax.tree.map(in_parts, batch)
 
 
 def _first(parts: Batch) -> Batch:

@@ -1,0 +1,93 @@
+"""Functions of symmetric positive definite matrices, as fixed numbers of matrix products.
+
+A polynomial has a finite gradient at equal eigenvalues, where that of ``eigh`` has none. It also
+needs no float64, suits accelerators, and exports as plain products.
+"""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# The recurrences grow fast outside their interval, so an accelerator must not narrow their inputs.
+matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+RELATIVE_FLOOR = 3e-3
+"""The share of a matrix's Frobenius norm that `floored_log` adds to its eigenvalues."""
+_BLOCK = 6
+"""The logarithm's polynomial has the square of so many terms, in twice as many products less 2."""
+_POLAR_STEPS = 12
+
+
+def floored_log(matrices: jax.Array) -> jax.Array:
+    """The matrix logarithm, once the eigenvalues are raised by `RELATIVE_FLOOR` of their norm.
+
+    The floor bounds the condition number, so one Chebyshev series serves every matrix. Each log
+    eigenvalue is within 0.01 of the exact one. The series is summed in blocks (Paterson and
+    Stockmeyer 1973), by Clenshaw's recurrence.
+
+    Args:
+        matrices: Symmetric, positive semidefinite and not zero, with shape (..., n, n).
+
+    Returns:
+        The logarithms, in the same shape.
+
+    Example:
+        >>> logs = floored_log(jnp.diag(jnp.exp(jnp.array([1.0, 2.0]))))
+        >>> [round(float(value), 1) for value in jnp.diag(logs)]
+        [1.0, 2.0]
+    """
+    identity = np.eye(matrices.shape[-1], dtype=np.float32)
+    norm = jnp.sqrt(jnp.square(matrices).sum((-2, -1), keepdims=True))
+    terms = [identity, matrices * (2 / norm) - identity]
+    for _ in range(_BLOCK - 1):
+        terms.append(2 * matmul(terms[1], terms[-1]) - terms[-2])
+    step = terms.pop()
+    first, *others, total = (
+        sum(weight * term for weight, term in zip(row, terms, strict=True)) for row in _series()
+    )
+    before = 0
+    for block in reversed(others):
+        total, before = block + 2 * matmul(step, total) - before, total
+    return first + matmul(step, total) - before + jnp.log(norm) * identity
+
+
+@cache
+def _series() -> list[list[float]]:
+    """The weight of T_i(x) T_j(T_block(x)) in row j and column i, for x from -1 to 1."""
+    chebyshev = np.polynomial.Chebyshev.interpolate(
+        lambda x: np.log((x + 1) / 2 + RELATIVE_FLOOR), 4 * _BLOCK**2
+    )
+    weights = chebyshev.coef[: _BLOCK**2].reshape(_BLOCK, _BLOCK).copy()
+    for j in range(_BLOCK - 1, 0, -1):  # T_(a + i) = 2 T_a T_i - T_(a - i)
+        weights[j - 1, :0:-1] -= weights[j, 1:]
+        weights[j, 1:] *= 2
+    return weights.tolist()
+
+
+def orthonormal(matrix: jax.Array) -> jax.Array:
+    """The nearest matrix with orthonormal columns, by the iteration of Newton and Schulz.
+
+    Singular values of at least 3% of the Frobenius norm become 1. Smaller ones stay below 1.
+
+    Args:
+        matrix: Not zero, with shape (rows, columns) and no more columns than rows.
+
+    Example:
+        >>> [round(float(value), 3) for value in orthonormal(jnp.array([[3.0], [4.0]]))[:, 0]]
+        [0.6, 0.8]
+    """
+    matrix = matrix / jnp.sqrt(jnp.square(matrix).sum())
+    for _ in range(_POLAR_STEPS):
+        matrix = 1.5 * matrix - 0.5 * matmul(matrix, matmul(matrix.T, matrix))
+    return matrix
+
+
+def upper_triangle(matrices: jax.Array) -> jax.Array:
+    """Symmetric (..., n, n) as vectors of n (n + 1) / 2 values, whose length is their norm."""
+    n = matrices.shape[-1]
+    rows, columns = np.triu_indices(n)
+    flat = matrices.reshape(*matrices.shape[:-2], n * n)
+    values = flat.at[..., n * rows + columns].get(mode="promise_in_bounds", unique_indices=True)
+    return values * np.where(rows == columns, 1, np.sqrt(2)).astype(np.float32)
