@@ -21,7 +21,7 @@ from jaxeeg.signal.alignment import MOST_IN_BANDS, recentring, sampled_covarianc
 from jaxeeg.signal.covariance import BAND_EDGES, bands_within, shrunk_covariances, tangent_vectors
 
 _FLOOR = 1e-4
-"""Added to the eigenvalues, whose mean is then about 1, so that a flat window stays near."""
+"""Added to the recentred eigenvalues. A band whose mean eigenvalue is less counts as flat."""
 _AT_ONCE = 256
 _TOLERANCE, _MOST_STEPS = 1e-4, 100
 """The share of its residual at which a regression counts as solved, and the steps that it gets."""
@@ -105,7 +105,10 @@ def _vectors(covariances: np.ndarray, whitening: np.ndarray) -> np.ndarray:
     vectors = np.empty((n_windows, n_bands * n_channels * (n_channels + 1) // 2), np.float32)
     for first in range(0, n_windows, _AT_ONCE):
         some = slice(first, first + _AT_ONCE)
-        recentred = whitening[some] @ covariances[some] @ whitening[some] + _FLOOR * identity
+        recentred = whitening[some] @ covariances[some] @ whitening[some]
+        # A flat band is put at the mean, where it has no say, and not far from all others.
+        is_flat = np.einsum("nbii->nb", recentred) < _FLOOR * n_channels
+        recentred += np.where(is_flat, 1, _FLOOR)[..., None, None] * identity
         logs = tangent_vectors(recentred.reshape(-1, n_channels, n_channels), identity)
         vectors[some] = logs.reshape(len(recentred), -1)
     return vectors

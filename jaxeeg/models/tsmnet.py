@@ -110,9 +110,11 @@ class TSMNet(EEGModule, kw_only=True):
             gains = jnp.exp(self.param(f"temporal{i}", nn.initializers.zeros, band.shape[-1:]))
             filters = spatial if whitening is None else matmul(whitening[:, i, :, :-1], spatial)
             covariances.append(self._latent_covariance(band, gains, filters))
-        vectors = upper_triangle(floored_log(jnp.stack(covariances, 1) + FLOOR * jnp.eye(size)))
-        if whitening is not None:
-            vectors *= whitening[:, :, :1, -1]
+        latent, identity = jnp.stack(covariances, 1), np.eye(size, dtype=np.float32)
+        vectors = upper_triangle(floored_log(latent + FLOOR * identity))
+        if whitening is not None:  # A flat band is put at the person's mean, where it has no say.
+            has_signal = (latent * identity).sum((2, 3)) >= FLOOR * size
+            vectors *= (whitening[:, :, 0, -1] * has_signal)[..., None]
         vectors = _SharedNorm(name="norm")(vectors.reshape(len(x), -1), mode)
         return dense(vectors, self.n_classes, "classifier")
 

@@ -42,15 +42,26 @@ def floored_log(matrices: jax.Array) -> jax.Array:
     norm = jnp.sqrt(jnp.square(matrices).sum((-2, -1), keepdims=True))
     terms = [identity, matrices * (2 / norm) - identity]
     for _ in range(_BLOCK - 1):
-        terms.append(2 * matmul(terms[1], terms[-1]) - terms[-2])
+        terms.append(2 * _product(terms[1], terms[-1]) - terms[-2])
     step = terms.pop()
     first, *others, total = (
         sum(weight * term for weight, term in zip(row, terms, strict=True)) for row in _series()
     )
     before = 0
     for block in reversed(others):
-        total, before = block + 2 * matmul(step, total) - before, total
-    return first + matmul(step, total) - before + jnp.log(norm) * identity
+        total, before = block + 2 * _product(step, total) - before, total
+    return first + _product(step, total) - before + jnp.log(norm) * identity
+
+
+@jax.custom_vjp
+def _product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The product of symmetric matrices. Its gradient transposes neither, which halves its time."""
+    return matmul(a, b)
+
+
+_product.defvjp(
+    lambda a, b: (matmul(a, b), (a, b)), lambda ab, g: (matmul(g, ab[1]), matmul(ab[0], g))
+)
 
 
 @cache
