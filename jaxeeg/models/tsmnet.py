@@ -21,7 +21,7 @@ from jaxeeg.models.base import Network
 from jaxeeg.models.layers import Mode, dense
 from jaxeeg.models.module import EEGModule
 from jaxeeg.models.registry import Context
-from jaxeeg.ops.spd import floored_log, matmul, orthonormal, upper_triangle
+from jaxeeg.ops.spd import floored_log, gram, matmul, orthonormal, upper_triangle
 from jaxeeg.ops.spd_bands import band_coefficients
 from jaxeeg.signal.alignment import recentring, sampled_covariances
 from jaxeeg.signal.covariance import BAND_EDGES, bands_within
@@ -131,8 +131,8 @@ class TSMNet(EEGModule, kw_only=True):
         gains = jnp.tile(gains, band.shape[2])
         band = band.reshape(*band.shape[:2], -1)
         variance = jnp.square(band).sum((1, 2), keepdims=True) / band.shape[1]
-        latent = matmul(filters.mT, band) * gains
-        return matmul(latent, latent.mT) + self.shrinkage * variance * matmul(filters.mT, filters)
+        latent = matmul(band.mT, filters) * gains[:, None]
+        return gram(latent) + self.shrinkage * variance * gram(filters)
 
     @property
     def bins(self) -> tuple[range, ...]:

@@ -20,6 +20,20 @@ _BLOCK = 6
 _POLAR_STEPS = 12
 
 
+@jax.custom_vjp
+def gram(x: jax.Array) -> jax.Array:
+    """The (..., n, n) inner products of the columns of (..., rows, n). Its gradient is one product.
+
+    Example:
+        >>> gram(jnp.array([[3.0], [4.0]])).tolist()
+        [[25.0]]
+    """
+    return matmul(x.mT, x)
+
+
+gram.defvjp(lambda x: (gram(x), x), lambda x, g: (matmul(x, g + g.mT),))
+
+
 def floored_log(matrices: jax.Array) -> jax.Array:
     """The matrix logarithm, once the eigenvalues are raised by `RELATIVE_FLOOR` of their norm.
 
@@ -55,7 +69,7 @@ def floored_log(matrices: jax.Array) -> jax.Array:
 
 @jax.custom_vjp
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The product of symmetric matrices. Its gradient transposes neither, which halves its time."""
+    """The product of symmetric matrices. Its gradient saves the time to transpose them."""
     return matmul(a, b)
 
 

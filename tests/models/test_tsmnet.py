@@ -73,9 +73,8 @@ def test_its_features_are_scipys_logarithms_of_the_filtered_covariances():
     )
 
 
-@pytest.mark.parametrize(
-    ("n_channels", "n_classes"), [pytest.param(1, 1, marks=pytest.mark.slow), (4, 3)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_channels", "n_classes"), [(1, 1), (4, 3)])
 def test_flat_windows_and_missing_rank_give_finite_gradients_and_padding_none(
     n_channels, n_classes
 ):
