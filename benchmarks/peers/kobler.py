@@ -29,7 +29,7 @@ def _log_series() -> torch.Tensor:
     series = np.polynomial.Chebyshev.interpolate(
         lambda x: np.log((x + 1) / 2 + _RELATIVE_FLOOR), 4 * _BLOCK**2
     )
-    weights = series.coef[: _BLOCK**2].reshape(_BLOCK, _BLOCK).copy()
+    weights = np.array(series.coef[: _BLOCK**2], np.float64).reshape(_BLOCK, _BLOCK)
     for j in range(_BLOCK - 1, 0, -1):
         weights[j - 1, :0:-1] -= weights[j, 1:]
         weights[j, 1:] *= 2

@@ -134,7 +134,7 @@ def _fit(
     length = float(np.sqrt(np.einsum("nv,nv->n", x, x).mean())) or 1
     x /= length
 
-    y = np.float64(targets)[:, None] if n_classes == 1 else np.eye(n_classes)[targets]
+    y = targets[:, None].astype(float) if n_classes == 1 else np.eye(n_classes)[targets]
     folds = _blocks(targets if n_classes > 1 else np.zeros(len(x)), n_folds)
     kernels, held_out = _cross_validated(x, y - y.mean(0), folds, penalties)
     if n_classes == 1:

@@ -5,6 +5,7 @@ needs no float64, suits accelerators, and exports as plain products.
 """
 
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,14 +55,14 @@ def floored_log(matrices: jax.Array) -> jax.Array:
     """
     identity = np.eye(matrices.shape[-1], dtype=np.float32)
     norm = jnp.sqrt(jnp.square(matrices).sum((-2, -1), keepdims=True))
-    terms = [identity, matrices * (2 / norm) - identity]
+    terms: list[Any] = [identity, matrices * (2 / norm) - identity]
     for _ in range(_BLOCK - 1):
         terms.append(2 * _product(terms[1], terms[-1]) - terms[-2])
     step = terms.pop()
     first, *others, total = (
         sum(weight * term for weight, term in zip(row, terms, strict=True)) for row in _series()
     )
-    before = 0
+    before: Any = 0
     for block in reversed(others):
         total, before = block + 2 * _product(step, total) - before, total
     return first + _product(step, total) - before + jnp.log(norm) * identity
@@ -84,7 +85,7 @@ def _series() -> list[list[float]]:
     chebyshev = np.polynomial.Chebyshev.interpolate(
         lambda x: np.log((x + 1) / 2 + RELATIVE_FLOOR), 4 * _BLOCK**2
     )
-    weights = chebyshev.coef[: _BLOCK**2].reshape(_BLOCK, _BLOCK).copy()
+    weights = np.array(chebyshev.coef[: _BLOCK**2], np.float64).reshape(_BLOCK, _BLOCK)
     for j in range(_BLOCK - 1, 0, -1):  # T_(a + i) = 2 T_a T_i - T_(a - i)
         weights[j - 1, :0:-1] -= weights[j, 1:]
         weights[j, 1:] *= 2
