@@ -6,6 +6,7 @@ the same names, and computes the same outputs. Activations are channels-last.
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from itertools import pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,6 +18,8 @@ from jaxeeg.models.base import Network
 from jaxeeg.models.layers import Mode
 from jaxeeg.models.module import EEGModule
 from jaxeeg.ops.filter_bank import filter_bank
+from jaxeeg.ops.spd import floored_log, orthonormal, upper_triangle
+from jaxeeg.ops.spd_bands import band_coefficients
 from jaxeeg.signal.gadf import gadf
 from jaxeeg.signal.grid import to_grid
 
@@ -270,6 +273,34 @@ class AADNet(_Plain):
         logits = last(self.dropout(r, 0.4))[..., 0]
         total = jnp.abs(last.variables["params"]["kernel"]).sum()
         return jnp.hstack([logits, last(r)[..., 0] / total])
+
+
+class TSMNet(_Plain):
+    """It shares jaxeeg's transform and matrix functions, which Flax has no layers for."""
+
+    def forward(self, x: Array, mode: Mode) -> Array:
+        x, size = x.astype(jnp.float32), min(self.ours.n_spatial_filters, x.shape[1])
+        spatial = self.param("spatial", nn.initializers.orthogonal(), (x.shape[1], size))
+        spatial = orthonormal(spatial)
+        bins = [range(int(low), int(high)) for low, high in pairwise(self.ours.band_edges)]
+        vectors, identity = [], jnp.eye(size)
+        for i, band in enumerate(band_coefficients(x, 64, bins, jnp.matmul)):
+            gains = jnp.exp(self.param(f"temporal{i}", nn.initializers.zeros, band.shape[-1:]))
+            latent = jnp.einsum("cd,ncfk->ndfk", spatial, band * gains)
+            ridge = self.ours.shrinkage * jnp.square(band).sum((2, 3)).mean(1) + 1e-4
+            matrix = jnp.einsum("ncfk,ndfk->ncd", latent, latent) + ridge[:, None, None] * identity
+            vectors.append(upper_triangle(floored_log(matrix)))
+        x = jnp.hstack(vectors)
+        mean = self.variable("batch_stats", "norm_mean", jnp.zeros, x.shape[1:])
+        var = self.variable("batch_stats", "norm_var", jnp.ones, ())
+        n_seen = self.variable("batch_stats", "norm_n_seen", jnp.zeros, ())
+        if not self.is_mutable_collection("batch_stats") or self.is_initializing():
+            return self.classify((x - mean.value) / jnp.sqrt(var.value + 1e-5))
+        n_seen.value += len(x)
+        weight = jnp.maximum(len(x) / n_seen.value, 0.1)
+        mean.value += weight * (x.mean(0) - mean.value)
+        var.value += weight * (x.var(0).sum() - var.value)
+        return self.classify((x - x.mean(0)) / jnp.sqrt(x.var(0).sum() + 1e-5))
 
 
 class _OnFields(_Plain):

@@ -37,6 +37,7 @@ _ZHANG = shin_cascade.EXPERIMENT, SHIN.cap, 400, 2
 _AHN = imagery_ads.EXPERIMENT, Cap.standard(ADS_GRID.split()), 1001, 4
 _KOTHARI = phyaat_gadf.EXPERIMENT, PHYAAT.cap, WHOLE, 1
 _LIU = erp_multitask.EXPERIMENT, KUL.cap, 350, 2
+_KOBLER = kul_densenet.EXPERIMENT, KUL.cap, 256, 2
 _NGUYEN = kul_densenet.EXPERIMENT, KUL.cap, 640, 2
 PAPERS = {
     **dict.fromkeys(("densenet3d", "densenet3d_scratch", *_VARIANTS, "cnn3d", "cnn_baseline"), _XU),
@@ -45,6 +46,7 @@ PAPERS = {
     **dict.fromkeys(_DOWNSAMPLE, _KOTHARI),
     **dict.fromkeys(("erp_relative", "erp_attended", "erp_multitask"), _LIU),
     **dict.fromkeys(("mdfnet", "swim"), _XU),
+    "tsmnet": _KOBLER,
     "aadnet": _NGUYEN,
 }
 """Each network's experiment, cap, samples in a window and number of classes.

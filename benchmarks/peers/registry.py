@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.peers import baselines, grid_cnns, kothari, liu, successors, xu
+from benchmarks.peers import baselines, grid_cnns, kobler, kothari, liu, successors, xu
 from benchmarks.peers.base import Peer
 
 PEERS: dict[str, Callable[[], Peer]] = {
@@ -28,5 +28,6 @@ PEERS: dict[str, Callable[[], Peer]] = {
     "erp_multitask": liu.ERPMultitask,
     "mdfnet": successors.MDFNet,
     "swim": successors.SWIM,
+    "tsmnet": kobler.TSMNet,
     "aadnet": successors.AADNet,
 }

@@ -10,7 +10,7 @@ from sklearn.manifold import TSNE
 
 from jaxeeg.analysis.run import CompletedRun
 from jaxeeg.evaluation.plan import Fold
-from jaxeeg.models.base import Network
+from jaxeeg.models.base import Network, extra_inputs_of, for_device
 from jaxeeg.report.plots.style import panels
 from jaxeeg.signal.windows import Windows, n_samples
 from jaxeeg.training.checkpoints import Damaged
@@ -99,5 +99,6 @@ def _features(
     signal, parts = joined.load(), []
     for part in padded.in_parts(_BATCH):
         x = joined.copy_out(signal, part, n_times).swapaxes(0, 1)
-        parts.append(features(variables, x, metadata_of(corpus, part, n_times)))
+        inputs = extra_inputs_of(run.model_of(fold), metadata_of(corpus, part, n_times))
+        parts.append(features(variables, x, {key: for_device(v) for key, v in inputs.items()}))
     return np.concatenate(parts)[: windows.size]

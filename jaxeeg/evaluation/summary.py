@@ -54,7 +54,8 @@ class _Cell:
         means = [mean(values) * (100 if is_share else 1) for values in by_unit.values()]
         digits = 1 if is_share or not means else decimals(mean(means)) if is_error else 3
         text = f"{mean(means):.{digits}f}" if means else "-"
-        if len(means) > 1:
+        # A fold has one validation figure, however many subjects it tests.
+        if len(means) > 1 and not metric.startswith("validation_"):
             text += f" +/- {stdev(means):.{digits}f}"
         if len(self.finished) < self.n_folds and not metric.startswith("validation_"):
             text += f" ({len(self.finished)} of {self.n_folds} folds)"

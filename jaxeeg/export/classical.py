@@ -14,6 +14,7 @@ import numpy as np
 import scipy.signal
 
 from jaxeeg.models.base import Variables
+from jaxeeg.models.fbriemann import FLOOR, n_mirrored
 
 _RIDGE = 1e-10
 _LEAST_VARIANCE = 1e-12
@@ -31,7 +32,7 @@ def csp(fitted: Variables, model: Any, whitening: Any, x: jax.Array) -> jax.Arra
 
 def fbcsp(fitted: Variables, model: Any, whitening: Any, x: jax.Array) -> jax.Array:
     (bank,) = model.features.args
-    bands = filter_both_ways(np.stack(bank), x)
+    bands = filter_both_ways(np.stack(bank), x, x.shape[1] // 4)
     # The model rounds its covariances, and that decides the variance in a direction that is empty.
     covariances = (bands @ bands.mT / x.shape[1]).astype(jnp.float32).astype(jnp.float64)
     variances = jnp.maximum(_variances(fitted["filters"], covariances), _LEAST_VARIANCE)
@@ -44,14 +45,33 @@ def riemann(fitted: Variables, model: Any, whitening: Any, x: jax.Array) -> jax.
     to_identity = (axes / np.sqrt(values)) @ axes.T
     if whitening is not None:
         to_identity = to_identity @ whitening
-    logarithm = matrix_log(to_identity @ shrunk_covariance(x) @ to_identity.T)
-    rows, columns = np.triu_indices(len(x))
-    vector = logarithm.ravel()[rows * len(x) + columns] * np.where(rows == columns, 1, np.sqrt(2))
+    vector = _tangent_vector(to_identity @ shrunk_covariance(x) @ to_identity.T)
     return vector @ fitted["kernel"] + fitted["bias"]
 
 
-FORMS: dict[str, Callable[..., jax.Array]] = {"csp": csp, "fbcsp": fbcsp, "riemann": riemann}
+def fbriemann(fitted: Variables, model: Any, whitening: Any, x: jax.Array) -> jax.Array:
+    (bank,), identity = model.features.args, np.eye(len(x))
+    bands = filter_both_ways(np.stack(bank), x, n_mirrored(bank, x.shape[1]), is_odd=True)
+    covariances = jax.vmap(shrunk_covariance)(bands)
+    if whitening is None:  # The model then rounds its covariances.
+        whitening = fitted["whitening"]
+        covariances = covariances.astype(jnp.float32).astype(jnp.float64)
+    recentred = whitening @ covariances @ whitening
+    is_flat = (recentred * identity).sum((1, 2), keepdims=True) < FLOOR * len(x)
+    vectors = jax.vmap(_tangent_vector)(recentred + jnp.where(is_flat, 1, FLOOR) * identity)
+    return vectors.ravel() @ fitted["kernel"] + fitted["bias"]
+
+
+FORMS: dict[str, Callable[..., jax.Array]] = {
+    form.__name__: form for form in (csp, fbcsp, riemann, fbriemann)
+}
 """By model: a function of its variables, its `Classical`, its ``whitening`` input and a window."""
+
+
+def _tangent_vector(matrix: jax.Array) -> jax.Array:
+    rows, columns = np.triu_indices(len(matrix))
+    weights = np.where(rows == columns, 1, np.sqrt(2))
+    return matrix_log(matrix).ravel()[rows * len(matrix) + columns] * weights
 
 
 def _variances(filters: np.ndarray, covariance: jax.Array) -> jax.Array:
@@ -101,22 +121,26 @@ def _square_root(matrix: jax.Array, least: float) -> jax.Array:
     return root
 
 
-def filter_both_ways(bank: np.ndarray, x: jax.Array) -> jax.Array:
-    """SciPy's `sosfiltfilt` in each band, with a quarter of the window mirrored at either end.
+def filter_both_ways(
+    bank: np.ndarray, x: jax.Array, n_added: int, is_odd: bool = False
+) -> jax.Array:
+    """SciPy's `sosfiltfilt` in each band, with ``n_added`` samples mirrored at either end.
 
     Args:
         bank: Second-order sections, of shape (bands, sections, 6).
         x: The window, of shape (channels, times).
+        is_odd: The added samples are also turned over about the end's value.
 
     Returns:
         The filtered windows, of shape (bands, channels, times).
     """
-    n_times, n_mirrored = x.shape[1], x.shape[1] // 4
-    x = x[:, np.pad(np.arange(n_times), n_mirrored, "reflect")]
+    n_times = x.shape[1]
+    ends, mirror = (np.pad(np.arange(n_times), n_added, way) for way in ("edge", "reflect"))
+    x = 2 * x[:, ends] - x[:, mirror] if is_odd else x[:, mirror]
     x = jnp.broadcast_to(x, (len(bank), *x.shape))
     for _ in range(2):
         x = jnp.flip(_filter(bank, x), -1)
-    return x[..., n_mirrored : n_mirrored + n_times]
+    return x[..., n_added : n_added + n_times]
 
 
 def _filter(bank: np.ndarray, x: jax.Array) -> jax.Array:

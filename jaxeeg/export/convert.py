@@ -20,7 +20,7 @@ from jaxeeg.models.registry import ignores_eeg
 from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import from_scale
 
-_BUILT_IN = {"condition", "length", "row", "subject"}
+_BUILT_IN = {"condition", "length", "row", "subject", "whitening"}
 """The extra inputs of a network that are the same for every window, or serve only in training."""
 
 
@@ -74,6 +74,8 @@ def _network(source: Source, window: jax.Array) -> jax.Array:
     assert isinstance(source.model, Network)
     inputs: dict[str, Any] = {"length": window.shape[1], "condition": source.condition}
     metadata = {key: jnp.full(1, value) for key, value in inputs.items()}
+    if source.whitening is not None and not source.whitens_signal:
+        metadata["whitening"] = jnp.asarray(source.whitening[None], jnp.float32)
     outputs, _ = source.model.apply(
         source.variables, window[None], jnp.ones(1), batch_statistics=False, metadata=metadata
     )

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of
+from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of, for_device
 from jaxeeg.models.heads import Metadata
 from jaxeeg.models.linear_speech import Summed, correlations
 from jaxeeg.models.predictor import BATCH
@@ -27,7 +27,7 @@ class Embedder:
         size, parts = 1 if model.example_bytes else BATCH, []
         for first in range(0, len(windows), size):
             rows = np.minimum(np.arange(first, first + size), len(windows) - 1)
-            inputs = {key: values[rows] for key, values in metadata.items()}
+            inputs = {key: for_device(values[rows]) for key, values in metadata.items()}
             parts.append(np.float32(self._apply(weights, np.float32(windows[rows]), inputs)))
         return np.concatenate(parts)[: len(windows)]
 

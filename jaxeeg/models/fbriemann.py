@@ -20,7 +20,7 @@ from jaxeeg.models.registry import Context
 from jaxeeg.signal.alignment import MOST_IN_BANDS, recentring, sampled_covariances, without_flat
 from jaxeeg.signal.covariance import BAND_EDGES, bands_within, shrunk_covariances, tangent_vectors
 
-_FLOOR = 1e-4
+FLOOR = 1e-4
 """Added to the recentred eigenvalues. A band whose mean eigenvalue is less counts as flat."""
 _AT_ONCE = 256
 _TOLERANCE, _MOST_STEPS = 1e-4, 100
@@ -73,10 +73,15 @@ def fbriemann(
     )
 
 
+def n_mirrored(bank: Sequence[np.ndarray], n_times: int) -> int:
+    """The samples that are added at either end of a window: SciPy's usual, where that fits."""
+    return min(3 * (2 * len(bank[0]) + 1), n_times - 1)
+
+
 def _covariances(bank: Sequence[np.ndarray], windows: np.ndarray) -> np.ndarray:
     """Each window's covariance in each band; shape (windows, bands, channels, channels)."""
-    n_mirrored = min(3 * (2 * len(bank[0]) + 1), windows.shape[2] - 1)  # SciPy's, where it fits.
-    filtered = (scipy.signal.sosfiltfilt(sos, windows, padlen=n_mirrored) for sos in bank)
+    padlen = n_mirrored(bank, windows.shape[2])
+    filtered = (scipy.signal.sosfiltfilt(sos, windows, padlen=padlen) for sos in bank)
     return np.stack([shrunk_covariances(x) for x in filtered], 1)
 
 
@@ -107,8 +112,8 @@ def _vectors(covariances: np.ndarray, whitening: np.ndarray) -> np.ndarray:
         some = slice(first, first + _AT_ONCE)
         recentred = whitening[some] @ covariances[some] @ whitening[some]
         # A flat band is put at the mean, where it has no say, and not far from all others.
-        is_flat = np.einsum("nbii->nb", recentred) < _FLOOR * n_channels
-        recentred += np.where(is_flat, 1, _FLOOR)[..., None, None] * identity
+        is_flat = np.einsum("nbii->nb", recentred) < FLOOR * n_channels
+        recentred += np.where(is_flat, 1, FLOOR)[..., None, None] * identity
         logs = tangent_vectors(recentred.reshape(-1, n_channels, n_channels), identity)
         vectors[some] = logs.reshape(len(recentred), -1)
     return vectors

@@ -72,7 +72,7 @@ MODELS = {
     "erp_multitask": ModelSpec("erp_nets:ERPMultitask", epoched=True),
     "mdfnet": ModelSpec("mdfnet:MDFNet", needs_sfreq=True),
     "swim": ModelSpec("swim:SWIM"),
-    "tsmnet": ModelSpec("tsmnet:TSMNet"),
+    "tsmnet": ModelSpec("tsmnet:TSMNet", needs_sfreq=True),
     "aadnet": ModelSpec("aadnet:AADNet", takes_speech=True),
     "csp": ModelSpec("covariance:csp"),
     "fbcsp": ModelSpec("fbcsp:fbcsp", needs_sfreq=True),

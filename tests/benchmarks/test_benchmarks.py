@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 needs_torch = pytest.mark.skipif(
     not importlib.util.find_spec("torch"), reason="PyTorch is not installed"
 )
-IN_TEST_PEERS = ("mdfnet", "swim", "aadnet")
+IN_TEST_PEERS = ("mdfnet", "swim", "aadnet", "tsmnet")
 QUICK = "--batch-size 4 --rounds 1 --seconds 0 --no-per-core --torch-modes channels_last"
 
 

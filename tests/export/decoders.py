@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import onnxruntime
 
-from jaxeeg.decoder.decoder import save
 from jaxeeg.decoder.spec import DecoderSpec, layers_of
+from jaxeeg.decoder.storage import save
 from jaxeeg.models.base import Network, extra_inputs_of
 from jaxeeg.models.choice import ModelChoice
 from jaxeeg.models.registry import Context

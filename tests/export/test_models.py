@@ -19,7 +19,10 @@ NATIVE = {"backend": "native"}
 QUICK = {"csp": {}, "fbcsp": {}, "cnn_baseline": {}}
 SLOW = {
     "densenet3d": DENSENET,
-    **{name: {} for name in ("riemann", "eegnet", "shallownet", "deepcnn")},
+    **{
+        name: {}
+        for name in ("riemann", "eegnet", "shallownet", "deepcnn", "fbriemann", "tsmnet", "swim")
+    },
     "deepnet": {"n_filters": (3, 4)},
     "cascade3d": NATIVE,
     "ads3d": {"long_kernel_sizes": (5, 2, 2), "short_kernel_sizes": (3, 2, 2, 2, 2), **NATIVE},
@@ -64,7 +67,14 @@ def test_a_score_is_on_the_datas_scale(name, tmp_path):
     assert onnx.load(tmp_path / f"{name}.onnx").graph.output[0].name == "score"
 
 
-@pytest.mark.parametrize("name", ["csp", "cnn_baseline"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "csp",
+        "cnn_baseline",
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("fbriemann", "tsmnet")),
+    ],
+)
 def test_a_calibration_is_built_in(name, tmp_path):
     folder, person = saved(tmp_path / name, name, aligned=True), tmp_path / "person.csv"
     header = ",".join(load(folder).ch_names)

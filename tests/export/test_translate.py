@@ -151,6 +151,6 @@ def test_the_filter_bank_is_scipys_over_several_blocks():
     )
     x = 5 + np.random.default_rng(0).normal(size=(3, 401))
     with jax.enable_x64(True):
-        found = jax.jit(lambda x: classical.filter_both_ways(bank, x))(x)
+        found = jax.jit(lambda x: classical.filter_both_ways(bank, x, 100))(x)
     expected = [scipy.signal.sosfiltfilt(sos, x, padtype="even", padlen=100) for sos in bank]
     np.testing.assert_allclose(found, expected, atol=1e-9)
