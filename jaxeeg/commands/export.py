@@ -6,8 +6,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from jaxeeg.commands.calibration import calibrated
 from jaxeeg.commands.export_flags import ExportFlags
-from jaxeeg.data.manifest.stimulus_locations import place_name
 from jaxeeg.decoder.decoder import Decoder, load
 from jaxeeg.decoder.spec import FILE_NAME, read_spec
 from jaxeeg.errors import InputError
@@ -66,38 +66,24 @@ def _load(path: Path) -> Decoder:
     return load(path)
 
 
-def _condition(source: Source, location: str | None) -> int:
-    if "condition" not in source.model.extra_inputs:
-        if location is not None:
-            raise InputError(f"{source.spec.model} takes no location. Leave out --location.")
-        return 0
-    if (name := place_name(location)) not in (known := source.spec.names["condition"]):
-        raise InputError(
-            f"{source.spec.model} needs the stimulus's location, so it exports as one file for "
-            f"each. Give --location as one of {', '.join(known)}; got {location}."
-        )
-    return known.index(name)
-
-
 def _source(decoder: Decoder, flags: ExportFlags) -> Source:
     """The decoder with what the flags build into it."""
     source = Source.of(decoder)
-    condition = _condition(source, flags.location)
+    if flags.location is not None and "condition" not in source.model.extra_inputs:
+        raise InputError(f"{source.spec.model} takes no location. Leave out --location.")
+    condition = decoder._condition(flags.location)
     if not (source.is_float32 or flags.float32):
         raise Unsupported(
             "it computes in bfloat16, whose rounding ONNX Runtime doesn't reproduce. Give "
             "--float32 to export the same weights in float32, which changes the outputs slightly"
         )
-    if flags.calibrate:
-        options: dict[str, Any] = {"sfreq": flags.csv_rate, "unit": flags.csv_unit}
-        options |= {name: getattr(flags, name) for name in ("channels", "montage", "drop_bad")}
-        decoder = decoder.calibrate(*flags.calibrate, interpolate=flags.interpolate, **options)
-    elif source.spec.aligned:
+    if source.spec.aligned and not flags.calibrate:
         raise InputError(
             f"{flags.decoder} was trained with --align, so it exports for one person. Give "
             "--calibrate FILE…: unlabelled recordings of theirs that together hold every class."
         )
-    return replace(Source.of(decoder), condition=condition).with_fields(dtype="float32")
+    source = Source.of(calibrated(decoder, flags))
+    return replace(source, condition=condition).with_fields(dtype="float32")
 
 
 def run(flags: ExportFlags, screen: Screen, *_: Any) -> int:

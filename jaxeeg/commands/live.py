@@ -11,6 +11,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from jaxeeg.commands.calibration import calibrated
 from jaxeeg.commands.live_flags import LiveFlags
 from jaxeeg.data.io.raw import open_file
 from jaxeeg.data.io.recording_file import RecordingFile
@@ -54,11 +55,7 @@ def _decoder(flags: LiveFlags) -> Decoder:
         raise InputError(
             f"--duration must be at least a window, {decoder.window_s:g} s; got {flags.duration:g}."
         )
-    if not flags.calibrate:
-        return decoder
-    options: dict[str, Any] = {"sfreq": flags.csv_rate, "unit": flags.csv_unit}
-    options |= {name: getattr(flags, name) for name in ("channels", "montage", "drop_bad")}
-    return decoder.calibrate(*flags.calibrate, interpolate=flags.interpolate, **options)
+    return calibrated(decoder, flags)
 
 
 def _check_length(file: RecordingFile, window_s: float) -> None:

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TextIO
 
+from jaxeeg.commands.calibration import calibrated
 from jaxeeg.commands.flags import PredictFlags
 from jaxeeg.data.io import events
 from jaxeeg.data.io.raw import open_file
@@ -115,10 +116,7 @@ def run(flags: PredictFlags, *_: Any) -> int:
         file = open_file(path, flags.reading())
         decoder._reader.picker_of(file, flags.interpolate)
         _onsets(file, flags)
-    if flags.calibrate:
-        options: dict[str, Any] = {"sfreq": flags.csv_rate, "unit": flags.csv_unit}
-        options |= {name: getattr(flags, name) for name in ("channels", "montage", "drop_bad")}
-        decoder = decoder.calibrate(*flags.calibrate, interpolate=flags.interpolate, **options)
+    decoder = calibrated(decoder, flags)
     decoder._check_calibrated()
     header = _HEADER + [f"score_{name}" for name in decoder.classes]
     _write(flags.out, header, _rows(decoder, flags))

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of, for_device
+from jaxeeg.models.base import Classical, Network, Variables, extra_inputs_of
 from jaxeeg.models.heads import Metadata
 from jaxeeg.models.linear_speech import Summed, correlations
-from jaxeeg.models.predictor import BATCH
+from jaxeeg.models.predictor import BATCH, in_batches
 from jaxeeg.models.user_module import UserModule
 
 
@@ -23,13 +23,9 @@ class Embedder:
         metadata = extra_inputs_of(model, {"length": lengths, **metadata})
         if isinstance(model, Classical):
             return _of_classical(model, variables, windows, metadata).reshape(len(windows), -1)
-        weights = jax.device_put({k: tree for k, tree in variables.items() if k != "regressor"})
-        size, parts = 1 if model.example_bytes else BATCH, []
-        for first in range(0, len(windows), size):
-            rows = np.minimum(np.arange(first, first + size), len(windows) - 1)
-            inputs = {key: for_device(values[rows]) for key, values in metadata.items()}
-            parts.append(np.float32(self._apply(weights, np.float32(windows[rows]), inputs)))
-        return np.concatenate(parts)[: len(windows)]
+        weights = {name: tree for name, tree in variables.items() if name != "regressor"}
+        size = 1 if model.example_bytes else BATCH
+        return in_batches(self._apply, weights, windows, metadata, size).astype(np.float32)
 
     def _of_network(self, variables: Variables, x: jax.Array, metadata: Metadata) -> jax.Array:
         network = self._model

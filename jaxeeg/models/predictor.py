@@ -50,15 +50,25 @@ class Predictor:
         self, variables: Variables, windows: np.ndarray, metadata: Metadata
     ) -> np.ndarray:
         size = 1 if getattr(self.model, "example_bytes", None) or len(windows) < 4 else BATCH
-        weights = jax.device_put(variables)
-        parts = []
-        for first in range(0, len(windows), size):
-            rows = np.minimum(np.arange(first, first + size), len(windows) - 1)
-            inputs = {key: for_device(v[rows]) for key, v in metadata.items()}
-            parts.append(np.asarray(self._apply(weights, np.float32(windows[rows]), inputs)))
-        return np.concatenate(parts)[: len(windows)]
+        return in_batches(self._apply, variables, windows, metadata, size)
 
     def _outputs(self, variables: Variables, windows: jax.Array, metadata: Metadata) -> jax.Array:
         assert isinstance(self.model, Network)
         mask = jax.numpy.ones(len(windows))
         return self.model.apply(variables, windows, mask, False, None, metadata)[0]
+
+
+def in_batches(
+    apply: Callable[..., jax.Array],
+    variables: Variables,
+    windows: np.ndarray,
+    metadata: Metadata,
+    size: int,
+) -> np.ndarray:
+    """What ``apply`` gives for all ``windows``, in batches of one ``size`` that share a program."""
+    weights, parts = jax.device_put(variables), []
+    for first in range(0, len(windows), size):
+        rows = np.minimum(np.arange(first, first + size), len(windows) - 1)
+        inputs = {key: for_device(values[rows]) for key, values in metadata.items()}
+        parts.append(np.asarray(apply(weights, np.float32(windows[rows]), inputs)))
+    return np.concatenate(parts)[: len(windows)]
