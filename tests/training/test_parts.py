@@ -94,10 +94,12 @@ def test_real_networks_keep_their_batch_statistics_and_dropout_in_parts(model):
 
 
 @pytest.mark.parametrize("model", sorted({*DISTINCT} - {"densenet3d", "densenet3d_frozen"}))
-def test_every_network_can_be_taken_in_parts(model):
+def test_every_network_but_tsmnet_can_be_taken_in_parts(model):
+    """TSMNet has a norm of its own, which parts would give the wrong statistics."""
     workload = Workload.named(model, 2, "native", lengths=(40, 48))
     network, sizes = workload.stage.network, workload.examples()[0].shape[1:]
-    assert parts.can_divide(network, network.shapes(*sizes), *sizes, batch_statistics=True)
+    divides = parts.can_divide(network, network.shapes(*sizes), *sizes, batch_statistics=True)
+    assert divides == (model != "tsmnet")
 
 
 @pytest.fixture

@@ -30,7 +30,8 @@ def test_the_step_lowers_for_accelerators_with_native_convolutions_and_no_collec
     step, args = programs._steps(programs.stage, "batch_stats" in programs.shapes.variables)
     exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*args)
     assert (exported.platforms, exported.nr_devices) == (("cuda", "tpu"), 2)
-    assert "stablehlo.convolution" in exported.mlir_module()
+    has_convolutions = model != "tsmnet"
+    assert ("stablehlo.convolution" in exported.mlir_module()) == has_convolutions
     assert not COLLECTIVES.search(exported.mlir_module())
 
 
