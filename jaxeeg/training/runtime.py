@@ -117,10 +117,13 @@ def _bind_address(coordinator: str) -> str | None:
 
 
 def _wait_for(joined: Future[None], whom: str, timeout_s: float) -> None:
-    deadline = time.monotonic() + timeout_s
-    while (left_s := deadline - time.monotonic()) > 0:
-        log.info("Waiting for %s, for up to %.0f s.", whom, left_s)
-        if wait([joined], min(left_s, _REMINDER_S)).done:
+    deadline, reminded = time.monotonic() + timeout_s, -math.inf
+    while (now := time.monotonic()) < deadline:
+        if now - reminded >= _REMINDER_S:
+            log.info("Waiting for %s, for up to %.0f s.", whom, deadline - now)
+            reminded = now
+        # Python handles a signal that comes just as a wait starts only once that wait ends.
+        if wait([joined], min(deadline - now, 0.2)).done:
             return
     raise InputError(
         f"--distributed waited {timeout_s:g} s for {whom}, and at least one has not joined. Check "
