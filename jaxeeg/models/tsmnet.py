@@ -111,7 +111,7 @@ class TSMNet(EEGModule, kw_only=True):
             filters = spatial if whitening is None else matmul(whitening[:, i, :, :-1], spatial)
             covariances.append(self._latent_covariance(band, gains, filters))
         latent, identity = jnp.stack(covariances, 1), np.eye(size, dtype=np.float32)
-        vectors = upper_triangle(floored_log(latent + FLOOR * identity))
+        vectors = upper_triangle(floored_log(latent + FLOOR * identity, self.backend))
         if whitening is not None:  # A flat band is put at the person's mean, where it has no say.
             has_signal = (latent * identity).sum((2, 3)) >= FLOOR * size
             vectors *= (whitening[:, :, 0, -1] * has_signal)[..., None]
@@ -131,8 +131,9 @@ class TSMNet(EEGModule, kw_only=True):
         gains = jnp.tile(gains, band.shape[2])
         band = band.reshape(*band.shape[:2], -1)
         variance = jnp.square(band).sum((1, 2), keepdims=True) / band.shape[1]
-        latent = matmul(band.mT, filters) * gains[:, None]
-        return gram(latent) + self.shrinkage * variance * gram(filters)
+        # With a copy of the filters for each window, no product has to transpose the band.
+        each = jnp.broadcast_to(filters.mT, (len(band), *filters.mT.shape[-2:]))
+        return gram(matmul(each, band) * gains) + self.shrinkage * variance * gram(filters.mT)
 
     @property
     def bins(self) -> tuple[range, ...]:

@@ -4,12 +4,16 @@ A polynomial has a finite gradient at equal eigenvalues, where that of ``eigh`` 
 needs no float64, suits accelerators, and exports as plain products.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.cpu import interleaved
 
 # The recurrences grow fast outside their interval, so an accelerator must not narrow their inputs.
 matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -23,19 +27,19 @@ _POLAR_STEPS = 12
 
 @jax.custom_vjp
 def gram(x: jax.Array) -> jax.Array:
-    """The (..., n, n) inner products of the columns of (..., rows, n). Its gradient is one product.
+    """The (..., n, n) inner products of the rows of (..., n, columns). Its gradient is one product.
 
     Example:
-        >>> gram(jnp.array([[3.0], [4.0]])).tolist()
+        >>> gram(jnp.array([[3.0, 4.0]])).tolist()
         [[25.0]]
     """
-    return matmul(x.mT, x)
+    return matmul(x, x.mT)
 
 
-gram.defvjp(lambda x: (gram(x), x), lambda x, g: (matmul(x, g + g.mT),))
+gram.defvjp(lambda x: (gram(x), x), lambda x, g: (matmul(g + g.mT, x),))
 
 
-def floored_log(matrices: jax.Array) -> jax.Array:
+def floored_log(matrices: jax.Array, backend: Backend = "native") -> jax.Array:
     """The matrix logarithm, once the eigenvalues are raised by `RELATIVE_FLOOR` of their norm.
 
     The floor bounds the condition number, so one Chebyshev series serves every matrix. Each log
@@ -44,6 +48,7 @@ def floored_log(matrices: jax.Array) -> jax.Array:
 
     Args:
         matrices: Symmetric, positive semidefinite and not zero, with shape (..., n, n).
+        backend: ``cpu`` interleaves small matrices.
 
     Returns:
         The logarithms, in the same shape.
@@ -55,27 +60,40 @@ def floored_log(matrices: jax.Array) -> jax.Array:
     """
     identity = np.eye(matrices.shape[-1], dtype=np.float32)
     norm = jnp.sqrt(jnp.square(matrices).sum((-2, -1), keepdims=True))
-    terms: list[Any] = [identity, matrices * (2 / norm) - identity]
+    x = matrices * (2 / norm) - identity
+    if is_native(backend) or len(identity) > interleaved.LARGEST:
+        logs = _summed(x, identity, partial(_product, matmul))
+    else:
+        product = partial(_product, jax.jit(interleaved.product))
+        logs = _summed(interleaved.interleave(x), identity[..., None], product)
+        logs = interleaved.separate(logs, x.shape)
+    return logs + jnp.log(norm) * identity
+
+
+def _summed(x: jax.Array, identity: np.ndarray, product: Callable[..., jax.Array]) -> jax.Array:
+    """The logarithm's series at matrices ``x``, whose eigenvalues are from -1 to 1."""
+    terms: list[Any] = [identity, x]
     for _ in range(_BLOCK - 1):
-        terms.append(2 * _product(terms[1], terms[-1]) - terms[-2])
+        terms.append(2 * product(x, terms[-1]) - terms[-2])
     step = terms.pop()
     first, *others, total = (
         sum(weight * term for weight, term in zip(row, terms, strict=True)) for row in _series()
     )
     before: Any = 0
     for block in reversed(others):
-        total, before = block + 2 * _product(step, total) - before, total
-    return first + _product(step, total) - before + jnp.log(norm) * identity
+        total, before = block + 2 * product(step, total) - before, total
+    return first + product(step, total) - before
 
 
-@jax.custom_vjp
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The product of symmetric matrices. Its gradient saves the time to transpose them."""
-    return matmul(a, b)
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _product(times: Callable[..., jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:
+    """``times(a, b)`` for symmetric matrices. Its gradient saves the time to transpose them."""
+    return times(a, b)
 
 
 _product.defvjp(
-    lambda a, b: (matmul(a, b), (a, b)), lambda ab, g: (matmul(g, ab[1]), matmul(ab[0], g))
+    lambda times, a, b: (times(a, b), (a, b)),
+    lambda times, ab, g: (times(g, ab[1]), times(ab[0], g)),
 )
 
 

@@ -24,14 +24,19 @@ def exact_log(matrix):
     return scipy.linalg.logm(matrix + RELATIVE_FLOOR * np.linalg.norm(matrix) * np.eye(5))
 
 
-def test_the_logarithm_is_scipys():
-    errors = jax.jit(floored_log)(np.float32(MATRICES)) - np.array([*map(exact_log, MATRICES)])
-    assert np.linalg.norm(errors, 2, axis=(1, 2)).max() < 0.01
+@pytest.mark.parametrize("backend", ["native", "cpu"])
+def test_the_logarithm_is_scipys(backend):
+    """Ten matrices fill one of the CPU form's groups, and a part of the next."""
+    logs = jax.jit(floored_log, static_argnums=1)(np.float32([MATRICES, MATRICES[::-1]]), backend)
+    expected = np.array([*map(exact_log, MATRICES)])
+    assert np.linalg.norm(logs - np.array([expected, expected[::-1]]), 2, (2, 3)).max() < 0.01
 
 
-def test_the_gradient_is_finite_at_equal_eigenvalues_and_follows_finite_differences():
+@pytest.mark.parametrize("backend", ["native", "cpu"])
+def test_the_gradient_is_finite_at_equal_eigenvalues_and_follows_finite_differences(backend):
     direction, weights = (x + x.T for x in np.random.default_rng(1).normal(size=(2, 5, 5)))
-    gradients = jax.jit(jax.grad(lambda x: (floored_log(x) * weights).sum()))(np.float32(MATRICES))
+    gradient_of = jax.jit(jax.grad(lambda x: (floored_log(x, backend) * weights).sum()))
+    gradients = gradient_of(np.float32(MATRICES))
     assert np.isfinite(gradients).all()
     for matrix, gradient in zip(MATRICES[:2], gradients, strict=False):
         change = exact_log(matrix + 1e-5 * direction) - exact_log(matrix - 1e-5 * direction)
