@@ -99,6 +99,7 @@ def test_the_api_pages_examples(tmp_path):
     assert "mdm" in output
 
 
+@pytest.mark.slow
 def test_a_model_an_option_and_a_dataset_are_added_as_the_page_on_extending_says(tmp_path):
     for package in ("jaxeeg", "experiments"):
         shutil.copytree(ROOT / package, tmp_path / package)

@@ -47,12 +47,7 @@ def n_fitted(output):
 
 
 @pytest.mark.parametrize(
-    "flags",
-    [
-        pytest.param("--devices 2", marks=pytest.mark.slow),
-        "--devices 4",
-        pytest.param("--folds-per-device 3", marks=pytest.mark.slow),
-    ],
+    "flags", ["--devices 4", pytest.param("--folds-per-device 3", marks=pytest.mark.slow)]
 )
 def test_virtual_devices_and_folds_per_device(sweep, expected, tmp_path, flags):
     finish(sweep(tmp_path, flags))

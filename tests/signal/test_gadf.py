@@ -28,8 +28,9 @@ def test_equals_the_papers_formula_in_any_unit(x):
 
 
 @pytest.mark.slow
-def test_equals_pyts():
-    from pyts.image import GramianAngularField  # It compiles for many seconds.
+def test_equals_pyts(monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)  # pyts would compile for half a minute.
+    from pyts.image import GramianAngularField
 
     expected = GramianAngularField(method="difference").transform(SERIES[0].astype(float))
     np.testing.assert_allclose(gadf(SERIES[0]), expected, atol=1e-5)
