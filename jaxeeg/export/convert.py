@@ -30,7 +30,7 @@ def check_exportable(source: Source) -> None:
     if ignores_eeg(name):
         raise Unsupported("it is a baseline that never looks at the signal")
     if type(source.spec.context.preparation) is not Preparation:
-        raise Unsupported("its input is more than the prepared EEG that the metadata describes")
+        raise Unsupported("it takes speech beside the EEG, which the metadata can't describe")
     if not isinstance(model, Network):
         if name not in classical.FORMS:
             raise Unsupported(f"the classical models that export are {', '.join(classical.FORMS)}")

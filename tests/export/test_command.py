@@ -13,7 +13,6 @@ from jaxeeg.export.source import Source
 from jaxeeg.export.trace import Unsupported
 from jaxeeg.models.choice import build
 from jaxeeg.models.heads import Reconstruction
-from jaxeeg.signal.preparation import Preparation
 from tests.export.decoders import saved
 from tests.export.test_models import ERP
 from tests.helpers import FIXTURES
@@ -56,16 +55,6 @@ def test_trees_further_inputs_and_other_heads_are_refused(csp):
     ):
         with pytest.raises(Unsupported, match=reason):
             check_exportable(replace(source, model=model))
-
-
-def test_a_preparation_that_the_metadata_cannot_describe_is_refused(csp):
-    class WithEnvelopes(Preparation):
-        pass
-
-    source = Source.of(load(csp))
-    context = replace(source.spec.context, preparation=WithEnvelopes(64, (1, 9), 2, True, 10))
-    with pytest.raises(Unsupported, match="more than the prepared EEG"):
-        check_exportable(replace(source, spec=replace(source.spec, context=context)))
 
 
 def test_a_users_module_is_refused(refusal):

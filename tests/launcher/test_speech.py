@@ -133,6 +133,11 @@ def test_a_decoder_takes_audio_in_predict_and_in_a_stream(tmp_path, capsys, mode
     with pytest.raises(api.InputError, match="needs the speech once"):
         decoder.stream().push(eeg)
 
+    assert jaxeeg("live", out, "--replay", files[0]) == 2
+    assert "needs the talkers' speech" in capsys.readouterr().err
+    assert jaxeeg("export", out, "--out", tmp_path / "model.onnx") == 2
+    assert f"{model} ({out}) can't be exported: it takes speech" in capsys.readouterr().err
+
 
 @pytest.mark.slow
 def test_ridge_follows_real_speech(shared, tmp_path):

@@ -11,7 +11,6 @@ import pytest
 
 from jaxeeg.data.io.raw import open_file
 from jaxeeg.data.io.recording_file import ReadOptions
-from jaxeeg.decoder.decoder import Decoder
 from jaxeeg.live import replay
 from jaxeeg.live.chunks import layout_of
 from tests.live.signals import NAMES, RECORDING, RELEASE, RIEMANN, SFREQ, microvolts, printed
@@ -123,6 +122,3 @@ def test_what_cannot_be_decoded_live_is_refused(capsys, tmp_path, monkeypatch):
     spec["preparation"]["zero_phase"] = True
     stored.write_text(json.dumps(spec))
     assert "not causal" in error(stored)
-    needs_audio = property(lambda _: True, lambda *_: None)
-    monkeypatch.setattr(Decoder, "needs_audio", needs_audio, raising=False)
-    assert "speech" in error(RIEMANN)
