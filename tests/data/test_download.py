@@ -34,7 +34,8 @@ def server(server, kul):
 
 
 def fetch(server, folder):
-    return run("--data", folder, f"--download --mirror {server.url} --subjects 1 --dry-run")
+    flags = f"--download --mirror {server.url} --subjects 1 --model csp --dry-run"
+    return run("--data", folder, flags)
 
 
 def test_retries_until_the_checksum_matches_and_then_stays_offline(server, tmp_path, capsys):

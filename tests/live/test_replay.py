@@ -110,7 +110,7 @@ def test_bad_flags_get_one_message(capsys, flags, message):
     assert not out and err.count("Error:") == 1 and message in err
 
 
-def test_what_cannot_be_decoded_live_is_refused(capsys, tmp_path, monkeypatch):
+def test_what_cannot_be_decoded_live_is_refused(capsys, tmp_path):
     def error(decoder, file=RECORDING):
         assert jaxeeg("live", decoder, "--replay", file) == 2
         return capsys.readouterr().err
