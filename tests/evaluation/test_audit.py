@@ -98,7 +98,7 @@ def test_real_decoding_is_not_taken_for_a_leak(kul, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("experiment", "flags"),
-    [(shin_cascade, "--model riemann"), (phyaat_gadf, "--model svm --window 1")],
+    [(shin_cascade, "--model riemann"), (phyaat_gadf, "--model svm --window 2")],
 )
 def test_on_real_eeg_it_flags_window_and_clears_subject(shared, tmp_path, experiment, flags):
     flags += " --dataset eegmat --split window subject --audit --data"

@@ -129,6 +129,7 @@ def test_the_papers_figure_shows_only_for_unmarked_kul_under_its_protocol(kul, t
         assert ("paper, window (leaks)" in screen and "84.8" in screen) == is_shown
 
 
+@pytest.mark.slow
 def test_a_dry_run_lists_the_folds_and_writes_nothing(kul, tmp_path, capsys):
     flags = "--subjects 2 --split trial --window 1 2 --seed 0 1 --dry-run --out"
     assert run("--data", kul, flags, tmp_path / "out") == 0
