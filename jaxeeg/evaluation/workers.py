@@ -119,8 +119,9 @@ class Workers:
                 self._replies.put((index, pickle.load(process.stdout)))  # type: ignore[arg-type]
         process.kill()
         status = process.wait()
+        cause = "a crash" if status == -signal.SIGSEGV else "most likely for lack of memory"
         error: BaseException = OutOfMemory(
-            f"A worker process ended with status {status}, most likely for lack of memory. "
+            f"A worker process ended with status {status}, {cause}. "
             f"Finished folds and checkpoints are kept. To go on, lower --jobs (now {len(self)})."
         )
         if status == -signal.SIGTERM:

@@ -158,6 +158,8 @@ class _Pickler(cloudpickle.Pickler):
 
 def _load(code: bytes, inputs: Any, outputs: Any) -> jax.stages.Compiled:
     """Another worker's program, on this worker's one device."""
+    # JAX finds LAPACK's routines when it lowers an op of theirs. Until then, calling one crashes.
+    jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     return deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
 
 
