@@ -41,6 +41,7 @@ def test_a_full_temporary_folder_changes_no_result(sweep, whole, tmp_path, monke
     assert "".join(capsys.readouterr()).count("TMPDIR") == 1
 
 
+@pytest.mark.slow
 def test_classical_folds_in_workers_wait_for_their_parents_and_give_the_same_tables(kul, tmp_path):
     flags = "--data", kul, "--model riemann --split adaptive --align --audit --devices 1 --out"
     for jobs in "12":

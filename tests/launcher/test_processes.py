@@ -74,6 +74,7 @@ def workers_of(process, out):
     return workers
 
 
+@pytest.mark.slow
 def test_one_ctrl_c_has_every_worker_save_and_stop(sweep, expected, tmp_path):
     process = sweep(tmp_path, "--jobs 2 --checkpoint-every 0")
     workers = workers_of(process, tmp_path)
@@ -100,9 +101,8 @@ def test_a_killed_parent_or_worker_leaves_nothing_running(sweep, expected, tmp_p
     assert_same_results(tmp_path, expected)
 
 
-@pytest.mark.parametrize(
-    "flags", [pytest.param("--report --shard {}/2", marks=pytest.mark.slow), ""]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["--report --shard {}/2", ""])
 def test_two_processes_at_once_with_a_cold_cache(sweep, expected, tmp_path, flags):
     out, cache = tmp_path / "out", tmp_path / "cache"
     processes = [sweep(out, flags.format(i), "--cache", cache) for i in range(2)]

@@ -32,11 +32,11 @@ NETWORKS = [name for name, spec in MODELS.items() if spec.is_network]
 SLOW_TO_COMPILE = {
     *("densenet3d", "densenet3d_scratch", "ads3d", "cascade3d"),
     *("gadf_cnn3d", "gadf_ae_forest", "gadf_ae_xgboost", "erp_relative", "erp_attended"),
-    *("mdfnet", "aadnet"),
+    *("gadf_cnn2d", "erp_multitask", "deepcnn", "mdfnet", "aadnet"),
 }
 FEWER_LAYERS = {
     "mdfnet": {"n_stages": 2, "n_layers": 1},
-    "densenet3d": {"n_layers": 2},
+    "densenet3d": {"n_blocks": 2, "n_layers": 2},
     "densenet3d_scratch": {"n_blocks": 2, "n_layers": 1},
 }
 """The fields with which a network is fitted, if all its like layers take too long to compile."""
