@@ -46,6 +46,12 @@ class Partition(NamedTuple):
     validation: Windows
     test: Windows
 
+    @property
+    def validation_lacks_a_class(self) -> bool:
+        """Whether there is validation data, and it has no window of some class that trains."""
+        absent = np.setdiff1d(self.train.target, self.validation.target)
+        return self.validation.size > 0 and absent.size > 0
+
     def is_usable(self, whole: Windows, validate: bool) -> bool:
         """Whether training has every class of ``whole``, and no part that is needed is empty."""
         has_every_class = len(np.unique(self.train.target)) == len(np.unique(whole.target))

@@ -25,7 +25,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.evaluation.growth import SCORE_RANGE_BY_FOLD
 from jaxeeg.evaluation.jobs import Jobs, Variant
 from jaxeeg.evaluation.parallel import SweepRunner
-from jaxeeg.evaluation.plan import plan
+from jaxeeg.evaluation.plan import Fold, plan
 from jaxeeg.evaluation.run_folder import RunFolder
 from jaxeeg.evaluation.summary import Summary
 from jaxeeg.evaluation.sweep import Sweep
@@ -119,6 +119,7 @@ def _sweep(
     config: RunConfig, corpus: Corpus, folder: RunFolder, hardware: Hardware, loop: LoopContext
 ) -> Sweep:
     folds = plan(config.sweep, corpus)
+    _warn_of_lopsided_validation(config, folds)
     # A published dataset states its scores' range. That of a user's labels must be fitted.
     fits_score_range = bool(corpus.score_range) and config.dataset.origin is None
     if start := config.experiment.start:
@@ -157,6 +158,27 @@ def _sweep(
         loop=loop,
         profile=config.options.profile,
     )
+
+
+def _warn_of_lopsided_validation(config: RunConfig, folds: list[Fold]) -> None:
+    """Warn where a fold chooses an epoch or a candidate on data that lacks a class."""
+    networks = {
+        model for (model, _), setup in config.variants.items() if isinstance(setup.model, Network)
+    }
+    splits = {
+        fold.split
+        for fold in folds
+        if (fold.model in networks or fold.candidates)
+        and fold.model not in config.sweep.speech_models
+        and fold.partition.validation_lacks_a_class
+    }
+    for split in sorted(splits):
+        log.warning(
+            "Under --split %s, the validation data of some folds lacks a class. Their validation "
+            "scores are unreliable, and the epoch or candidate that they choose may neglect that "
+            "class. Nothing leaks into the test scores, but they may be low.",
+            split,
+        )
 
 
 def _fit(runner: SweepRunner, sweep: Sweep, options: Options, screen: Screen, *marks: str) -> None:

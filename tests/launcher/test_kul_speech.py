@@ -5,6 +5,8 @@ import io
 import json
 import zipfile
 
+import pytest
+
 from tests.data.conftest import server  # noqa: F401 (a fixture)
 from tests.data.datasets.test_kul_talkers import unmarked
 from tests.helpers import accuracy, records, rows, run
@@ -34,6 +36,20 @@ def test_the_public_simulator_gives_a_folder_with_speech(kul, tmp_path, capsys):
     assert run("--model ridge --split story --subjects 1 --data", kul, "--out", tmp_path) == 0
     assert accuracy(tmp_path) > 0.85
     assert "SIMULATED" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "warns"),
+    [
+        ("--model cnn_baseline --split story", True),
+        ("--model csp --split story --search band=8-13,14-31", True),
+        ("--model csp ridge --split story", False),
+        ("--model cnn_baseline --split trial", False),
+    ],
+)
+def test_choosing_on_a_story_of_one_class_gets_a_warning(kul, tmp_path, capsys, flags, warns):
+    assert run(flags, "--subjects 1 --dry-run --data", kul, "--out", tmp_path / "out") == 0
+    assert ("lacks a class" in " ".join(capsys.readouterr().out.split())) == warns
 
 
 def test_audio_is_asked_for_and_fetched_only_for_a_model_of_speech(
