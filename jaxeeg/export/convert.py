@@ -17,7 +17,6 @@ from jaxeeg.export.translate import apply
 from jaxeeg.models.base import Network
 from jaxeeg.models.heads import Head, Score, Sigmoids
 from jaxeeg.models.registry import ignores_eeg
-from jaxeeg.signal.preparation import Preparation
 from jaxeeg.signal.scores import from_scale
 
 _BUILT_IN = {"condition", "length", "row", "subject", "whitening"}
@@ -29,7 +28,7 @@ def check_exportable(source: Source) -> None:
     model, name = source.model, source.spec.model
     if ignores_eeg(name):
         raise Unsupported("it is a baseline that never looks at the signal")
-    if type(source.spec.context.preparation) is not Preparation:
+    if source.spec.takes_speech:
         raise Unsupported("it takes speech beside the EEG, which the metadata can't describe")
     if not isinstance(model, Network):
         if name not in classical.FORMS:

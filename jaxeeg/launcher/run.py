@@ -162,9 +162,7 @@ def _sweep(
 
 def _warn_of_lopsided_validation(config: RunConfig, folds: list[Fold]) -> None:
     """Warn where a fold chooses an epoch or a candidate on data that lacks a class."""
-    networks = {
-        model for (model, _), setup in config.variants.items() if isinstance(setup.model, Network)
-    }
+    networks = {name for name, model in config.models.items() if isinstance(model, Network)}
     splits = {
         fold.split
         for fold in folds
