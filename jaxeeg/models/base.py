@@ -34,6 +34,7 @@ class Network:
             samples. With it, a batch is taken in parts, so there must be no batch statistics.
         regressor: For an autoencoder, the model that is then fitted to its codes.
         part_samples: By platform, about how many time samples a part of a batch should hold in all.
+            The entry ``kernels`` is for a CPU that runs the C++ kernels.
             It applies with running statistics, under which the examples are independent.
         alignment: What gives the extra input ``whitening``, for a network that aligns itself.
     """
@@ -71,6 +72,7 @@ class Network:
         batch_statistics: bool,
         dropout_key: jax.Array | None = None,
         metadata: Metadata | None = None,
+        skips_padding: bool = False,
     ) -> tuple[jax.Array, Variables]:
         """The outputs of shape (batch, outputs), and the variables with any new statistics.
 
@@ -78,9 +80,13 @@ class Network:
             mask: 0 for the examples that pad the batch, and otherwise 1; shape (batch,).
             batch_statistics: Normalise by the batch's statistics, and update the running ones.
             dropout_key: With None, there is no dropout.
+            skips_padding: The outputs for the padding may be any finite values.
         """
+        # As a collection, the count reaches the layers without being a public argument.
+        n_real = jnp.where(mask > 0, jnp.arange(1, len(mask) + 1, dtype=jnp.int32), 0).max()
+        padding = {"padding": {"n_real": n_real}} if skips_padding else {}
         outputs, updated = self.module.apply(
-            variables,
+            {**variables, **padding},
             windows,
             train=dropout_key is not None,
             use_running_average=not batch_statistics,

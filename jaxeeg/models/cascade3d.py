@@ -1,5 +1,7 @@
 """The cascade and parallel 3D CNN of Zhang et al. (Neural Networks, 2021), Table 1."""
 
+from functools import partial
+
 import flax.linen as nn
 import jax
 
@@ -28,25 +30,14 @@ class Block(nn.Module):
         shape = (len(self.cells), len(self.cells[0])) if self.cells else x.shape[2:4]
         sides = zip(shape, self.size[1:], self.stride[1:], strict=True)
         to_fit = ((0, 0), *((0, max(k - n, (k - n) % s)) for n, k, s in sides))
-        transition = ConvNorm(
-            self.width,
-            self.size,
-            self.backend,
-            self.stride,
-            to_fit,
-            glorot=True,
-            cells=self.cells,
-            name="transition",
-        )
-        x = nn.relu(transition(x, mode))
+        layer = partial(ConvNorm, self.width, backend=self.backend, glorot=True, relu=True)
+        geometry = {"stride": self.stride, "padding": to_fit, "cells": self.cells}
+        x = layer(self.size, **geometry, name="transition")(x, mode)
         branches = []
         for name, size in zip(("small", "large"), self.branches, strict=True):
             y, same = x, tuple(((k - 1) // 2, k // 2) for k in size)
             for i in range(2):
-                layer = ConvNorm(
-                    self.width, size, self.backend, padding=same, glorot=True, name=f"{name}{i}"
-                )
-                y = nn.relu(layer(y, mode))
+                y = layer(size, padding=same, name=f"{name}{i}")(y, mode)
             branches.append(y)
         return join(branches)
 

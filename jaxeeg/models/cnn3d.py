@@ -32,10 +32,10 @@ class CNN3D(GridModule, kw_only=True):
     n_hidden: int = 5
 
     def forward(self, x: jax.Array, mode: Mode) -> jax.Array:
-        x, side = to_grid(x, self.cells_for(x)), self.kernel_size
+        cells, side = self.cells_for(x), self.kernel_size
         kernel, bias = Weights((1, side, side, 1, self.n_filters), name="conv")()
-        features = conv_time_mean.over_grid(x, kernel, bias, self.backend).reshape(len(x), -1)
-        hidden = nn.sigmoid(dense(features, self.n_hidden, "hidden"))
+        means = conv_time_mean.over_grid(to_grid(x, cells), kernel, bias, self.backend, cells)
+        hidden = nn.sigmoid(dense(means.reshape(len(x), -1), self.n_hidden, "hidden"))
         return dense(hidden, self.n_classes, "classifier")
 
     @property

@@ -15,23 +15,27 @@ from jaxeeg.ops.backend import Backend
 from jaxeeg.ops.dense_block import relu_conv, relu_conv_pool, relu_global_mean
 from jaxeeg.ops.dense_stem import conv_norm_relu_pool
 from jaxeeg.ops.norm import ConcatFeatures
-from jaxeeg.signal.grid import ASAD_GRID, to_grid
+from jaxeeg.signal.grid import ASAD_GRID, Cells, to_grid
 
-_PART_SAMPLES = {"tpu": 1024, "cpu": 128}
+_PART_SAMPLES = {"tpu": 1024, "cpu": 128, "kernels": 1024}
 """The activations of so many samples stay in a v5e's or v6e's 128 MiB, or in a CPU's cache."""
 
 
 class Stem(nn.Module):
-    """Convolution by a kernel of this ``shape``, batch norm, ReLU and a 3x3 max pool."""
+    """Convolution of the ``cells`` by a kernel of this ``shape``, batch norm, ReLU and a 3x3 max pool."""
 
     shape: tuple[int, ...]
+    cells: Cells
     backend: Backend
 
     @nn.compact
     def __call__(self, x: jax.Array, mode: Mode) -> ConcatFeatures:
         kernel, bias = Weights(self.shape, name="conv")()
         norm = BatchNorm(mode.use_running_average, name="norm")
-        return conv_norm_relu_pool(x, kernel, bias, norm, mode.mask, self.backend)
+        x, cells = to_grid(x, self.cells), self.cells
+        return conv_norm_relu_pool(
+            x, kernel, bias, norm, mode.mask, self.backend, cells, mode.n_real
+        )
 
 
 class Layer(nn.Module):
@@ -128,7 +132,7 @@ class DenseNet(GridModule, kw_only=True):
     def forward(self, x: jax.Array, mode: Mode) -> jax.Array:
         side, backend = self.stem_kernel_size, self.backend
         shape = self.temporal_kernel_size, side, side, 1, self.n_stem_filters
-        y = Stem(shape, backend, name="stem")(to_grid(x, self.cells_for(x)), mode)
+        y = Stem(shape, self.cells_for(x), backend, name="stem")(x, mode)
         sizes = self.n_layers, self.growth_rate, self.kernel_size, self.bottleneck
         for i in range(self.n_blocks):
             y = DenseBlock(*sizes, backend, name=f"block{i}")(y, mode)

@@ -8,15 +8,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxeeg.ops.backend import Backend
+from jaxeeg.ops.conv_norm import conv_norm
 from jaxeeg.ops.dropout import drop
 from jaxeeg.ops.norm import Affine, Moments
 from jaxeeg.ops.time_major import frame_moments, scale_and_shift
-from jaxeeg.ops.time_major_conv import UNPADDED, Padding, Triple, time_major_conv
+from jaxeeg.ops.time_major_conv import UNPADDED, Padding, Triple
 from jaxeeg.signal.grid import Cells
 
 
 class Mode(NamedTuple):
-    """The arguments of `EEGModule.__call__` beside the signal, as every layer is handed them."""
+    """The arguments of `EEGModule.__call__` beside the signal, as every layer is handed them.
+
+    Attributes:
+        n_real: In the training loop, the examples ahead of those that only pad the batch. A layer
+            may skip the rest, whose outputs are then of no use.
+    """
 
     train: bool
     use_running_average: bool
@@ -25,6 +31,7 @@ class Mode(NamedTuple):
     condition: jax.Array | None = None
     row: jax.Array | None = None
     subject: jax.Array | None = None
+    n_real: jax.Array | None = None
 
 
 def _weights(
@@ -125,9 +132,10 @@ def batch_norm(x: jax.Array, mode: Mode, name: str, epsilon: float = 1e-5) -> ja
 
 
 class ConvNorm(nn.Module):
-    """Convolution and batch norm, on frames. ``size`` and ``stride`` are (time, rows, columns).
+    """Convolution, batch norm and, if ``relu`` is set, ReLU, on frames.
 
-    With ``cells`` it takes electrodes as channels, and convolves the grid that they lie on.
+    ``size`` and ``stride`` are (time, rows, columns). With ``cells`` it takes electrodes as
+    channels, and convolves the grid that they lie on.
     """
 
     n_out: int
@@ -137,17 +145,15 @@ class ConvNorm(nn.Module):
     padding: Padding = UNPADDED
     glorot: bool = False
     cells: Cells | None = None
+    relu: bool = False
 
     @nn.compact
     def __call__(self, x: jax.Array, mode: Mode) -> jax.Array:
         n_in = 1 if self.cells else x.shape[-1]
         kernel, bias = Weights((*self.size, n_in, self.n_out), self.glorot, name="conv")()
-        y = time_major_conv(x, kernel, self.stride, self.padding, self.backend, self.cells)
-        # The bias only moves the mean, so it joins the norm's shift and saves a pass.
-        moments = frame_moments(y, mode.mask)
         norm = BatchNorm(mode.use_running_average, name="norm")
-        scale, shift = norm(moments._replace(mean=moments.mean + bias))
-        return scale_and_shift(y, Affine(scale, shift + bias * scale))
+        geometry = self.stride, self.padding, self.cells
+        return conv_norm(x, kernel, bias, norm, self.relu, *geometry, mode.mask, self.backend)
 
 
 def dropout(module: nn.Module, x: jax.Array, rate: float, mode: Mode) -> jax.Array:

@@ -103,6 +103,7 @@ class EEGModule(nn.Module, kw_only=True):
             condition=condition,
             row=row,
             subject=subject,
+            n_real=self.get_variable("padding", "n_real"),
         )
         return self.forward(jnp.asarray(x, self.input_dtype), mode)
 

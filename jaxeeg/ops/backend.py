@@ -1,11 +1,12 @@
-"""The choice between an op's CPU form and XLA's own."""
+"""The one place that chooses among an op's forms: XLA's own, the C++ kernels, and matmuls."""
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from jaxeeg.errors import InputError
 
 Backend = Literal["auto", "cpu", "native"]
-"""``native`` is XLA's own convolution and pooling; ``cpu`` is the same mathematics as matmuls."""
+"""``native`` is XLA's own convolution and pooling. ``cpu`` is the same mathematics in fused kernels
+where `uses_kernels` allows, and otherwise as matmuls."""
 
 
 def is_native(backend: Backend) -> bool:
@@ -19,3 +20,15 @@ def is_native(backend: Backend) -> bool:
     import jax  # The flags import this module, and must not wait for JAX.
 
     return jax.default_backend() != "cpu" if backend == "auto" else backend == "native"
+
+
+def kernels_for(backend: Backend) -> str | None:
+    """The instruction set of the C++ kernels that ``backend`` gets here; None if it gets none."""
+    from jaxeeg.ops.kernels import library
+
+    return None if is_native(backend) or is_native("auto") else library.instruction_set()
+
+
+def uses_kernels(backend: Backend, *arrays: Any) -> bool:
+    """Whether an op that has a C++ kernel runs it on these ``arrays``, which must be float32."""
+    return all(x.dtype == "float32" and x.size for x in arrays) and bool(kernels_for(backend))

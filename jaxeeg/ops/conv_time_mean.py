@@ -1,28 +1,38 @@
 """Convolution, ReLU and the mean over time as one op, for networks of a few filters.
 
-The CPU forms keep time as the last axis, since so few channels can't fill a vector register.
+The matmul forms keep time as the last axis, since so few channels can't fill a vector register.
 """
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.backend import Backend, is_native, uses_kernels
 from jaxeeg.ops.conv import conv
 from jaxeeg.ops.cpu.matmul import contract
 from jaxeeg.ops.cpu.xla import fusion_barrier
+from jaxeeg.ops.kernels.direct import ConvReluMean, as_cells, by_place, filled
 from jaxeeg.ops.time_major_conv import UNPADDED, time_major_conv
 
 
-def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, backend: Backend) -> jax.Array:
+def over_grid(
+    x: jax.Array,
+    kernel: jax.Array,
+    bias: jax.Array,
+    backend: Backend,
+    cells: Sequence[Sequence[int]] | None = None,
+) -> jax.Array:
     """Convolves each frame without padding, applies ReLU, and averages over time.
 
-    The CPU form holds one cell's activations at a time.
+    The matmul form holds one cell's activations at a time.
 
     Args:
         x: The windows on the electrode grid, with shape (batch, time, rows, columns).
         kernel: The weights, with shape (1, kernel rows, kernel columns, 1, out).
         bias: The bias, with shape (out,).
+        cells: If given, the cells where it is -1 hold only zeros, and may be skipped.
 
     Returns:
         The means, with shape (batch, rows - kernel rows + 1, columns - kernel columns + 1, out).
@@ -34,6 +44,11 @@ def over_grid(x: jax.Array, kernel: jax.Array, bias: jax.Array, backend: Backend
         return jax.nn.relu(y.reshape(*y.shape[:2], -1) + biases).mean(0).reshape(y.shape[1:])
 
     size, n_out = kernel.shape[1:3], len(bias)
+    if uses_kernels(backend, x, kernel, bias):
+        fused = ConvReluMean.on_grid(filled(x.shape[2:], cells), x.shape[1], kernel.shape[:3])
+        _, (means,) = fused((by_place(kernel), bias), (as_cells(x),), jnp.ones(len(x)))
+        return means.reshape(len(x), *fused.grid, n_out)
+
     grid = fusion_barrier(x.transpose(2, 3, 0, 1).astype(jnp.float32))
     # As one more tap, on a row of ones, the bias needs no sum of its own in the gradient.
     weights = jnp.vstack([kernel.reshape(-1, n_out), bias]).T

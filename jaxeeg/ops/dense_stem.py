@@ -5,25 +5,35 @@ statistics follow from the covariance of the input's patches, so the norm's scal
 into the kernel, and the rest runs in chunks.
 """
 
+from collections.abc import Sequence
 from functools import cache, partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.backend import Backend, is_native
+from jaxeeg.ops.backend import Backend, is_native, uses_kernels
 from jaxeeg.ops.conv import conv_2d
 from jaxeeg.ops.cpu.channelwise import add_bias
 from jaxeeg.ops.cpu.chunked_remat import in_chunks, whole_unless_large
 from jaxeeg.ops.cpu.matmul import contract, exact_einsum
 from jaxeeg.ops.cpu.xla import fusion_barrier
+from jaxeeg.ops.kernels.direct import Stem, as_cells, by_place, filled
 from jaxeeg.ops.norm import ConcatFeatures, Moments, Norm, Parts, moments
 
 _CHUNK_FRAMES = 128
+_SAME = (0, 0), (1, 1), (1, 1)
 
 
 def conv_norm_relu_pool(
-    x: jax.Array, kernel: jax.Array, bias: jax.Array, norm: Norm, mask: jax.Array, backend: Backend
+    x: jax.Array,
+    kernel: jax.Array,
+    bias: jax.Array,
+    norm: Norm,
+    mask: jax.Array,
+    backend: Backend,
+    cells: Sequence[Sequence[int]] | None = None,
+    n_real: jax.Array | None = None,
 ) -> ConcatFeatures:
     """Convolves, normalises, applies ReLU, and takes 3x3 maxima with stride 2, padded by 1.
 
@@ -33,6 +43,8 @@ def conv_norm_relu_pool(
             none in time. Sizes other than 3 take the native form. ``bias`` has shape (out,).
         norm: Turns the moments of the convolution's output into a scale and shift.
         mask: 1 for each example that counts towards the moments, with shape (batch,).
+        cells: If given, the cells where it is -1 hold only zeros, and may be skipped.
+        n_real: If given, the examples from this one on only pad the batch, and may be skipped.
 
     Returns:
         A feature map with its moments. Its shape is (ceil(rows / 2), ceil(columns / 2), batch, time
@@ -44,17 +56,22 @@ def conv_norm_relu_pool(
     n_taps, n_out = kernel.shape[0], kernel.shape[-1]
     n_examples, n_times, n_rows, n_columns = x.shape
     n_frames = n_times - n_taps + 1
-    cells = fusion_barrier(x.transpose(2, 3, 0, 1)).reshape(-1, n_examples, n_times)
-    taps = [cells[..., t : t + n_frames] for t in range(n_taps)]
+    series = fusion_barrier(x.transpose(2, 3, 0, 1)).reshape(-1, n_examples, n_times)
+    taps = [series[..., t : t + n_frames] for t in range(n_taps)]
     frames = fusion_barrier(jnp.concatenate([*taps, jnp.zeros_like(taps[0][:1])]))
-    frames, mask = jax.lax.collapse(frames, 1, 3), mask.repeat(n_frames)
+    frames, frame_mask = jax.lax.collapse(frames, 1, 3), mask.repeat(n_frames)
     patches = _patch_cells(n_taps, n_rows, n_columns)
     weights = kernel.reshape(-1, n_out)
 
-    scale, shift = norm(_output_moments(frames, patches, weights, bias, mask))
+    scale, shift = norm(_output_moments(frames, patches, weights, bias, frame_mask))
     # The scale may be negative, so it goes before the maximum. The shift and the ReLU keep order,
     # so they go after it, where the array is smaller.
     folded = weights * scale, bias * scale + shift
+    if uses_kernels(backend, x, *folded):
+        stem = Stem.on_grid(filled(x.shape[2:], cells), n_times, kernel.shape[:3], padding=_SAME)
+        fused = by_place(folded[0].reshape(kernel.shape)), folded[1]
+        _, (y, sums) = stem(fused, (as_cells(x),), mask, n_real)
+        return ConcatFeatures((y,), Moments.from_sums(sums, mask, y.size), n_real)
 
     def layer(folded: tuple[jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         columns = fusion_barrier(chunk[0][:, 0, :, 0][patches.T]).reshape(len(weights), -1)
@@ -65,7 +82,7 @@ def conv_norm_relu_pool(
         return jax.nn.relu(add_bias(pooled, folded[1]))
 
     pooled_grid = (n_rows + 1) // 2, (n_columns + 1) // 2
-    _, y, of_y = in_chunks(layer, folded, (frames[:, None, :, None],), mask, _CHUNK_FRAMES)
+    _, y, of_y = in_chunks(layer, folded, (frames[:, None, :, None],), frame_mask, _CHUNK_FRAMES)
     return ConcatFeatures((y.reshape(*pooled_grid, n_examples, n_frames, n_out),), of_y)
 
 

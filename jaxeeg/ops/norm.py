@@ -20,6 +20,13 @@ class Moments(NamedTuple):
     var: jax.Array
     n_values: jax.Array
 
+    @classmethod
+    def from_sums(cls, sums: jax.Array, mask: jax.Array, size: int) -> "Moments":
+        """The moments of an array of ``size`` values in all, from its `masked_sums`."""
+        n_values = jnp.maximum(mask.sum(), 1) * (size // (len(mask) * sums.shape[1]))
+        mean, mean_square = sums / n_values
+        return cls(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
+
     def over_channels(self) -> "Moments":
         """The moments of all channels' values taken together, with a mean of shape (1,)."""
         var = (self.var.mean() + self.mean.var())[None]
@@ -38,6 +45,15 @@ class Affine(NamedTuple):
 
 
 Norm = Callable[[Moments], Affine]
+
+
+def masked_sums(x: jax.Array, mask: jax.Array, batch_axis: int) -> jax.Array:
+    """The sums of each channel's values and of their squares, with shape (2, channels).
+
+    The channels are the last axis of ``x``. ``mask`` weighs the examples along ``batch_axis``.
+    """
+    weighted = x * mask.reshape(-1, *[1] * (x.ndim - batch_axis - 1))
+    return jnp.stack([v.reshape(-1, x.shape[-1]).sum(0) for v in (weighted, weighted * x)])
 
 
 def moments(x: jax.Array, mask: jax.Array) -> Moments:
@@ -60,10 +76,14 @@ class ConcatFeatures(NamedTuple):
 
     Every layer of a dense block normalises all earlier channels again. Their statistics are the
     same each time, so they are taken once.
+
+    Attributes:
+        n_real: If given, the examples from this one on only pad the batch, and may be skipped.
     """
 
     parts: Parts
     moments: Moments
+    n_real: jax.Array | None = None
 
     @property
     def n_channels(self) -> int:
@@ -72,4 +92,6 @@ class ConcatFeatures(NamedTuple):
     def concatenate(self, other: "ConcatFeatures") -> "ConcatFeatures":
         mean = jnp.concatenate([self.moments.mean, other.moments.mean])
         var = jnp.concatenate([self.moments.var, other.moments.var])
-        return ConcatFeatures(self.parts + other.parts, Moments(mean, var, self.moments.n_values))
+        return self._replace(
+            parts=self.parts + other.parts, moments=Moments(mean, var, self.moments.n_values)
+        )

@@ -53,11 +53,7 @@ def time_major_conv(
     Raises:
         InputError: If the kernel is longer in time than the padded ``x``.
     """
-    if len(kernel) > (n_times := len(x) + sum(padding[0])):
-        raise InputError(
-            f"A kernel of {len(kernel)} taps is longer than the {n_times} samples that reach it. "
-            "Use a longer window or a shorter kernel."
-        )
+    check_length(x, kernel, padding)
     layout = None if cells is None else np.equal.outer(cells, np.arange(x.shape[-1]))
     as_matrix = partial(_as_matrix, stride=stride, padding=padding, layout=layout, backend=backend)
     if not is_native(backend):
@@ -67,6 +63,15 @@ def time_major_conv(
     if n_entries > _MOST_DENSE:
         return in_3d(x, kernel)
     return jax.lax.platform_dependent(x, kernel, tpu=as_matrix, default=in_3d)
+
+
+def check_length(x: jax.Array, kernel: jax.Array, padding: Padding) -> None:
+    """Raise an `InputError` if the kernel is longer in time than the padded ``x``."""
+    if len(kernel) > (n_times := len(x) + sum(padding[0])):
+        raise InputError(
+            f"A kernel of {len(kernel)} taps is longer than the {n_times} samples that reach it. "
+            "Use a longer window or a shorter kernel."
+        )
 
 
 def _as_matrix(

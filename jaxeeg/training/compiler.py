@@ -6,7 +6,6 @@ import pickle
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache
 from typing import Any
 
 import cloudpickle
@@ -15,22 +14,22 @@ from filelock import Timeout
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxeeg.files import lock_for
+from jaxeeg.ops.kernels import library
 from jaxeeg.scratch import Scratch
 from jaxeeg.training.profiling import Timers
 
 log = logging.getLogger(__name__)
 
-_OLDER_EMITTER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_DETOURS = {
+_DETOURS: dict[str, dict[str, Any]] = {
     # The CPU emitter gives dynamic_slice.7 and dynamic-slice.7 one name if they meet in a fusion.
-    "Failed to translate module to LLVM IR": _OLDER_EMITTER,
+    "Failed to translate module to LLVM IR": {"xla_cpu_use_fusion_emitters": False},
     # With no device to try others on, the GPU compiler may pick tiles that a product can't take.
     "Couldn't find output tile sizes": {"xla_gpu_enable_triton_gemm": False},
 }
 """Failures of XLA on valid programs, each with the options that avoid it."""
 
-Lowering = Callable[[], tuple[jax.stages.Lowered, dict[str, Any]]]
-"""Traces a program, and gives it with the options to compile it with."""
+Lowering = Callable[[], jax.stages.Lowered]
+"""Traces a program."""
 
 
 class Compiler:
@@ -71,13 +70,13 @@ class Compiler:
         """
         if self._scratch is None and key not in self._started:
             with self.timers("compile"):
-                self._started[key] = self._thread.submit(_compile, *lower())
+                self._started[key] = self._thread.submit(_compile, lower())
 
     def compile(self, key: Hashable, lower: Lowering) -> jax.stages.Compiled:
         """The compiled program, from the background if `start` has got as far as this ``key``."""
         if (future := self._started.get(key)) and not future.cancel():
             return future.result()
-        return _compile(*lower())
+        return _compile(lower())
 
     def cancel(self) -> None:
         """Drop the compilations that have not begun."""
@@ -111,25 +110,13 @@ class Compiler:
         return key in self._made
 
 
-@cache
-def quick_options() -> dict[str, Any]:
-    """The options for XLA's older CPU emitter of fused loops, if this release still has it.
-
-    It takes a third less time to compile, and its steps are up to a tenth slower.
-    """
-    with suppress(jax.errors.JaxRuntimeError):
-        jax.jit(jax.numpy.negative).lower(0.0).compile(_OLDER_EMITTER)
-        return _OLDER_EMITTER
-    return {}
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     try:
-        return lowered.compile(options or None)
+        return lowered.compile()
     except RuntimeError as error:
         for symptom, detour in _DETOURS.items():
             if symptom in str(error):
-                return lowered.compile({**options, **detour})
+                return lowered.compile(detour)
         raise
 
 
@@ -160,6 +147,7 @@ def _load(code: bytes, inputs: Any, outputs: Any) -> jax.stages.Compiled:
     """Another worker's program, on this worker's one device."""
     # JAX finds LAPACK's routines when it lowers an op of theirs. Until then, calling one crashes.
     jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    library.instruction_set()  # That registers our own kernels.
     return deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
 
 

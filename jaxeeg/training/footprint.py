@@ -7,6 +7,8 @@ import jax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxeeg.ops.kernels.call import kernel_p
+
 
 def n_bytes(tree: Any) -> int:
     """The size in bytes of a pytree of arrays, or of their shapes."""
@@ -14,7 +16,7 @@ def n_bytes(tree: Any) -> int:
 
 
 def flops(jaxpr: Jaxpr) -> int:
-    """The operations in matmuls and convolutions. A scan counts as often as it turns."""
+    """The operations in matmuls, convolutions and kernels. A scan counts as often as it turns."""
     total = 0
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
@@ -26,19 +28,18 @@ def flops(jaxpr: Jaxpr) -> int:
         elif name == "conv_general_dilated":
             n_out = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
             total += 2 * outputs[0].size * inputs[1].size // n_out
+        elif equation.primitive is kernel_p:
+            total += params["one"].flops(inputs)
         else:
             inner = [flops(branch) for branch in jaxprs_in_params(params)]
             total += max(inner, default=0) * (params["length"] if name == "scan" else 1)
     return total
 
 
-def convolves(jaxpr: Jaxpr) -> bool:
-    """Whether any op, however deep, is XLA's own convolution."""
-    return any(
-        equation.primitive.name == "conv_general_dilated"
-        or any(map(convolves, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    """The names of all its ops, however deep."""
+    inner = (primitives(j) for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 
 
 def peak_bytes(jaxpr: Jaxpr) -> int:

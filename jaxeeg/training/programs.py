@@ -1,6 +1,5 @@
 """A stage's programs, compiled once for a placement and reused by every group of folds."""
 
-import copy
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,10 +12,11 @@ import jax
 import numpy as np
 
 from jaxeeg.models.base import Variables
-from jaxeeg.training.compiler import Compiler, quick_options
+from jaxeeg.ops.kernels.call import kernel_p
+from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import is_out_of_memory
 from jaxeeg.training.feed import Feed, Page
-from jaxeeg.training.footprint import convolves, flops, n_bytes, peak_bytes
+from jaxeeg.training.footprint import flops, n_bytes, peak_bytes, primitives
 from jaxeeg.training.parts import can_divide, part_size
 from jaxeeg.training.profiling import trace_steps
 from jaxeeg.training.stage import Stage
@@ -27,8 +27,6 @@ log = logging.getLogger(__name__)
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _LONG_FLOPS = 10**9
 """The operations in a batch's forward pass from which a step takes a CPU tens of milliseconds."""
-_BRIEF_FLOPS = 300 * _LONG_FLOPS
-"""The operations in a stage's forward passes up to which a CPU spends longer compiling them."""
 _MARGIN = 0.9
 """Memory is not quite in proportion to a part's size, and each wrong guess costs a compilation."""
 
@@ -68,6 +66,7 @@ class _Survey(NamedTuple):
     shapes: State
     flops: int
     convolves: bool
+    calls_kernels: bool
 
 
 class Programs:
@@ -96,10 +95,8 @@ class Programs:
         self.train_page = feed.page_length(stage, n_train_steps)
         self.evaluate_page = feed.page_length(stage, n_evaluate_steps)
         self.compiler, self._trace_to = compiler, trace_to
-        self._n_steps = n_train_steps * stage.recipe.epochs
         self._programs: dict[tuple[bool | None, int], Program] = {}
         pages = feed.page_shapes(stage, self.train_page, True), self.evaluate_page
-        self._twin: Programs | None = None
         # The audit's folds may have other sizes, and adapting has another recipe.
         self._name = f"{stage.name} {stage.recipe} {stage.buckets} {jax.tree.map(np.shape, pages)}"
 
@@ -107,19 +104,6 @@ class Programs:
     def shapes(self) -> State:
         """The shapes and dtypes of one fold's `State`."""
         return self._survey.shapes
-
-    def for_epochs_of(self, n_steps: int) -> "Programs":
-        """The programs for folds with so many steps in an epoch, which is at most `n_train_steps`.
-
-        A brief fit is compiled in another way, which rounds differently. So that must go by the
-        fold's own size, and not by that of the others in its run.
-        """
-        twin = copy.copy(self)
-        twin._n_steps, twin._programs = n_steps * self.stage.recipe.epochs, {}
-        if twin._is_brief == self._is_brief:
-            return self
-        self._twin = self._twin or twin
-        return self._twin
 
     def expect(self, evaluates: bool) -> None:
         """Have the compiler get ahead with the programs that training this stage will need."""
@@ -184,7 +168,11 @@ class Programs:
     def _survey(self) -> _Survey:
         def take() -> _Survey:
             shapes = jax.eval_shape(partial(initial_state, self.stage), self._init.out_info, 0)
-            return _Survey(shapes, flops(self._init.jaxpr.jaxpr), convolves(self._init.jaxpr.jaxpr))
+            jaxpr = self._init.jaxpr.jaxpr
+            ops = primitives(jaxpr)
+            return _Survey(
+                shapes, flops(jaxpr), "conv_general_dilated" in ops, kernel_p.name in ops
+            )
 
         return self.compiler.get((self._name, "survey"), take)
 
@@ -197,12 +185,6 @@ class Programs:
         """
         is_long = self._survey.flops * self.stage.recipe.batch_size > _LONG_FLOPS
         return not (self._placement.on_cpu and (is_long or self._survey.convolves))
-
-    @property
-    def _is_brief(self) -> bool:
-        """Whether a fold's steps take so little time that quick compilation matters more."""
-        each = max(self._survey.flops * self.stage.recipe.batch_size, _LONG_FLOPS)
-        return self._placement.on_cpu and self._n_steps * each <= _BRIEF_FLOPS
 
     def _program(self, batch_statistics: bool | None, n_times: int) -> Program:
         """The program for one bucket, compiled once.
@@ -246,6 +228,7 @@ class Programs:
         """The stage for one bucket, in parts where the network is known to gain from them."""
         network, placement = self.stage.network, self._placement
         platform = "tpu" if placement.on_tpu else placement.devices[0].platform
+        platform = "kernels" if self._survey.calls_kernels else platform
         most = size = self.stage.recipe.batch_size
         if network.example_bytes is not None:
             most = placement.part_bytes() // network.example_bytes(self._feed.n_channels, n_times)
@@ -276,16 +259,13 @@ class Programs:
         return Program(compiled, stage, self._loops, self._placement.put_span)
 
     def _bucket_key(self, batch_statistics: bool | None, n_times: int) -> tuple[Any, ...]:
-        return self._name, self._is_brief, batch_statistics, n_times
+        return self._name, batch_statistics, n_times
 
     def _key(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, ...]:
         return *self._bucket_key(batch_statistics, stage.n_times), stage.at_once, stage.recompute
 
-    def _lower(
-        self, stage: Stage, batch_statistics: bool | None
-    ) -> tuple[jax.stages.Lowered, dict[str, Any]]:
-        lowered = self._placement.lower(*self._steps(stage, batch_statistics))
-        return lowered, quick_options() if self._is_brief else {}
+    def _lower(self, stage: Stage, batch_statistics: bool | None) -> jax.stages.Lowered:
+        return self._placement.lower(*self._steps(stage, batch_statistics))
 
     def _steps(self, stage: Stage, batch_statistics: bool | None) -> tuple[Any, tuple[Any, ...]]:
         """A program's function for all slots, and the shapes of its arguments."""

@@ -89,6 +89,7 @@ def train_step(
             batch_statistics,
             key,
             metadata,
+            skips_padding=True,
         )
         losses = network.losses(outputs, metadata)
         tracked = {k: v for k, v in variables.items() if k == "batch_stats" and batch_statistics}
@@ -127,7 +128,9 @@ def evaluate_step(stage: Stage, variables: Variables, signal: Signal, batch: Bat
 
     def evaluate(part: Batch) -> jax.Array:
         windows = gather(signal, part.starts, stage.n_times)
-        outputs, _ = stage.network.apply(variables, windows, part.mask, False, None, part.metadata)
+        outputs, _ = stage.network.apply(
+            variables, windows, part.mask, False, None, part.metadata, skips_padding=True
+        )
         return jnp.column_stack([outputs, stage.network.losses(outputs, part.metadata)])
 
     return parts.joined(stage, evaluate, batch)

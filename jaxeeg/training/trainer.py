@@ -70,7 +70,7 @@ class NetworkTrainer:
     """The `Trainer` of a network.
 
     It fixes the arrays' shapes from all of ``jobs``, so that groups share their programs. Only
-    those with less than a batch to train on, or with very few steps, may need others.
+    those with less than a batch to train on may need others.
 
     With `WHOLE` as ``n_times``, each window is its trial.
     """
@@ -148,7 +148,7 @@ class NetworkTrainer:
                 self._compiler,
                 self._trace_to and self._trace_to / stage.name,
             )
-        return self._programs[stage.name, size].for_epochs_of(n_steps(n_windows))
+        return self._programs[stage.name, size]
 
     def forecast(self, jobs: Sequence[Job], timed: bool) -> Forecast:
         jobs = [self._as_trained(job) for job in jobs]

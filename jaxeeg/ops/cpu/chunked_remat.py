@@ -53,9 +53,7 @@ def in_chunks(
         parts = (fusion_barrier(jnp.concatenate(parts, -1)),)
         y = layer(weights, _in_float32(parts))
         y, sums = y.astype(parts[0].dtype), _sums(y, mask)
-    n_values = jnp.maximum(mask.sum(), 1) * (y.size // (n_items * y.shape[-1]))
-    mean, mean_square = sums / n_values
-    return parts, y, Moments(mean, jnp.maximum(mean_square - mean * mean, 0), n_values)
+    return parts, y, Moments.from_sums(sums, mask, y.size)
 
 
 def whole_unless_large(

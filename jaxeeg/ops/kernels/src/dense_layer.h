@@ -1,0 +1,456 @@
+// DenseNet's dense layer and transition: scale, shift, ReLU and a convolution, and the gradient.
+//
+// The input is a feature map of shape (rows, columns, batch, time, channels), held in several
+// arrays that each have some of its channels. A frame is one example's grid at one time step. The
+// work goes by tiles of a few frames and slices of a few channels, whose transforms stay in the
+// cache. The gradient computes them again, so nothing is stored but the feature maps.
+#pragma once
+
+#include "call.h"
+#include "grid_transforms.h"
+#include "moments.h"
+#include "multiply.h"
+
+#ifndef TF
+#define TF 24
+#endif
+#ifndef TB
+#define TB 24
+#endif
+#ifndef SF
+#define SF 32
+#endif
+#ifndef SB
+#define SB (kBlockVectors * kLanes)
+#endif
+#ifndef RUN
+#define RUN 64
+#endif
+#ifndef SPAN
+#define SPAN 12
+#endif
+#ifndef AHEAD
+#define AHEAD 8
+#endif
+
+namespace jaxeeg {
+
+// The sum over a sliding window of frames that comes ahead of the convolution.
+struct TimePool {
+  Index size, stride;
+};
+
+// The arguments that the forward and backward passes share.
+struct DenseInputs {
+  const float *scale, *shift, *kernel, *bias;
+  std::vector<Array> parts;
+  Grid grid;
+  Index n_times, n_in, n_out;
+
+  // The kernel has `side` x `side` taps.
+  DenseInputs(Call& call, Index side) {
+    const Index n_parts = call.size("the number of input arrays", 1);
+    const Array scales = call.input("scale", {kAny});
+    scale = scales.data;
+    n_in = scales.shape[0];
+    shift = call.input("shift", {n_in}).data;
+    const Array weights = call.input("kernel", {side, side, n_in, kAny});
+    kernel = weights.data;
+    n_out = weights.shape[3];
+    bias = call.input("bias", {n_out}).data;
+    Shape shape = {kAny, kAny, call.batch, kAny, kAny};
+    Index n_channels = 0;
+    for (Index i = 0; i < n_parts; ++i) {
+      parts.push_back(call.input("x", shape));
+      shape = parts.back().shape;
+      n_channels += std::exchange(shape[4], kAny);
+    }
+    require(n_channels == n_in, "x must have as many channels as scale");
+    grid = {shape[0], shape[1]};
+    n_times = shape[3];
+  }
+};
+
+template <class Transform>
+class DenseLayer {
+ public:
+  DenseLayer(Call& call, const DenseInputs& in, Transform transform, TimePool pool)
+      : call_(call),
+        in_(in),
+        transform_(transform),
+        pool_(pool),
+        n_times_out_((in.n_times - pool.size) / pool.stride + 1),
+        n_frames_(call.n_real * n_times_out_),
+        width_(padded(in.n_out)),
+        n_points_(transform.n_points()),
+        n_kernel_points_(Transform::kSharesKernel ? 1 : n_points_) {}
+
+  // Each task takes one tile of frames through all slices.
+  void forward() {
+    float* y = call_.output("y", output_shape());
+    float* sums = call_.output("sums", {2, in_.n_out});
+    call_.require_all_used();
+
+    const std::vector<Slice> slices = slices_of(kForwardSlice, {});
+    const Scratch kernels(slices.size() * n_kernel_points_ * kForwardSlice * width_);
+    const auto kernel_of = [&](Index slice) {
+      return kernels.data() + slice * n_kernel_points_ * kForwardSlice * width_;
+    };
+    run_tasks(call_.pool, slices.size(), n_cell_floats(),
+              [&](Index i, float* cells) { transform_kernel(slices[i], cells, kernel_of(i)); });
+
+    const Index n_tiles = divide_up(n_frames_, TF);
+    const Index signal_step = spaced(TF * kForwardSlice), product_step = spaced(TF * width_);
+    const TaskSums tile_sums(n_tiles, 2, in_.n_out);
+    const Index n_scratch = n_cell_floats() + n_points_ * (signal_step + product_step);
+    run_tasks(call_.pool, n_tiles, n_scratch, [&](Index tile, float* cells) {
+      float *signal = cells + n_cell_floats(), *products = signal + n_points_ * signal_step;
+      const Frames frames = {tile * TF, std::min<Index>(TF, n_frames_ - tile * TF)};
+      for (std::size_t i = 0; i < slices.size(); ++i) {
+        const Index n_channels = slices[i].n_channels;
+        transform_input(slices[i], frames, cells, signal, signal_step);
+        const Product product = {frames.n, n_channels, width_, padded(n_channels), 1, i > 0};
+        for (Index p = 0; p < n_points_; ++p) {
+          multiply(product, signal + p * signal_step,
+                   kernel_of(i) + kernel_point(p) * n_channels * width_,
+                   products + p * product_step);
+        }
+      }
+      for_each_run(frames, width_, [&](Frames run, Index offset) {
+        transform_.from_points(kOutput, products + offset, product_step, cells, run.n * width_);
+        write_output(run, cells, y, tile_sums.of(tile));
+      });
+    });
+    tile_sums.write(sums);
+    for (Index cell = 0; cell < transform_.grid(kOutput).n_cells(); ++cell) {
+      clear(y + cell * output_cell_step() + n_frames_ * in_.n_out,
+            output_cell_step() - n_frames_ * in_.n_out);
+    }
+  }
+
+  // The frames go in spans of several tiles. First the output's gradient is transformed, a tile to
+  // a task. Then each task takes one slice through the span, and no other writes its gradients.
+  void backward() {
+    const float* y = call_.input("y", output_shape()).data;
+    call_.input("sums", {2, in_.n_out});
+    const float* dy = call_.input("y's gradient", output_shape()).data;
+    const float* d_sums = call_.input("the sums' gradient", {2, in_.n_out}).data;
+    const Grid taps = transform_.grid(kKernel);
+    const Gradients totals = {
+        call_.output("scale's gradient", {in_.n_in}), call_.output("shift's gradient", {in_.n_in}),
+        call_.output("kernel's gradient", {taps.rows, taps.columns, in_.n_in, in_.n_out})};
+    float* d_bias = call_.output("bias's gradient", {in_.n_out});
+    std::vector<float*> dx;
+    for (const Array& part : in_.parts) dx.push_back(call_.gradient_total(part));
+    require(dx.back(), "the data's gradient is missing");
+    call_.require_all_used();
+    clear(totals.scale, in_.n_in);
+    clear(totals.shift, in_.n_in);
+    clear(totals.kernel, taps.n_cells() * in_.n_in * in_.n_out);
+
+    const std::vector<Slice> slices = slices_of(kBackwardSlice, dx);
+    const Index n_tiles = divide_up(n_frames_, kTile);
+    const Index span_tiles = divide_up(n_tiles, std::max<Index>(divide_up(n_tiles, SPAN), 1));
+    const Scratch d_products(span_tiles * n_points_ * gradient_step());
+    const TaskSums bias_sums(n_tiles, 1, in_.n_out);
+    for (Index first = 0; first < n_tiles; first += span_tiles) {
+      const Index n = std::min(span_tiles, n_tiles - first);
+      run_tasks(call_.pool, n, n_cell_floats(), [&](Index i, float* cells) {
+        float* points = d_products.data() + i * n_points_ * gradient_step();
+        for_each_run(frames_of(first + i), width_, [&](Frames run, Index offset) {
+          read_output_gradient(run, y, dy, d_sums, cells, bias_sums.of(first + i));
+          transform_.to_points(kOutput, cells, run.n * width_, points + offset, gradient_step());
+        });
+      });
+      run_tasks(call_.pool, slices.size(), n_slice_floats(), [&](Index i, float* scratch) {
+        backward_slice(slices[i], first, n, d_products.data(), scratch, totals);
+      });
+    }
+    bias_sums.write(d_bias);
+  }
+
+ private:
+  static constexpr Index kTile = TB;  // In frames.
+  static constexpr Index kForwardSlice = SF, kBackwardSlice = SB;  // In channels.
+  static constexpr Index kRun = RUN;  // The floats for each cell that are transformed at once.
+  static constexpr Index kSignalStep = spaced(kTile * kBackwardSlice);
+
+  // Consecutive frames of the output, counted through all examples.
+  struct Frames {
+    Index first, n;
+  };
+
+  // Some channels of one input array. `x` and its gradient `dx` point at the first of them.
+  struct Slice {
+    const float* x;
+    float* dx;
+    Index frame_step, cell_step;
+    Index first_channel, n_channels;  // Among the channels of all arrays.
+  };
+
+  struct Gradients {
+    float *scale, *shift, *kernel;
+  };
+
+  Shape output_shape() const {
+    const Grid grid = transform_.grid(kOutput);
+    return {grid.rows, grid.columns, call_.batch, n_times_out_, in_.n_out};
+  }
+  Index output_cell_step() const { return call_.batch * n_times_out_ * in_.n_out; }
+  Index gradient_step() const { return spaced(kTile * width_); }
+  Index kernel_step() const { return spaced(kBackwardSlice * width_); }
+  Index kernel_point(Index point) const { return Transform::kSharesKernel ? 0 : point; }
+
+  // The room for one run's cells or taps, and for the transform's intermediate result.
+  Index n_cell_floats() const {
+    return spaced((std::max<Index>(in_.grid.n_cells(), 9) + n_points_) * std::max(kRun, width_));
+  }
+  Index n_slice_floats() const {
+    return n_cell_floats() + n_points_ * kSignalStep + 2 * n_kernel_points_ * kernel_step();
+  }
+
+  Frames frames_of(Index tile) const {
+    return {tile * kTile, std::min(kTile, n_frames_ - tile * kTile)};
+  }
+
+  // The first of the input's frames that an output frame reads.
+  Index input_frame(Index frame) const {
+    return frame / n_times_out_ * in_.n_times + frame % n_times_out_ * pool_.stride;
+  }
+
+  std::vector<Slice> slices_of(Index most, const std::vector<float*>& dx) const {
+    std::vector<Slice> slices;
+    Index first = 0;
+    for (std::size_t i = 0; i < in_.parts.size(); ++i) {
+      const Index n = in_.parts[i].shape[4];
+      for (Index k = 0; k < n; k += most) {
+        slices.push_back({in_.parts[i].data + k, dx.empty() ? nullptr : dx[i] + k, n,
+                          call_.batch * in_.n_times * n, first + k, std::min(most, n - k)});
+      }
+      first += n;
+    }
+    return slices;
+  }
+
+  // Divides `rows` of `width` floats into runs that fit the first-level cache for all cells at
+  // once. Calls `visit(run, offset)` with each run, and the floats that lie ahead of it.
+  template <class Visit>
+  static void for_each_run(Frames rows, Index width, Visit visit) {
+    const Index most = std::max<Index>(kRun / width, 1);
+    for (Index i = 0; i < rows.n; i += most) {
+      visit(Frames{rows.first + i, std::min(most, rows.n - i)}, i * width);
+    }
+  }
+
+  // Fills `points` with the slice's kernel, as (points, channels, padded out).
+  void transform_kernel(const Slice& slice, float* taps, float* points) const {
+    for_each_run({slice.first_channel, slice.n_channels}, width_, [&](Frames run, Index offset) {
+      for_each_weight(run, taps, [&](Index weight, float* tap, auto lanes) {
+        store(tap, lanes.load(in_.kernel + weight));
+      });
+      transform_.to_points(kKernel, taps, run.n * width_, points + offset,
+                           slice.n_channels * width_);
+    });
+  }
+
+  // Calls `visit(offset in the kernel, place in taps, lanes)` for the weights of some `channels`.
+  template <class Visit>
+  void for_each_weight(Frames channels, float* taps, Visit visit) const {
+    for (Index tap = 0; tap < transform_.grid(kKernel).n_cells(); ++tap) {
+      for (Index i = 0; i < channels.n; ++i) {
+        const Index row = (tap * in_.n_in + channels.first + i) * in_.n_out;
+        float* to = taps + (tap * channels.n + i) * width_;
+        for_each_vector(in_.n_out, [&](Index k, auto lanes) { visit(row + k, to + k, lanes); });
+      }
+    }
+  }
+
+  // Fills `points` with the slice's kernel, as (points, out, padded channels).
+  void transform_transposed_kernel(const Slice& slice, float* taps, float* points) const {
+    const Index width = padded(slice.n_channels), n_taps = transform_.grid(kKernel).n_cells();
+    for_each_run({0, in_.n_out}, width, [&](Frames run, Index offset) {
+      if (width > slice.n_channels) clear(taps, n_taps * run.n * width);
+      for (Index tap = 0; tap < n_taps; ++tap) {
+        for (Index o = 0; o < run.n; ++o) {
+          const float* from = in_.kernel + (tap * in_.n_in + slice.first_channel) * in_.n_out;
+          float* to = taps + (tap * run.n + o) * width;
+          for (Index i = 0; i < slice.n_channels; ++i) to[i] = from[i * in_.n_out + run.first + o];
+        }
+      }
+      transform_.to_points(kKernel, taps, run.n * width, points + offset, kernel_step());
+    });
+  }
+
+  // Activates and pools the slice's frames, and fills `points` as (points, frames, padded channels).
+  void transform_input(const Slice& slice, Frames frames, float* cells, float* points,
+                       Index step) const {
+    const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
+    const Index frame_step = slice.frame_step, cell_step = slice.cell_step, n_pooled = pool_.size;
+    const Index ahead = AHEAD * pool_.stride * frame_step;
+    for_each_run(frames, width, [&](Frames run, Index offset) {
+      const Index length = run.n * width;
+      for (Index f = 0; f < run.n; ++f) {
+        const float* frame = slice.x + input_frame(run.first + f) * frame_step;
+        for_each_vector(slice.n_channels, [&](Index k, auto lanes) {
+          const Vec scale = lanes.load(in_.scale + slice.first_channel + k);
+          const Vec shift = lanes.load(in_.shift + slice.first_channel + k);
+          const float* x = frame + k;
+          float* to = cells + f * width + k;
+          for (Index cell = 0; cell < n_cells; ++cell, x += cell_step, to += length) {
+            __builtin_prefetch(x + ahead, 0, 2);
+            Vec sum = relu(lanes.load(x) * scale + shift);
+            if constexpr (Transform::kSharesKernel) {
+              for (Index t = 1; t < n_pooled; ++t) {
+                sum += relu(lanes.load(x + t * frame_step) * scale + shift);
+              }
+            }
+            store(to, sum);
+          }
+        });
+      }
+      transform_.to_points(kSignal, cells, length, points + offset, step);
+    });
+  }
+
+  // The transpose of `transform_input`. It adds to the gradients of the slice, scale and shift.
+  void add_input_gradient(const Slice& slice, Frames frames, const float* points, float* cells,
+                          float* d_scale, float* d_shift) const {
+    const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
+    const Index frame_step = slice.frame_step, cell_step = slice.cell_step;
+    const Index n_pooled = Transform::kSharesKernel ? pool_.size : 1;
+    const Index ahead = AHEAD * pool_.stride * frame_step;
+    for_each_run(frames, width, [&](Frames run, Index offset) {
+      const Index length = run.n * width;
+      transform_.from_points(kSignal, points + offset, kSignalStep, cells, length);
+      for (Index f = 0; f < run.n; ++f) {
+        const Index frame = input_frame(run.first + f) * frame_step;
+        for_each_vector(slice.n_channels, [&](Index k, auto lanes) {
+          const Vec scale = lanes.load(in_.scale + slice.first_channel + k);
+          const Vec shift = lanes.load(in_.shift + slice.first_channel + k);
+          const float *x = slice.x + frame + k, *from = cells + f * width + k;
+          float* dx = slice.dx + frame + k;
+          Vec scale_sum = {}, shift_sum = {};
+          for (Index cell = 0; cell < n_cells; ++cell, from += length) {
+            __builtin_prefetch(dx + cell * cell_step + ahead, 1, 2);
+            for (Index t = 0; t < n_pooled; ++t) {
+              const Index at = cell * cell_step + t * frame_step;
+              const Vec value = lanes.load(x + at);
+              const Vec gradient = relu_gradient(value * scale + shift, load(from));
+              scale_sum += gradient * value;
+              shift_sum += gradient;
+              lanes.store(dx + at, lanes.load(dx + at) + gradient * scale);
+            }
+          }
+          add_to(d_scale + k, scale_sum);
+          add_to(d_shift + k, shift_sum);
+        });
+      }
+    });
+  }
+
+  // Adds the bias to the output's `cells`, stores them in `y`, and adds them to the `sums`.
+  void write_output(Frames run, const float* cells, float* y, float* sums) const {
+    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = output_cell_step();
+    const Index length = run.n * width_, ahead = AHEAD * in_.n_out;
+    for (Index f = 0; f < run.n; ++f) {
+      const float weight = call_.mask[(run.first + f) / n_times_out_];
+      for_each_vector(in_.n_out, [&](Index k, auto lanes) {
+        const Vec bias = lanes.load(in_.bias + k);
+        const float* from = cells + f * width_ + k;
+        float* to = y + (run.first + f) * in_.n_out + k;
+        MomentSums of_frame;
+        for (Index cell = 0; cell < n_cells; ++cell, from += length, to += cell_step) {
+          __builtin_prefetch(to + ahead, 1, 2);
+          const Vec value = load(from) + bias;
+          lanes.store(to, value);
+          of_frame.add(value);
+        }
+        of_frame.add_into(sums + k, in_.n_out, weight);
+      });
+    }
+  }
+
+  // Fills `cells` with the output's whole gradient, and adds that to the bias's.
+  void read_output_gradient(Frames run, const float* y, const float* dy, const float* d_sums,
+                            float* cells, float* d_bias) const {
+    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = output_cell_step();
+    const Index length = run.n * width_, ahead = AHEAD * in_.n_out;
+    for (Index f = 0; f < run.n; ++f) {
+      const float weight = call_.mask[(run.first + f) / n_times_out_];
+      for_each_vector(in_.n_out, [&](Index k, auto lanes) {
+        const MomentGradient of_moments(d_sums + k, in_.n_out, weight, lanes);
+        Index at = (run.first + f) * in_.n_out + k;
+        float* to = cells + f * width_ + k;
+        Vec sum = {};
+        for (Index cell = 0; cell < n_cells; ++cell, at += cell_step, to += length) {
+          __builtin_prefetch(y + at + ahead, 0, 2);
+          __builtin_prefetch(dy + at + ahead, 0, 2);
+          const Vec gradient = lanes.load(dy + at) + of_moments.at(lanes.load(y + at));
+          store(to, gradient);
+          sum += gradient;
+        }
+        add_to(d_bias + k, sum);
+      });
+    }
+  }
+
+  // Adds one slice's gradients over `n_tiles` tiles. `d_products` has their transformed gradients.
+  void backward_slice(const Slice& slice, Index first_tile, Index n_tiles, const float* d_products,
+                      float* cells, const Gradients& totals) const {
+    const Index width = padded(slice.n_channels);
+    float* signal = cells + n_cell_floats();
+    float* kernel = signal + n_points_ * kSignalStep;
+    float* d_kernel = kernel + n_kernel_points_ * kernel_step();
+    float d_scale[kBackwardSlice] = {}, d_shift[kBackwardSlice] = {};
+    transform_transposed_kernel(slice, cells, kernel);
+    for (Index tile = 0; tile < n_tiles; ++tile) {
+      const Frames frames = frames_of(first_tile + tile);
+      transform_input(slice, frames, cells, signal, kSignalStep);
+      for (Index p = 0; p < n_points_; ++p, d_products += gradient_step()) {
+        const Index at = kernel_point(p) * kernel_step();
+        const bool has_begun = tile > 0 || p > kernel_point(p);
+        float* values = signal + p * kSignalStep;
+        multiply({slice.n_channels, frames.n, width_, 1, width, has_begun}, values, d_products,
+                 d_kernel + at);
+        multiply({frames.n, in_.n_out, width, width_, 1, false}, d_products, kernel + at, values);
+      }
+      add_input_gradient(slice, frames, signal, cells, d_scale, d_shift);
+    }
+    for (Index i = 0; i < slice.n_channels; ++i) {
+      totals.scale[slice.first_channel + i] += d_scale[i];
+      totals.shift[slice.first_channel + i] += d_shift[i];
+    }
+    for_each_run({slice.first_channel, slice.n_channels}, width_, [&](Frames run, Index offset) {
+      transform_.from_points(kKernel, d_kernel + offset, kernel_step(), cells, run.n * width_);
+      for_each_weight(run, cells, [&](Index weight, float* tap, auto lanes) {
+        lanes.store(totals.kernel + weight, lanes.load(totals.kernel + weight) + load(tap));
+      });
+    });
+  }
+
+  Call& call_;
+  const DenseInputs in_;
+  const Transform transform_;
+  const TimePool pool_;
+  const Index n_times_out_, n_frames_;
+  const Index width_;  // The output's channels, padded.
+  const Index n_points_, n_kernel_points_;
+};
+
+// A dense layer with a 3x3 kernel.
+inline DenseLayer<TileTransform> dense_layer(Call& call) {
+  const DenseInputs in(call, 3);
+  require(std::max(in.grid.rows, in.grid.columns) <= toom_cook::kMaxSide, "the grid is too large");
+  return {call, in, TileTransform(in.grid), {1, 1}};
+}
+
+// A transition, or with a window of one cell and one frame, a dense layer with a 1x1 kernel.
+inline DenseLayer<PoolTransform> transition(Call& call) {
+  const DenseInputs in(call, 1);
+  const Index n_times = call.size("the window's frames", 1, in.n_times);
+  const Grid window = {call.size("the window's rows", 1, in.grid.rows),
+                       call.size("the window's columns", 1, in.grid.columns)};
+  return {call, in, PoolTransform(in.grid, window), {n_times, call.size("the stride", 1)}};
+}
+
+}  // namespace jaxeeg
