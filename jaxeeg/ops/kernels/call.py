@@ -113,13 +113,28 @@ class Pass(NamedTuple):
         results = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in self.shapes(arguments)]
         n_totals = self.n_data if self.adds_to_data else 0
         aliases = {len(arguments) - i: len(results) - i for i in range(1, n_totals + 1)}
-        target = library.target(self.instruction_set)
-        return jax.ffi.ffi_call(target, results, input_output_aliases=aliases)(
+        call = jax.ffi.ffi_call(
+            library.target(self.instruction_set),
+            results,
+            input_layouts=[_layout(x) for x in arguments],
+            output_layouts=[_layout(x) for x in results],
+            input_output_aliases=aliases,
+        )
+        return call(
             *arguments,
             kernel=self.kernel.NAME,
             is_backward=self.is_backward,
             sizes=np.array(self.kernel.sizes(self.split(arguments)[1]), np.int64),
         )
+
+
+def _layout(x: Any) -> tuple[int, ...]:
+    """The order of an array's axes in memory. Only a feature map has five.
+
+    It lies as (batch, time, rows, columns, channels), so that a tile of frames is one stretch of
+    memory. XLA keeps that order from one kernel to the next, and copies nothing.
+    """
+    return (2, 3, 0, 1, 4) if x.ndim == 5 else tuple(range(x.ndim))
 
 
 kernel_p = Primitive("jaxeeg_kernel")

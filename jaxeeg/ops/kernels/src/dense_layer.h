@@ -15,7 +15,7 @@
 #define TF 24
 #endif
 #ifndef TB
-#define TB 24
+#define TB TF
 #endif
 #ifndef SF
 #define SF 32
@@ -29,8 +29,8 @@
 #ifndef SPAN
 #define SPAN 12
 #endif
-#ifndef AHEAD
-#define AHEAD 8
+#ifndef PF
+#define PF 1
 #endif
 
 namespace jaxeeg {
@@ -105,12 +105,16 @@ class DenseLayer {
     const Index n_scratch = n_cell_floats() + n_points_ * (signal_step + product_step);
     run_tasks(call_.pool, n_tiles, n_scratch, [&](Index tile, float* cells) {
       float *signal = cells + n_cell_floats(), *products = signal + n_points_ * signal_step;
-      const Frames frames = {tile * TF, std::min<Index>(TF, n_frames_ - tile * TF)};
+      const Frames frames = frames_of(tile);
       for (std::size_t i = 0; i < slices.size(); ++i) {
         const Index n_channels = slices[i].n_channels;
         transform_input(slices[i], frames, cells, signal, signal_step);
         const Product product = {frames.n, n_channels, width_, padded(n_channels), 1, i > 0};
+        Prefetcher next = i + 1 < slices.size()
+                              ? prefetcher(slices[i + 1], slices[i + 1].x, frames)
+                              : prefetcher(slices[0], slices[0].x, frames_of(tile + 1));
         for (Index p = 0; p < n_points_; ++p) {
+          next.take_turn();
           multiply(product, signal + p * signal_step,
                    kernel_of(i) + kernel_point(p) * n_channels * width_,
                    products + p * product_step);
@@ -122,10 +126,8 @@ class DenseLayer {
       });
     });
     tile_sums.write(sums);
-    for (Index cell = 0; cell < transform_.grid(kOutput).n_cells(); ++cell) {
-      clear(y + cell * output_cell_step() + n_frames_ * in_.n_out,
-            output_cell_step() - n_frames_ * in_.n_out);
-    }
+    const Index n_padding = call_.batch * n_times_out_ - n_frames_;
+    clear(y + n_frames_ * output_frame_step(), n_padding * output_frame_step());
   }
 
   // The frames go in spans of several tiles. First the output's gradient is transformed, a tile to
@@ -196,7 +198,7 @@ class DenseLayer {
     const Grid grid = transform_.grid(kOutput);
     return {grid.rows, grid.columns, call_.batch, n_times_out_, in_.n_out};
   }
-  Index output_cell_step() const { return call_.batch * n_times_out_ * in_.n_out; }
+  Index output_frame_step() const { return transform_.grid(kOutput).n_cells() * in_.n_out; }
   Index gradient_step() const { return spaced(kTile * width_); }
   Index kernel_step() const { return spaced(kBackwardSlice * width_); }
   Index kernel_point(Index point) const { return Transform::kSharesKernel ? 0 : point; }
@@ -218,14 +220,23 @@ class DenseLayer {
     return frame / n_times_out_ * in_.n_times + frame % n_times_out_ * pool_.stride;
   }
 
+  // Fetches what `frames` read of a slice's `values`, in one turn for each point.
+  Prefetcher prefetcher(const Slice& slice, const float* values, Frames frames) const {
+    if (frames.n <= 0 || !PF) return {values, 0, 0, 0, 1};
+    const Index first = input_frame(frames.first);
+    const Index n = input_frame(frames.first + frames.n - 1) + pool_.size - first;
+    return {values + first * slice.frame_step, n * in_.grid.n_cells(), slice.cell_step,
+            slice.n_channels, n_points_};
+  }
+
   std::vector<Slice> slices_of(Index most, const std::vector<float*>& dx) const {
     std::vector<Slice> slices;
     Index first = 0;
     for (std::size_t i = 0; i < in_.parts.size(); ++i) {
       const Index n = in_.parts[i].shape[4];
       for (Index k = 0; k < n; k += most) {
-        slices.push_back({in_.parts[i].data + k, dx.empty() ? nullptr : dx[i] + k, n,
-                          call_.batch * in_.n_times * n, first + k, std::min(most, n - k)});
+        slices.push_back({in_.parts[i].data + k, dx.empty() ? nullptr : dx[i] + k,
+                          in_.grid.n_cells() * n, n, first + k, std::min(most, n - k)});
       }
       first += n;
     }
@@ -286,7 +297,6 @@ class DenseLayer {
                        Index step) const {
     const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
     const Index frame_step = slice.frame_step, cell_step = slice.cell_step, n_pooled = pool_.size;
-    const Index ahead = AHEAD * pool_.stride * frame_step;
     for_each_run(frames, width, [&](Frames run, Index offset) {
       const Index length = run.n * width;
       for (Index f = 0; f < run.n; ++f) {
@@ -297,7 +307,6 @@ class DenseLayer {
           const float* x = frame + k;
           float* to = cells + f * width + k;
           for (Index cell = 0; cell < n_cells; ++cell, x += cell_step, to += length) {
-            __builtin_prefetch(x + ahead, 0, 2);
             Vec sum = relu(lanes.load(x) * scale + shift);
             if constexpr (Transform::kSharesKernel) {
               for (Index t = 1; t < n_pooled; ++t) {
@@ -318,7 +327,6 @@ class DenseLayer {
     const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
     const Index frame_step = slice.frame_step, cell_step = slice.cell_step;
     const Index n_pooled = Transform::kSharesKernel ? pool_.size : 1;
-    const Index ahead = AHEAD * pool_.stride * frame_step;
     for_each_run(frames, width, [&](Frames run, Index offset) {
       const Index length = run.n * width;
       transform_.from_points(kSignal, points + offset, kSignalStep, cells, length);
@@ -331,7 +339,6 @@ class DenseLayer {
           float* dx = slice.dx + frame + k;
           Vec scale_sum = {}, shift_sum = {};
           for (Index cell = 0; cell < n_cells; ++cell, from += length) {
-            __builtin_prefetch(dx + cell * cell_step + ahead, 1, 2);
             for (Index t = 0; t < n_pooled; ++t) {
               const Index at = cell * cell_step + t * frame_step;
               const Vec value = lanes.load(x + at);
@@ -350,17 +357,16 @@ class DenseLayer {
 
   // Adds the bias to the output's `cells`, stores them in `y`, and adds them to the `sums`.
   void write_output(Frames run, const float* cells, float* y, float* sums) const {
-    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = output_cell_step();
-    const Index length = run.n * width_, ahead = AHEAD * in_.n_out;
+    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = in_.n_out;
+    const Index length = run.n * width_;
     for (Index f = 0; f < run.n; ++f) {
       const float weight = call_.mask[(run.first + f) / n_times_out_];
       for_each_vector(in_.n_out, [&](Index k, auto lanes) {
         const Vec bias = lanes.load(in_.bias + k);
         const float* from = cells + f * width_ + k;
-        float* to = y + (run.first + f) * in_.n_out + k;
+        float* to = y + (run.first + f) * output_frame_step() + k;
         MomentSums of_frame;
         for (Index cell = 0; cell < n_cells; ++cell, from += length, to += cell_step) {
-          __builtin_prefetch(to + ahead, 1, 2);
           const Vec value = load(from) + bias;
           lanes.store(to, value);
           of_frame.add(value);
@@ -373,18 +379,16 @@ class DenseLayer {
   // Fills `cells` with the output's whole gradient, and adds that to the bias's.
   void read_output_gradient(Frames run, const float* y, const float* dy, const float* d_sums,
                             float* cells, float* d_bias) const {
-    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = output_cell_step();
-    const Index length = run.n * width_, ahead = AHEAD * in_.n_out;
+    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = in_.n_out;
+    const Index length = run.n * width_;
     for (Index f = 0; f < run.n; ++f) {
       const float weight = call_.mask[(run.first + f) / n_times_out_];
       for_each_vector(in_.n_out, [&](Index k, auto lanes) {
         const MomentGradient of_moments(d_sums + k, in_.n_out, weight, lanes);
-        Index at = (run.first + f) * in_.n_out + k;
+        Index at = (run.first + f) * output_frame_step() + k;
         float* to = cells + f * width_ + k;
         Vec sum = {};
         for (Index cell = 0; cell < n_cells; ++cell, at += cell_step, to += length) {
-          __builtin_prefetch(y + at + ahead, 0, 2);
-          __builtin_prefetch(dy + at + ahead, 0, 2);
           const Vec gradient = lanes.load(dy + at) + of_moments.at(lanes.load(y + at));
           store(to, gradient);
           sum += gradient;
@@ -406,12 +410,16 @@ class DenseLayer {
     for (Index tile = 0; tile < n_tiles; ++tile) {
       const Frames frames = frames_of(first_tile + tile);
       transform_input(slice, frames, cells, signal, kSignalStep);
+      Prefetcher totals_now = prefetcher(slice, slice.dx, frames);
+      Prefetcher next = prefetcher(slice, slice.x, frames_of(first_tile + tile + 1));
       for (Index p = 0; p < n_points_; ++p, d_products += gradient_step()) {
+        totals_now.take_turn();
         const Index at = kernel_point(p) * kernel_step();
         const bool has_begun = tile > 0 || p > kernel_point(p);
         float* values = signal + p * kSignalStep;
         multiply({slice.n_channels, frames.n, width_, 1, width, has_begun}, values, d_products,
                  d_kernel + at);
+        next.take_turn();
         multiply({frames.n, in_.n_out, width, width_, 1, false}, d_products, kernel + at, values);
       }
       add_input_gradient(slice, frames, signal, cells, d_scale, d_shift);

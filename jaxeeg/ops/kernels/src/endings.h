@@ -189,7 +189,6 @@ class PoolRelu {
   void forward(const Frame frame, float* sums) const {
     for_each_vector(out_.n_channels, [&](Index k, auto lanes) {
       const Vec bias = lanes.load(bias_ + k);
-      const Index step = pool_step();
       float* y = y_ + offset(frame.example, frame.time) + k;
       MomentSums of_frame;
       for (const Window& window : windows_) {
@@ -197,7 +196,7 @@ class PoolRelu {
         const Vec value = relu(maximum(frame, k, window, cells) + bias);
         lanes.store(y, value);
         of_frame.add(value);
-        y += step;
+        y += out_.n_channels;
       }
       of_frame.add_into(sums + k, out_.n_channels, call_.mask[frame.example]);
     });
@@ -205,10 +204,7 @@ class PoolRelu {
 
   void end_forward(const TaskSums& sums) const {
     sums.write(sums_);
-    for (Index pool = 0; pool < pooled_.n_cells(); ++pool) {
-      const Index n_real = offset(call_.n_real, 0);
-      clear(y_ + pool * pool_step() + n_real, pool_step() - n_real);
-    }
+    clear(y_ + offset(call_.n_real, 0), offset(call_.batch - call_.n_real, 0));
   }
 
   float* begin_backward() {
@@ -221,7 +217,7 @@ class PoolRelu {
 
   // Of equal cells in a window, the first takes the gradient.
   void backward(const Frame frame, float* d_bias, float* spare) const {
-    const Index n_cells = out_.n_cells, n_channels = out_.n_channels, step = pool_step();
+    const Index n_cells = out_.n_cells, n_channels = out_.n_channels;
     clear(spare, n_cells * kLanes);
     for_each_vector(n_channels, [&](Index k, auto lanes) {
       const Vec bias = lanes.load(bias_ + k);
@@ -231,7 +227,6 @@ class PoolRelu {
       for (const Window& window : windows_) {
         Vec cells[kWindow];
         const Vec largest = maximum(frame, k, window, cells), value = largest + bias;
-        __builtin_prefetch(dy + 2 * n_channels, 0, 2);
         Vec gradient = relu_gradient(value, lanes.load(dy) + of_moments.at(value));
         sum += gradient;
         JAXEEG_UNROLL
@@ -240,7 +235,7 @@ class PoolRelu {
           add_to(spare + window[i] * kLanes, wins ? gradient : Vec{});
           gradient = wins ? Vec{} : gradient;
         }
-        dy += step;
+        dy += n_channels;
       }
       add_to(d_bias + k, sum);
       for (Index cell = 0; cell < n_cells; ++cell) {
@@ -258,9 +253,8 @@ class PoolRelu {
     return {pooled_.rows, pooled_.columns, call_.batch, out_.n_times, out_.n_channels};
   }
   Index offset(Index example, Index time) const {
-    return (example * out_.n_times + time) * out_.n_channels;
+    return (example * out_.n_times + time) * pooled_.n_cells() * out_.n_channels;
   }
-  Index pool_step() const { return offset(call_.batch, 0); }
 
   // Loads a window's `cells` from channel `k` on. Their maximum is NaN unless all are finite.
   static JAXEEG_INLINE Vec maximum(const Frame& frame, Index k, const Window& window, Vec* cells) {

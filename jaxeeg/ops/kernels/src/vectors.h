@@ -13,6 +13,9 @@
 #define JAXEEG_INLINE inline __attribute__((always_inline))
 #define JAXEEG_UNROLL _Pragma("GCC unroll 16")
 
+#ifndef HINT
+#define HINT 2
+#endif
 namespace jaxeeg {
 
 using Index = std::int64_t;
@@ -21,6 +24,7 @@ constexpr Index kLanes = JAXEEG_LANES;
 constexpr Index kCacheLine = 16;  // In floats.
 
 typedef float Vec __attribute__((vector_size(kLanes * sizeof(float))));
+typedef float UnalignedVec __attribute__((vector_size(sizeof(Vec)), aligned(sizeof(float))));
 
 constexpr Index divide_up(Index n, Index by) { return (n + by - 1) / by; }
 
@@ -31,13 +35,9 @@ constexpr Index padded(Index n) { return divide_up(n, kLanes) * kLanes; }
 // of cache lines spreads them over all sets of the cache.
 constexpr Index spaced(Index n) { return (divide_up(n, kCacheLine) | 1) * kCacheLine; }
 
-JAXEEG_INLINE Vec load(const float* from) {
-  Vec v;
-  std::memcpy(&v, from, sizeof v);
-  return v;
-}
+JAXEEG_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 
-JAXEEG_INLINE void store(float* to, Vec v) { std::memcpy(to, &v, sizeof v); }
+JAXEEG_INLINE void store(float* to, Vec v) { *reinterpret_cast<UnalignedVec*>(to) = v; }
 
 JAXEEG_INLINE void add_to(float* total, Vec v) { store(total, load(total) + v); }
 
@@ -75,6 +75,30 @@ JAXEEG_INLINE Vec relu(Vec x) { return x < 0 ? Vec{} : x; }
 JAXEEG_INLINE Vec relu_gradient(Vec x, Vec gradient) { return x > 0 ? gradient : Vec{}; }
 
 inline void clear(float* values, Index n) { std::fill_n(values, n, 0.0f); }
+
+// Asks for rows of `width` floats that lie `step` apart, a few at a time, so that they arrive in
+// the cache during other work.
+class Prefetcher {
+ public:
+  Prefetcher(const float* first, Index n_rows, Index step, Index width, Index n_turns)
+      : first_(first),
+        n_rows_(n_rows),
+        step_(step),
+        width_(width),
+        per_turn_(divide_up(n_rows, n_turns)) {}
+
+  JAXEEG_INLINE void take_turn() {
+    for (const Index stop = std::min(row_ + per_turn_, n_rows_); row_ < stop; ++row_) {
+      for (Index k = 0; k < width_; k += kCacheLine) {
+        __builtin_prefetch(first_ + row_ * step_ + k, 0, HINT);
+      }
+    }
+  }
+
+ private:
+  const float* first_;
+  Index n_rows_, step_, width_, per_turn_, row_ = 0;
+};
 
 // Uninitialised floats that start on a cache line.
 class Scratch {
