@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import flax.linen as nn
 import jax
@@ -14,8 +15,11 @@ from jaxeeg.models.registry import Context
 from jaxeeg.ops.backend import Backend
 from jaxeeg.ops.dense_block import relu_conv, relu_conv_pool, relu_global_mean
 from jaxeeg.ops.dense_stem import conv_norm_relu_pool
+from jaxeeg.ops.dense_trunk import Deferred, fits_trunk
 from jaxeeg.ops.norm import ConcatFeatures
 from jaxeeg.signal.grid import ASAD_GRID, Cells, to_grid
+
+Maps = TypeVar("Maps", ConcatFeatures, Deferred)
 
 _PART_SAMPLES = {"tpu": 1024, "cpu": 128, "kernels": 1024}
 """The activations of so many samples stay in a v5e's or v6e's 128 MiB, or in a CPU's cache."""
@@ -46,10 +50,12 @@ class Layer(nn.Module):
     backend: Backend
 
     @nn.compact
-    def __call__(self, x: ConcatFeatures, mode: Mode) -> tuple[ConcatFeatures, ConcatFeatures]:
-        norm = BatchNorm(mode.use_running_average, name="norm")(x.moments)
+    def __call__(self, x: Maps, mode: Mode) -> tuple[Maps, Maps]:
+        norm = BatchNorm(mode.use_running_average, name="norm")
         kernel, bias = Weights((1, self.size, self.size, x.n_channels, self.n_out), name="conv")()
-        return relu_conv(x, norm, kernel, bias, mode.mask, self.backend)
+        if isinstance(x, Deferred):
+            return x, x.then(norm.declare(x.n_channels), kernel, bias)
+        return relu_conv(x, norm(x.moments), kernel, bias, mode.mask, self.backend)
 
 
 class DenseBlock(nn.Module):
@@ -62,7 +68,7 @@ class DenseBlock(nn.Module):
     backend: Backend
 
     @nn.compact
-    def __call__(self, x: ConcatFeatures, mode: Mode) -> ConcatFeatures:
+    def __call__(self, x: Maps, mode: Mode) -> Maps:
         for i in range(self.n_layers):
             layer = Layer(self.growth_rate, self.kernel_size, self.backend, name=f"layer{i}")
             if self.bottleneck:
@@ -83,11 +89,13 @@ class Transition(nn.Module):
     backend: Backend
 
     @nn.compact
-    def __call__(self, x: ConcatFeatures, mode: Mode) -> ConcatFeatures:
-        norm = BatchNorm(mode.use_running_average, name="norm")(x.moments)
+    def __call__(self, x: Maps, mode: Mode) -> Maps:
+        norm = BatchNorm(mode.use_running_average, name="norm")
         kernel, bias = Weights((1, 1, 1, x.n_channels, self.n_out), name="conv")()
-        window = self.size, 2, 2
-        return relu_conv_pool(x, norm, kernel, bias, window, self.stride, mode.mask, self.backend)
+        pool = (self.size, 2, 2), self.stride
+        if isinstance(x, Deferred):
+            return x.then(norm.declare(x.n_channels), kernel, bias, *pool)
+        return relu_conv_pool(x, norm(x.moments), kernel, bias, *pool, mode.mask, self.backend)
 
 
 class DenseNet(GridModule, kw_only=True):
@@ -133,6 +141,8 @@ class DenseNet(GridModule, kw_only=True):
         side, backend = self.stem_kernel_size, self.backend
         shape = self.temporal_kernel_size, side, side, 1, self.n_stem_filters
         y = Stem(shape, self.cells_for(x), backend, name="stem")(x, mode)
+        if fits_trunk(y, self.kernel_size, jax.tree.leaves(self.variables["params"]), backend):
+            y = Deferred.after(y)
         sizes = self.n_layers, self.growth_rate, self.kernel_size, self.bottleneck
         for i in range(self.n_blocks):
             y = DenseBlock(*sizes, backend, name=f"block{i}")(y, mode)
@@ -140,8 +150,13 @@ class DenseNet(GridModule, kw_only=True):
                 n_out = max(int(self.compression * y.n_channels), 1)
                 pool = self.temporal_pool_size, self.temporal_pool_stride
                 y = Transition(n_out, *pool, backend, name=f"transition{i}")(y, mode)
-        norm = BatchNorm(mode.use_running_average, name="norm")(y.moments)
-        return dense(relu_global_mean(y, norm, backend), self.n_classes, "classifier")
+        norm = BatchNorm(mode.use_running_average, name="norm")
+        if isinstance(y, Deferred):
+            variables = norm.declare(y.n_channels)
+            means = y.relu_global_mean(variables, norm.is_frozen, mode.mask, mode.n_real)
+        else:
+            means = relu_global_mean(y, norm(y.moments), backend)
+        return dense(means, self.n_classes, "classifier")
 
     @property
     def min_times(self) -> int:

@@ -92,6 +92,32 @@ def dense(x: jax.Array, n_out: int, name: str, glorot: bool = False) -> jax.Arra
     return Dense(n_out, glorot, name=name)(x)
 
 
+class NormVariables(NamedTuple):
+    """A batch norm's parameters and running statistics, each of shape (channels,)."""
+
+    gain: jax.Array
+    offset: jax.Array
+    mean: nn.Variable
+    var: nn.Variable
+    momentum: float
+
+    @property
+    def running(self) -> tuple[jax.Array, jax.Array]:
+        return self.mean.value, self.var.value
+
+    def track(self, batch: Moments) -> tuple[jax.Array, jax.Array]:
+        """Move the running statistics towards the batch's. Returns those to normalise by."""
+        mean, var = self.running
+        # A last batch of one example gives a dense layer one value, which has no spread.
+        has_spread = batch.n_values > 1
+        correction = batch.n_values / jnp.maximum(batch.n_values - 1, 1)
+        new_mean = jnp.where(has_spread, batch.mean, mean)
+        new_var = jnp.where(has_spread, batch.var, var)
+        self.mean.value = mean + self.momentum * (new_mean - mean)
+        self.var.value = var + self.momentum * (new_var * correction - var)
+        return new_mean, new_var
+
+
 class BatchNorm(nn.Module):
     """Turns a batch's moments into the scale and shift that normalise it.
 
@@ -104,25 +130,26 @@ class BatchNorm(nn.Module):
     epsilon: float = 1e-5
 
     @nn.compact
-    def __call__(self, batch: Moments) -> Affine:
-        shape = batch.mean.shape
-        gain = self.param("scale", nn.initializers.ones, shape)
-        bias = self.param("bias", nn.initializers.zeros, shape)
-        running_mean = self.variable("batch_stats", "mean", jnp.zeros, shape)
-        running_var = self.variable("batch_stats", "var", jnp.ones, shape)
+    def declare(self, n_channels: int) -> NormVariables:
+        """The norm's variables, for an op that normalises by itself."""
+        shape = (n_channels,)
+        return NormVariables(
+            self.param("scale", nn.initializers.ones, shape),
+            self.param("bias", nn.initializers.zeros, shape),
+            self.variable("batch_stats", "mean", jnp.zeros, shape),
+            self.variable("batch_stats", "var", jnp.ones, shape),
+            self.momentum,
+        )
 
-        mean, var = running_mean.value, running_var.value
-        if not self.use_running_average and not self.is_initializing():
-            # A last batch of one example gives a dense layer one value, which has no spread.
-            has_spread = batch.n_values > 1
-            correction = batch.n_values / jnp.maximum(batch.n_values - 1, 1)
-            new_mean = jnp.where(has_spread, batch.mean, mean)
-            new_var = jnp.where(has_spread, batch.var, var)
-            running_mean.value = mean + self.momentum * (new_mean - mean)
-            running_var.value = var + self.momentum * (new_var * correction - var)
-            mean, var = new_mean, new_var
-        scale = gain * jax.lax.rsqrt(var + self.epsilon)
-        return Affine(scale, bias - mean * scale)
+    @property
+    def is_frozen(self) -> bool:
+        return self.use_running_average or self.is_initializing()
+
+    def __call__(self, batch: Moments) -> Affine:
+        variables = self.declare(len(batch.mean))
+        mean, var = variables.running if self.is_frozen else variables.track(batch)
+        scale = variables.gain * jax.lax.rsqrt(var + self.epsilon)
+        return Affine(scale, variables.offset - mean * scale)
 
 
 def batch_norm(x: jax.Array, mode: Mode, name: str, epsilon: float = 1e-5) -> jax.Array:

@@ -1,5 +1,8 @@
 """The one place that chooses among an op's forms: XLA's own, the C++ kernels, and matmuls."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal, get_args
 
 from jaxeeg.errors import InputError
@@ -7,6 +10,7 @@ from jaxeeg.errors import InputError
 Backend = Literal["auto", "cpu", "native"]
 """``native`` is XLA's own convolution and pooling. ``cpu`` is the same mathematics in fused kernels
 where `uses_kernels` allows, and otherwise as matmuls."""
+_allows_kernels = ContextVar("allows_kernels", default=True)
 
 
 def is_native(backend: Backend) -> bool:
@@ -31,4 +35,15 @@ def kernels_for(backend: Backend) -> str | None:
 
 def uses_kernels(backend: Backend, *arrays: Any) -> bool:
     """Whether an op that has a C++ kernel runs it on these ``arrays``, which must be float32."""
-    return all(x.dtype == "float32" and x.size for x in arrays) and bool(kernels_for(backend))
+    takes_them = all(x.dtype == "float32" and x.size for x in arrays)
+    return takes_them and _allows_kernels.get() and bool(kernels_for(backend))
+
+
+@contextmanager
+def without_kernels() -> Iterator[None]:
+    """A context in which ops are traced without the C++ kernels, so that each norm is in JAX."""
+    token = _allows_kernels.set(False)
+    try:
+        yield
+    finally:
+        _allows_kernels.reset(token)

@@ -41,7 +41,7 @@ def conv_norm(
         grid = filled(x.shape[2:4]) if cells is None else cells
         conv = Conv.on_grid(grid, len(x), kernel.shape[:3], stride, padding)
         frames = x.reshape(*x.shape[:2], -1, kernel.shape[3])
-        _, (y, sums) = conv((by_place(kernel),), (frames,), mask)
+        y, sums = conv((by_place(kernel),), (frames,), mask)
         y, moments = y.reshape(*y.shape[:2], *conv.grid, -1), Moments.from_sums(sums, mask, y.size)
     else:
         y = time_major_conv(x, kernel, stride, padding, backend, cells)
@@ -51,7 +51,7 @@ def conv_norm(
     scale, shift = norm(moments._replace(mean=moments.mean + bias))
     affine = Affine(scale, shift + bias * scale)
     if relu and uses_kernels(backend, y, *affine):
-        _, (active,) = NormRelu()(affine, (y.reshape(-1, len(scale)),), mask)
+        (active,) = NormRelu()(affine, (y.reshape(-1, len(scale)),), mask)
         return active.reshape(y.shape)
     y = scale_and_shift(y, affine)
     return jax.nn.relu(y) if relu else y

@@ -46,7 +46,7 @@ def over_grid(
     size, n_out = kernel.shape[1:3], len(bias)
     if uses_kernels(backend, x, kernel, bias):
         fused = ConvReluMean.on_grid(filled(x.shape[2:], cells), x.shape[1], kernel.shape[:3])
-        _, (means,) = fused((by_place(kernel), bias), (as_cells(x),), jnp.ones(len(x)))
+        (means,) = fused((by_place(kernel), bias), (as_cells(x),), jnp.ones(len(x)))
         return means.reshape(len(x), *fused.grid, n_out)
 
     grid = fusion_barrier(x.transpose(2, 3, 0, 1).astype(jnp.float32))

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.backend import Backend, is_native, uses_kernels
+from jaxeeg.ops.backend import Backend, is_native
 from jaxeeg.ops.conv import conv_2d
 from jaxeeg.ops.cpu import winograd_rows
 from jaxeeg.ops.cpu.channelwise import add_bias, joined_relu
 from jaxeeg.ops.cpu.chunked_remat import in_chunks, whole_unless_large
 from jaxeeg.ops.cpu.matmul import by_channels, mix_leading
 from jaxeeg.ops.cpu.xla import fusion_barrier
-from jaxeeg.ops.kernels.call import Kernel
-from jaxeeg.ops.kernels.dense import MAX_SIDE, DenseLayer, Transition
-from jaxeeg.ops.norm import Affine, ConcatFeatures, Moments, Parts
+from jaxeeg.ops.norm import Affine, ConcatFeatures, Parts
 
 
 def relu_conv_pool(
@@ -46,9 +44,6 @@ def relu_conv_pool(
     """
     n_times, n_rows, n_columns = window
     kernel = kernel[0, 0, 0] / prod(window)
-    if uses_kernels(backend, *affine, kernel, bias, *x.parts):
-        weights = *affine, kernel[None, None], bias
-        return _fused(Transition(window, time_stride), weights, x, mask)[1]
 
     def native(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights
@@ -66,15 +61,6 @@ def relu_conv_pool(
     run = partial(whole_unless_large, native) if is_native(backend) else partial(in_chunks, layer)
     _, y, moments = run((affine, kernel, bias), x.parts, mask)
     return ConcatFeatures((y,), moments)
-
-
-def _fused(
-    kernel: Kernel, weights: Parts, x: ConcatFeatures, mask: jax.Array
-) -> tuple[ConcatFeatures, ConcatFeatures]:
-    """Run a C++ ``kernel``. Returns ``x`` for its later readers, and then the new feature map."""
-    parts, (y, sums) = kernel(weights, x.parts, mask, x.n_real)
-    moments = Moments.from_sums(sums, mask, y.size)
-    return x._replace(parts=parts), ConcatFeatures((y,), moments, x.n_real)
 
 
 def relu_global_mean(x: ConcatFeatures, affine: Affine, backend: Backend) -> jax.Array:
@@ -136,10 +122,6 @@ def relu_conv(
         feature map of ``out`` channels, with its moments.
     """
     size, (n_rows, n_columns, n_examples, n_times, _) = kernel.shape[1], x.parts[0].shape
-    has_kernel = size == 1 or (size == 3 and max(n_rows, n_columns) <= MAX_SIDE)
-    if has_kernel and uses_kernels(backend, *affine, kernel, bias, *x.parts):
-        fused = DenseLayer() if size == 3 else Transition()
-        return _fused(fused, (*affine, kernel[0], bias), x, mask)
 
     def native(weights: tuple[Affine, jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         affine, kernel, bias = weights

@@ -70,8 +70,8 @@ def conv_norm_relu_pool(
     if uses_kernels(backend, x, *folded):
         stem = Stem.on_grid(filled(x.shape[2:], cells), n_times, kernel.shape[:3], padding=_SAME)
         fused = by_place(folded[0].reshape(kernel.shape)), folded[1]
-        _, (y, sums) = stem(fused, (as_cells(x),), mask, n_real)
-        return ConcatFeatures((y,), Moments.from_sums(sums, mask, y.size), n_real)
+        y, sums = stem(fused, (as_cells(x),), mask, n_real)
+        return ConcatFeatures((y,), Moments.from_sums(sums, mask, y.size))
 
     def layer(folded: tuple[jax.Array, jax.Array], chunk: Parts) -> jax.Array:
         columns = fusion_barrier(chunk[0][:, 0, :, 0][patches.T]).reshape(len(weights), -1)

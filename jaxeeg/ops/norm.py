@@ -76,14 +76,10 @@ class ConcatFeatures(NamedTuple):
 
     Every layer of a dense block normalises all earlier channels again. Their statistics are the
     same each time, so they are taken once.
-
-    Attributes:
-        n_real: If given, the examples from this one on only pad the batch, and may be skipped.
     """
 
     parts: Parts
     moments: Moments
-    n_real: jax.Array | None = None
 
     @property
     def n_channels(self) -> int:
@@ -92,6 +88,4 @@ class ConcatFeatures(NamedTuple):
     def concatenate(self, other: "ConcatFeatures") -> "ConcatFeatures":
         mean = jnp.concatenate([self.moments.mean, other.moments.mean])
         var = jnp.concatenate([self.moments.var, other.moments.var])
-        return self._replace(
-            parts=self.parts + other.parts, moments=Moments(mean, var, self.moments.n_values)
-        )
+        return ConcatFeatures(self.parts + other.parts, Moments(mean, var, self.moments.n_values))

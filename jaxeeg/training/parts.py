@@ -18,6 +18,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxeeg.models.base import Network, Variables
 from jaxeeg.models.layers import BatchNorm
+from jaxeeg.ops.backend import without_kernels
 from jaxeeg.ops.norm import Moments
 from jaxeeg.training.batches import Batch
 from jaxeeg.training.stage import Stage
@@ -152,5 +153,5 @@ def _normalising_by(whole: Sequence[Moments], n_settled: Any) -> Iterator[list[M
                 args = (optax.tree.where(index < n_settled, whole[index], own),)
         return method(*args, **kwargs)
 
-    with nn.intercept_methods(intercept):
+    with nn.intercept_methods(intercept), without_kernels():
         yield seen

@@ -70,11 +70,10 @@ def train_step(
     kernel, where DenseNet's leaves would make hundreds.
     """
     network, vector, n_examples = stage.network, state.variables["params"], batch.mask.sum()
-    params = unflatten(vector)
     key, next_key = jax.random.split(jax.random.wrap_key_data(state.key))
     n_envelopes = 2 * isinstance(network.heads[0], Talkers)
 
-    def share_of_loss(params: Any, part: Batch) -> tuple[jax.Array, Variables]:
+    def share_of_loss(vector: jax.Array, part: Batch) -> tuple[jax.Array, Variables]:
         windows, metadata = gather(signal, part.starts, stage.n_times), part.metadata
         if augmentation := stage.recipe.augmentation:
             windows, metadata = augmentation.apply(
@@ -83,7 +82,7 @@ def train_step(
         if longest := stage.recipe.time_mask:
             windows = mask_time(jax.random.fold_in(key, 2), windows, metadata, longest)
         outputs, variables = network.apply(
-            {**state.variables, "params": params},
+            {**state.variables, "params": unflatten(vector)},
             windows,
             part.mask,
             batch_statistics,
@@ -95,18 +94,17 @@ def train_step(
         tracked = {k: v for k, v in variables.items() if k == "batch_stats" and batch_statistics}
         return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), tracked
 
-    (loss, tracked), gradients = parts.gradient(
-        stage, batch_statistics, share_of_loss, params, batch
+    (loss, tracked), gradient = parts.gradient(
+        stage, batch_statistics, share_of_loss, vector, batch
     )
-    if network.penalty is not None:
-        gradients = optax.tree.add(gradients, jax.grad(network.penalty)(params))
+    if (penalty := network.penalty) is not None:
+        gradient += jax.grad(lambda vector: penalty(unflatten(vector)))(vector)
     update = _optimiser(stage, state.learning_rate).update
-    gradient = ravel_pytree(gradients)[0]
     if stage.recipe.coupled_decay:
         gradient += stage.recipe.weight_decay * vector
     updates, optimiser = update(gradient, state.optimiser, vector)
     vector = optax.apply_updates(vector, updates)
-    if len({leaf.dtype for leaf in jax.tree.leaves(params)}) > 1:
+    if len({leaf.dtype for leaf in jax.tree.leaves(unflatten(vector))}) > 1:
         # Narrower parameters are rounded at every step, and not only where the host wakes.
         vector = ravel_pytree(unflatten(vector))[0]
     stepped = state._replace(

@@ -3,9 +3,9 @@
 Each kernel has a forward and a backward pass, which take their arrays in one order:
 
 - forward: ``mask, n_real, *weights, *data`` gives the outputs.
-- backward: those arguments, the outputs, the outputs' gradients, and the data's gradients so far.
-  It gives the weights' gradients, and adds to the data's in place. If no gradient of the data is
-  wanted, the last group may be left out.
+- backward: those arguments, the outputs, and the gradients of those that are not merely saved. It
+  gives the gradients of the weights, of the data and of the saved outputs. Some kernels can leave
+  out the data's.
 
 A kernel also has a plain `jax.lax` form. That gives the derivatives of its gradient, and takes its
 place in a program that is exported or compiled for an accelerator.
@@ -41,6 +41,11 @@ class Kernel(ABC):
     NAME: ClassVar[str]
     CAN_SKIP_DATA_GRADIENT: ClassVar[bool] = False
 
+    @property
+    def n_saved(self) -> int:
+        """How many of the first outputs are only saved for the backward pass."""
+        return 0
+
     @abstractmethod
     def plain(self, mask: jax.Array, weights: Arrays, data: Arrays) -> Arrays:
         """The outputs, from XLA's own ops."""
@@ -49,7 +54,7 @@ class Kernel(ABC):
     def shapes(self, weights: Arrays, data: Arrays) -> tuple[Shape, ...]:
         """The shapes of the outputs."""
 
-    def sizes(self, data: Arrays) -> tuple[int, ...]:
+    def sizes(self) -> tuple[int, ...]:
         """The static sizes, in the order in which the C++ reads them."""
         return ()
 
@@ -59,16 +64,12 @@ class Kernel(ABC):
 
     def __call__(
         self, weights: Arrays, data: Arrays, mask: jax.Array, n_real: jax.Array | None = None
-    ) -> tuple[Arrays, Arrays]:
-        """Run the kernel on float32 arrays.
+    ) -> Arrays:
+        """Run the kernel on float32 arrays, and return the outputs that are not merely saved.
 
         Args:
             mask: Each example's weight in the moments, with shape (batch,).
             n_real: The examples from this one on only pad the batch, and need not be computed.
-
-        Returns:
-            The data itself, and the outputs. If the data's later readers take it from here, their
-            gradients are added up in place.
         """
         count = np.int32(len(mask)) if n_real is None else n_real
         mask = jax.lax.stop_gradient(jnp.asarray(mask, jnp.float32))
@@ -83,7 +84,7 @@ class Pass(NamedTuple):
     n_weights: int
     n_data: int
     is_backward: bool = False
-    adds_to_data: bool = False
+    has_data_gradient: bool = False
 
     def split(self, arguments: Any) -> tuple[Arrays, Arrays, Arrays]:
         """The weights, the data, and the backward pass's further arguments."""
@@ -92,13 +93,15 @@ class Pass(NamedTuple):
 
     def shapes(self, arguments: Any) -> tuple[Shape, ...]:
         weights, data, _ = self.split(arguments)
+        outputs = self.kernel.shapes(weights, data)
         if not self.is_backward:
-            return self.kernel.shapes(weights, data)
-        return tuple(x.shape for x in (weights + data if self.adds_to_data else weights))
+            return outputs
+        inputs = weights + data if self.has_data_gradient else weights
+        return *(x.shape for x in inputs), *outputs[: self.kernel.n_saved]
 
     def flops(self, arguments: Any) -> int:
         """The operations in matrix products, without those that the backward pass repeats."""
-        return self.kernel.flops(*self.split(arguments)[:2]) * (2 if self.adds_to_data else 1)
+        return self.kernel.flops(*self.split(arguments)[:2]) * (2 if self.has_data_gradient else 1)
 
     def plain(self, *arguments: jax.Array) -> list[jax.Array]:
         weights, data, further = self.split(arguments)
@@ -106,25 +109,23 @@ class Pass(NamedTuple):
         if not self.is_backward:
             return list(plain(weights, data))
         outputs, pull = jax.vjp(plain, weights, data)
-        of_weights, of_data = pull(further[len(outputs) : 2 * len(outputs)])
-        return [*of_weights, *map(jnp.add, further[2 * len(outputs) :], of_data)]
+        of_saved = tuple(map(jnp.zeros_like, outputs[: self.kernel.n_saved]))
+        of_weights, of_data = pull(of_saved + further[len(outputs) :])
+        return [*of_weights, *(of_data if self.has_data_gradient else ()), *of_saved]
 
     def compiled(self, *arguments: jax.Array) -> Any:
         results = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in self.shapes(arguments)]
-        n_totals = self.n_data if self.adds_to_data else 0
-        aliases = {len(arguments) - i: len(results) - i for i in range(1, n_totals + 1)}
         call = jax.ffi.ffi_call(
             library.target(self.instruction_set),
             results,
             input_layouts=[_layout(x) for x in arguments],
             output_layouts=[_layout(x) for x in results],
-            input_output_aliases=aliases,
         )
         return call(
             *arguments,
             kernel=self.kernel.NAME,
             is_backward=self.is_backward,
-            sizes=np.array(self.kernel.sizes(self.split(arguments)[1]), np.int64),
+            sizes=np.array(self.kernel.sizes(), np.int64),
         )
 
 
@@ -180,29 +181,34 @@ ad.primitive_jvps[kernel_p] = _jvp
 batching.primitive_batchers[kernel_p] = _vmap
 
 
-def _outputs(
-    kernel: Kernel, instruction_set: Any, mask: Any, n_real: Any, weights: Arrays, data: Arrays
-) -> tuple[Arrays, Arrays]:
+def _outputs(kernel: Kernel, instruction_set: Any, *arguments: Any) -> Arrays:
+    """All outputs of the forward pass, from the mask, ``n_real``, the weights and the data."""
+    mask, n_real, weights, data = arguments
     one = Pass(kernel, instruction_set, len(weights), len(data))
-    return data, tuple(kernel_p.bind(mask, n_real, *weights, *data, one=one))
+    return tuple(kernel_p.bind(mask, n_real, *weights, *data, one=one))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _apply(
+    kernel: Kernel, instruction_set: Any, mask: Any, n_real: Any, weights: Arrays, data: Arrays
+) -> Arrays:
+    return _outputs(kernel, instruction_set, mask, n_real, weights, data)[kernel.n_saved :]
 
 
 def _forward(kernel: Kernel, instruction_set: str, *primals: Any) -> Any:
     arguments = custom_vjp_primal_tree_values(primals)
-    data, outputs = _outputs(kernel, instruction_set, *arguments)
-    adds_to_data = not kernel.CAN_SKIP_DATA_GRADIENT or any(x.perturbed for x in primals[-1])
+    outputs = _outputs(kernel, instruction_set, *arguments)
+    has_data_gradient = not kernel.CAN_SKIP_DATA_GRADIENT or any(x.perturbed for x in primals[-1])
     # What is saved must be arrays, so the flag travels in the structure.
-    return (data, outputs), (arguments, outputs, () if adds_to_data else None)
+    return outputs[kernel.n_saved :], (arguments, outputs, () if has_data_gradient else None)
 
 
 def _backward(kernel: Kernel, instruction_set: str, saved: Any, gradients: Any) -> Any:
     (mask, n_real, weights, data), outputs, flag = saved
     one = Pass(kernel, instruction_set, len(weights), len(data), True, flag is not None)
-    further = (*outputs, *gradients[1], *(gradients[0] if one.adds_to_data else ()))
-    further = tuple(jnp.zeros(g.shape, g.dtype) if type(g) is SymbolicZero else g for g in further)
-    results = tuple(kernel_p.bind(mask, n_real, *weights, *data, *further, one=one))
-    return None, None, results[: len(weights)], results[len(weights) :] or None
+    gradients = [jnp.zeros(g.shape, g.dtype) if type(g) is SymbolicZero else g for g in gradients]
+    results = tuple(kernel_p.bind(mask, n_real, *weights, *data, *outputs, *gradients, one=one))
+    return None, None, results[: len(weights)], results[len(weights) :][: len(data)] or None
 
 
-_apply = jax.custom_vjp(_outputs, nondiff_argnums=(0, 1))
 _apply.defvjp(_forward, _backward, symbolic_zeros=True)

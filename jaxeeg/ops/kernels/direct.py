@@ -96,7 +96,7 @@ class _Direct(Kernel):
         """The static sizes of what the kernel fuses with the convolution."""
         return ()
 
-    def sizes(self, data: Arrays) -> tuple[int, ...]:
+    def sizes(self) -> tuple[int, ...]:
         geometry = self.time_stride, self.time_padding[0], self.n_times, prod(self.grid)
         return *geometry, *self.own_sizes(), *(n for read in self.reads for n in read)
 

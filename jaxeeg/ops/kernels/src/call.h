@@ -59,18 +59,11 @@ class Call {
     return (*result)->typed_data<float>();
   }
 
-  // The total that the gradient of the data `x` is added to, or null if no gradient is wanted.
-  float* gradient_total(const Array& x) {
-    if (n_inputs_ == inputs_.size()) return nullptr;
-    float* total = input("the data's gradient", x.shape).data;
-    require(output("the data's gradient", x.shape) == total, "the data's gradient is not aliased");
-    return total;
-  }
-
+  bool has_outputs() const { return n_outputs_ < outputs_.size(); }
   bool has_sizes() const { return n_sizes_ < sizes_.size(); }
 
   void require_all_used() const {
-    require(!has_sizes() && n_inputs_ == inputs_.size() && n_outputs_ == outputs_.size(),
+    require(!has_sizes() && n_inputs_ == inputs_.size() && !has_outputs(),
             "there are too many sizes, arguments or results");
   }
 

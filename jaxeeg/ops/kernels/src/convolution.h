@@ -83,8 +83,9 @@ class Convolution {
   void backward() {
     float* d_kernel = call_.output("kernel's gradient", kernel_.shape);
     float* d_bias = ending_.begin_backward();
-    float* dx = call_.gradient_total(x_);
+    float* dx = call_.has_outputs() ? call_.output("x's gradient", x_.shape) : nullptr;
     call_.require_all_used();
+    if (dx) clear(dx, x_.shape[0] * call_.batch * x_.shape[2] * n_in_);
     const Scratch transposed = dx ? transposed_weights() : Scratch(0);
     const TaskSums kernel_sums(n_tasks_, n_places_ * depth_, out_.n_channels);
     const TaskSums bias_sums(n_tasks_, 1, out_.n_channels);

@@ -35,63 +35,46 @@
 
 namespace jaxeeg {
 
-// The sum over a sliding window of frames that comes ahead of the convolution.
-struct TimePool {
-  Index size, stride;
+// A feature map and its gradient. Each lies in memory as (batch, time, rows, columns, channels).
+struct FeatureMap {
+  Grid grid;
+  Index n_times, n_channels;
+  float *values, *gradient;
+
+  Index frame_size() const { return grid.n_cells() * n_channels; }
+  Index example_size() const { return n_times * frame_size(); }
 };
 
-// The arguments that the forward and backward passes share.
-struct DenseInputs {
-  const float *scale, *shift, *kernel, *bias;
-  std::vector<Array> parts;
-  Grid grid;
-  Index n_times, n_in, n_out;
+// Scale, shift, ReLU, a convolution with a bias, and the sum over a pool.
+struct Layer {
+  std::vector<FeatureMap> inputs;  // They are joined along their `n_in` channels.
+  FeatureMap output;
+  Index n_in;
+  Pool pool;
+  const float *scale, *shift, *kernel, *bias;  // The kernel has shape (taps, in, out).
+};
 
-  // The kernel has `side` x `side` taps.
-  DenseInputs(Call& call, Index side) {
-    const Index n_parts = call.size("the number of input arrays", 1);
-    const Array scales = call.input("scale", {kAny});
-    scale = scales.data;
-    n_in = scales.shape[0];
-    shift = call.input("shift", {n_in}).data;
-    const Array weights = call.input("kernel", {side, side, n_in, kAny});
-    kernel = weights.data;
-    n_out = weights.shape[3];
-    bias = call.input("bias", {n_out}).data;
-    Shape shape = {kAny, kAny, call.batch, kAny, kAny};
-    Index n_channels = 0;
-    for (Index i = 0; i < n_parts; ++i) {
-      parts.push_back(call.input("x", shape));
-      shape = parts.back().shape;
-      n_channels += std::exchange(shape[4], kAny);
-    }
-    require(n_channels == n_in, "x must have as many channels as scale");
-    grid = {shape[0], shape[1]};
-    n_times = shape[3];
-  }
+struct LayerGradients {
+  float *scale, *shift, *kernel, *bias;
 };
 
 template <class Transform>
 class DenseLayer {
  public:
-  DenseLayer(Call& call, const DenseInputs& in, Transform transform, TimePool pool)
+  DenseLayer(const Call& call, const Layer& layer)
       : call_(call),
-        in_(in),
-        transform_(transform),
-        pool_(pool),
-        n_times_out_((in.n_times - pool.size) / pool.stride + 1),
-        n_frames_(call.n_real * n_times_out_),
-        width_(padded(in.n_out)),
-        n_points_(transform.n_points()),
+        layer_(layer),
+        in_(layer.inputs[0]),
+        out_(layer.output),
+        transform_(in_.grid, out_.grid),
+        n_frames_(call.n_real * out_.n_times),
+        width_(padded(out_.n_channels)),
+        n_points_(transform_.n_points()),
         n_kernel_points_(Transform::kSharesKernel ? 1 : n_points_) {}
 
-  // Each task takes one tile of frames through all slices.
-  void forward() {
-    float* y = call_.output("y", output_shape());
-    float* sums = call_.output("sums", {2, in_.n_out});
-    call_.require_all_used();
-
-    const std::vector<Slice> slices = slices_of(kForwardSlice, {});
+  // Writes the output and its `sums`. Each task takes one tile of frames through all slices.
+  void forward(float* sums) const {
+    const std::vector<Slice> slices = slices_of(kForwardSlice);
     const Scratch kernels(slices.size() * n_kernel_points_ * kForwardSlice * width_);
     const auto kernel_of = [&](Index slice) {
       return kernels.data() + slice * n_kernel_points_ * kForwardSlice * width_;
@@ -101,7 +84,7 @@ class DenseLayer {
 
     const Index n_tiles = divide_up(n_frames_, TF);
     const Index signal_step = spaced(TF * kForwardSlice), product_step = spaced(TF * width_);
-    const TaskSums tile_sums(n_tiles, 2, in_.n_out);
+    const TaskSums tile_sums(n_tiles, 2, out_.n_channels);
     const Index n_scratch = n_cell_floats() + n_points_ * (signal_step + product_step);
     run_tasks(call_.pool, n_tiles, n_scratch, [&](Index tile, float* cells) {
       float *signal = cells + n_cell_floats(), *products = signal + n_points_ * signal_step;
@@ -122,45 +105,28 @@ class DenseLayer {
       }
       for_each_run(frames, width_, [&](Frames run, Index offset) {
         transform_.from_points(kOutput, products + offset, product_step, cells, run.n * width_);
-        write_output(run, cells, y, tile_sums.of(tile));
+        write_output(run, cells, tile_sums.of(tile));
       });
     });
     tile_sums.write(sums);
-    const Index n_padding = call_.batch * n_times_out_ - n_frames_;
-    clear(y + n_frames_ * output_frame_step(), n_padding * output_frame_step());
   }
 
+  // Adds to the gradients of the inputs and to the `totals`, and writes the bias's gradient.
+  //
   // The frames go in spans of several tiles. First the output's gradient is transformed, a tile to
   // a task. Then each task takes one slice through the span, and no other writes its gradients.
-  void backward() {
-    const float* y = call_.input("y", output_shape()).data;
-    call_.input("sums", {2, in_.n_out});
-    const float* dy = call_.input("y's gradient", output_shape()).data;
-    const float* d_sums = call_.input("the sums' gradient", {2, in_.n_out}).data;
-    const Grid taps = transform_.grid(kKernel);
-    const Gradients totals = {
-        call_.output("scale's gradient", {in_.n_in}), call_.output("shift's gradient", {in_.n_in}),
-        call_.output("kernel's gradient", {taps.rows, taps.columns, in_.n_in, in_.n_out})};
-    float* d_bias = call_.output("bias's gradient", {in_.n_out});
-    std::vector<float*> dx;
-    for (const Array& part : in_.parts) dx.push_back(call_.gradient_total(part));
-    require(dx.back(), "the data's gradient is missing");
-    call_.require_all_used();
-    clear(totals.scale, in_.n_in);
-    clear(totals.shift, in_.n_in);
-    clear(totals.kernel, taps.n_cells() * in_.n_in * in_.n_out);
-
-    const std::vector<Slice> slices = slices_of(kBackwardSlice, dx);
+  void backward(const float* d_sums, const LayerGradients& totals) const {
+    const std::vector<Slice> slices = slices_of(kBackwardSlice);
     const Index n_tiles = divide_up(n_frames_, kTile);
     const Index span_tiles = divide_up(n_tiles, std::max<Index>(divide_up(n_tiles, SPAN), 1));
     const Scratch d_products(span_tiles * n_points_ * gradient_step());
-    const TaskSums bias_sums(n_tiles, 1, in_.n_out);
+    const TaskSums bias_sums(n_tiles, 1, out_.n_channels);
     for (Index first = 0; first < n_tiles; first += span_tiles) {
       const Index n = std::min(span_tiles, n_tiles - first);
       run_tasks(call_.pool, n, n_cell_floats(), [&](Index i, float* cells) {
         float* points = d_products.data() + i * n_points_ * gradient_step();
         for_each_run(frames_of(first + i), width_, [&](Frames run, Index offset) {
-          read_output_gradient(run, y, dy, d_sums, cells, bias_sums.of(first + i));
+          read_output_gradient(run, d_sums, cells, bias_sums.of(first + i));
           transform_.to_points(kOutput, cells, run.n * width_, points + offset, gradient_step());
         });
       });
@@ -168,7 +134,7 @@ class DenseLayer {
         backward_slice(slices[i], first, n, d_products.data(), scratch, totals);
       });
     }
-    bias_sums.write(d_bias);
+    bias_sums.write(totals.bias);
   }
 
  private:
@@ -190,15 +156,6 @@ class DenseLayer {
     Index first_channel, n_channels;  // Among the channels of all arrays.
   };
 
-  struct Gradients {
-    float *scale, *shift, *kernel;
-  };
-
-  Shape output_shape() const {
-    const Grid grid = transform_.grid(kOutput);
-    return {grid.rows, grid.columns, call_.batch, n_times_out_, in_.n_out};
-  }
-  Index output_frame_step() const { return transform_.grid(kOutput).n_cells() * in_.n_out; }
   Index gradient_step() const { return spaced(kTile * width_); }
   Index kernel_step() const { return spaced(kBackwardSlice * width_); }
   Index kernel_point(Index point) const { return Transform::kSharesKernel ? 0 : point; }
@@ -217,28 +174,28 @@ class DenseLayer {
 
   // The first of the input's frames that an output frame reads.
   Index input_frame(Index frame) const {
-    return frame / n_times_out_ * in_.n_times + frame % n_times_out_ * pool_.stride;
+    return frame / out_.n_times * in_.n_times + frame % out_.n_times * layer_.pool.stride;
   }
 
   // Fetches what `frames` read of a slice's `values`, in one turn for each point.
   Prefetcher prefetcher(const Slice& slice, const float* values, Frames frames) const {
     if (frames.n <= 0 || !PF) return {values, 0, 0, 0, 1};
     const Index first = input_frame(frames.first);
-    const Index n = input_frame(frames.first + frames.n - 1) + pool_.size - first;
+    const Index n = input_frame(frames.first + frames.n - 1) + layer_.pool.n_times - first;
     return {values + first * slice.frame_step, n * in_.grid.n_cells(), slice.cell_step,
             slice.n_channels, n_points_};
   }
 
-  std::vector<Slice> slices_of(Index most, const std::vector<float*>& dx) const {
+  std::vector<Slice> slices_of(Index most) const {
     std::vector<Slice> slices;
     Index first = 0;
-    for (std::size_t i = 0; i < in_.parts.size(); ++i) {
-      const Index n = in_.parts[i].shape[4];
-      for (Index k = 0; k < n; k += most) {
-        slices.push_back({in_.parts[i].data + k, dx.empty() ? nullptr : dx[i] + k,
-                          in_.grid.n_cells() * n, n, first + k, std::min(most, n - k)});
+    for (const FeatureMap& map : layer_.inputs) {
+      for (Index k = 0; k < map.n_channels; k += most) {
+        slices.push_back({map.values + k, map.gradient ? map.gradient + k : nullptr,
+                          map.frame_size(), map.n_channels, first + k,
+                          std::min(most, map.n_channels - k)});
       }
-      first += n;
+      first += map.n_channels;
     }
     return slices;
   }
@@ -257,7 +214,7 @@ class DenseLayer {
   void transform_kernel(const Slice& slice, float* taps, float* points) const {
     for_each_run({slice.first_channel, slice.n_channels}, width_, [&](Frames run, Index offset) {
       for_each_weight(run, taps, [&](Index weight, float* tap, auto lanes) {
-        store(tap, lanes.load(in_.kernel + weight));
+        store(tap, lanes.load(layer_.kernel + weight));
       });
       transform_.to_points(kKernel, taps, run.n * width_, points + offset,
                            slice.n_channels * width_);
@@ -269,9 +226,9 @@ class DenseLayer {
   void for_each_weight(Frames channels, float* taps, Visit visit) const {
     for (Index tap = 0; tap < transform_.grid(kKernel).n_cells(); ++tap) {
       for (Index i = 0; i < channels.n; ++i) {
-        const Index row = (tap * in_.n_in + channels.first + i) * in_.n_out;
+        const Index row = (tap * layer_.n_in + channels.first + i) * out_.n_channels;
         float* to = taps + (tap * channels.n + i) * width_;
-        for_each_vector(in_.n_out, [&](Index k, auto lanes) { visit(row + k, to + k, lanes); });
+        for_each_vector(out_.n_channels, [&](Index k, auto lanes) { visit(row + k, to + k, lanes); });
       }
     }
   }
@@ -279,13 +236,13 @@ class DenseLayer {
   // Fills `points` with the slice's kernel, as (points, out, padded channels).
   void transform_transposed_kernel(const Slice& slice, float* taps, float* points) const {
     const Index width = padded(slice.n_channels), n_taps = transform_.grid(kKernel).n_cells();
-    for_each_run({0, in_.n_out}, width, [&](Frames run, Index offset) {
+    for_each_run({0, out_.n_channels}, width, [&](Frames run, Index offset) {
       if (width > slice.n_channels) clear(taps, n_taps * run.n * width);
       for (Index tap = 0; tap < n_taps; ++tap) {
         for (Index o = 0; o < run.n; ++o) {
-          const float* from = in_.kernel + (tap * in_.n_in + slice.first_channel) * in_.n_out;
+          const float* from = layer_.kernel + (tap * layer_.n_in + slice.first_channel) * out_.n_channels;
           float* to = taps + (tap * run.n + o) * width;
-          for (Index i = 0; i < slice.n_channels; ++i) to[i] = from[i * in_.n_out + run.first + o];
+          for (Index i = 0; i < slice.n_channels; ++i) to[i] = from[i * out_.n_channels + run.first + o];
         }
       }
       transform_.to_points(kKernel, taps, run.n * width, points + offset, kernel_step());
@@ -296,14 +253,14 @@ class DenseLayer {
   void transform_input(const Slice& slice, Frames frames, float* cells, float* points,
                        Index step) const {
     const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
-    const Index frame_step = slice.frame_step, cell_step = slice.cell_step, n_pooled = pool_.size;
+    const Index frame_step = slice.frame_step, cell_step = slice.cell_step, n_pooled = layer_.pool.n_times;
     for_each_run(frames, width, [&](Frames run, Index offset) {
       const Index length = run.n * width;
       for (Index f = 0; f < run.n; ++f) {
         const float* frame = slice.x + input_frame(run.first + f) * frame_step;
         for_each_vector(slice.n_channels, [&](Index k, auto lanes) {
-          const Vec scale = lanes.load(in_.scale + slice.first_channel + k);
-          const Vec shift = lanes.load(in_.shift + slice.first_channel + k);
+          const Vec scale = lanes.load(layer_.scale + slice.first_channel + k);
+          const Vec shift = lanes.load(layer_.shift + slice.first_channel + k);
           const float* x = frame + k;
           float* to = cells + f * width + k;
           for (Index cell = 0; cell < n_cells; ++cell, x += cell_step, to += length) {
@@ -326,15 +283,15 @@ class DenseLayer {
                           float* d_scale, float* d_shift) const {
     const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
     const Index frame_step = slice.frame_step, cell_step = slice.cell_step;
-    const Index n_pooled = Transform::kSharesKernel ? pool_.size : 1;
+    const Index n_pooled = Transform::kSharesKernel ? layer_.pool.n_times : 1;
     for_each_run(frames, width, [&](Frames run, Index offset) {
       const Index length = run.n * width;
       transform_.from_points(kSignal, points + offset, kSignalStep, cells, length);
       for (Index f = 0; f < run.n; ++f) {
         const Index frame = input_frame(run.first + f) * frame_step;
         for_each_vector(slice.n_channels, [&](Index k, auto lanes) {
-          const Vec scale = lanes.load(in_.scale + slice.first_channel + k);
-          const Vec shift = lanes.load(in_.shift + slice.first_channel + k);
+          const Vec scale = lanes.load(layer_.scale + slice.first_channel + k);
+          const Vec shift = lanes.load(layer_.shift + slice.first_channel + k);
           const float *x = slice.x + frame + k, *from = cells + f * width + k;
           float* dx = slice.dx + frame + k;
           Vec scale_sum = {}, shift_sum = {};
@@ -356,36 +313,37 @@ class DenseLayer {
   }
 
   // Adds the bias to the output's `cells`, stores them in `y`, and adds them to the `sums`.
-  void write_output(Frames run, const float* cells, float* y, float* sums) const {
-    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = in_.n_out;
+  void write_output(Frames run, const float* cells, float* sums) const {
+    const Index n_cells = out_.grid.n_cells(), cell_step = out_.n_channels;
     const Index length = run.n * width_;
     for (Index f = 0; f < run.n; ++f) {
-      const float weight = call_.mask[(run.first + f) / n_times_out_];
-      for_each_vector(in_.n_out, [&](Index k, auto lanes) {
-        const Vec bias = lanes.load(in_.bias + k);
+      const float weight = call_.mask[(run.first + f) / out_.n_times];
+      for_each_vector(out_.n_channels, [&](Index k, auto lanes) {
+        const Vec bias = lanes.load(layer_.bias + k);
         const float* from = cells + f * width_ + k;
-        float* to = y + (run.first + f) * output_frame_step() + k;
+        float* to = out_.values + (run.first + f) * out_.frame_size() + k;
         MomentSums of_frame;
         for (Index cell = 0; cell < n_cells; ++cell, from += length, to += cell_step) {
           const Vec value = load(from) + bias;
           lanes.store(to, value);
           of_frame.add(value);
         }
-        of_frame.add_into(sums + k, in_.n_out, weight);
+        of_frame.add_into(sums + k, out_.n_channels, weight);
       });
     }
   }
 
   // Fills `cells` with the output's whole gradient, and adds that to the bias's.
-  void read_output_gradient(Frames run, const float* y, const float* dy, const float* d_sums,
+  void read_output_gradient(Frames run, const float* d_sums,
                             float* cells, float* d_bias) const {
-    const Index n_cells = transform_.grid(kOutput).n_cells(), cell_step = in_.n_out;
+    const Index n_cells = out_.grid.n_cells(), cell_step = out_.n_channels;
     const Index length = run.n * width_;
     for (Index f = 0; f < run.n; ++f) {
-      const float weight = call_.mask[(run.first + f) / n_times_out_];
-      for_each_vector(in_.n_out, [&](Index k, auto lanes) {
-        const MomentGradient of_moments(d_sums + k, in_.n_out, weight, lanes);
-        Index at = (run.first + f) * output_frame_step() + k;
+      const float weight = call_.mask[(run.first + f) / out_.n_times];
+      for_each_vector(out_.n_channels, [&](Index k, auto lanes) {
+        const MomentGradient of_moments(d_sums + k, out_.n_channels, weight, lanes);
+        const float *y = out_.values, *dy = out_.gradient;
+        Index at = (run.first + f) * out_.frame_size() + k;
         float* to = cells + f * width_ + k;
         Vec sum = {};
         for (Index cell = 0; cell < n_cells; ++cell, at += cell_step, to += length) {
@@ -400,7 +358,7 @@ class DenseLayer {
 
   // Adds one slice's gradients over `n_tiles` tiles. `d_products` has their transformed gradients.
   void backward_slice(const Slice& slice, Index first_tile, Index n_tiles, const float* d_products,
-                      float* cells, const Gradients& totals) const {
+                      float* cells, const LayerGradients& totals) const {
     const Index width = padded(slice.n_channels);
     float* signal = cells + n_cell_floats();
     float* kernel = signal + n_points_ * kSignalStep;
@@ -420,7 +378,7 @@ class DenseLayer {
         multiply({slice.n_channels, frames.n, width_, 1, width, has_begun}, values, d_products,
                  d_kernel + at);
         next.take_turn();
-        multiply({frames.n, in_.n_out, width, width_, 1, false}, d_products, kernel + at, values);
+        multiply({frames.n, out_.n_channels, width, width_, 1, false}, d_products, kernel + at, values);
       }
       add_input_gradient(slice, frames, signal, cells, d_scale, d_shift);
     }
@@ -436,29 +394,13 @@ class DenseLayer {
     });
   }
 
-  Call& call_;
-  const DenseInputs in_;
+  const Call& call_;
+  const Layer& layer_;
+  const FeatureMap &in_, &out_;  // All inputs have the grid and the frames of the first.
   const Transform transform_;
-  const TimePool pool_;
-  const Index n_times_out_, n_frames_;
+  const Index n_frames_;
   const Index width_;  // The output's channels, padded.
   const Index n_points_, n_kernel_points_;
 };
-
-// A dense layer with a 3x3 kernel.
-inline DenseLayer<TileTransform> dense_layer(Call& call) {
-  const DenseInputs in(call, 3);
-  require(std::max(in.grid.rows, in.grid.columns) <= toom_cook::kMaxSide, "the grid is too large");
-  return {call, in, TileTransform(in.grid), {1, 1}};
-}
-
-// A transition, or with a window of one cell and one frame, a dense layer with a 1x1 kernel.
-inline DenseLayer<PoolTransform> transition(Call& call) {
-  const DenseInputs in(call, 1);
-  const Index n_times = call.size("the window's frames", 1, in.n_times);
-  const Grid window = {call.size("the window's rows", 1, in.grid.rows),
-                       call.size("the window's columns", 1, in.grid.columns)};
-  return {call, in, PoolTransform(in.grid, window), {n_times, call.size("the stride", 1)}};
-}
 
 }  // namespace jaxeeg

@@ -16,13 +16,25 @@ struct Grid {
   Index n_cells() const { return rows * columns; }
 };
 
+// A sliding window of frames and cells. In space its stride is 1.
+struct Pool {
+  Index n_times;
+  Grid window;
+  Index stride;
+
+  Index size() const { return n_times * window.n_cells(); }
+  Grid output(Grid input) const {
+    return {input.rows - window.rows + 1, input.columns - window.columns + 1};
+  }
+};
+
 // A size-keeping 3x3 convolution, with the whole grid as one Toom-Cook tile. A grid of 5x6 cells
 // takes 56 products, where the direct sum takes 208.
 class TileTransform {
  public:
   static constexpr bool kSharesKernel = false;
 
-  explicit TileTransform(Grid input) : input_(input) {}
+  TileTransform(Grid input, Grid) : input_(input) {}
 
   Grid grid(Role role) const { return role == kKernel ? Grid{3, 3} : input_; }
   Index n_points() const { return (input_.rows + 2) * (input_.columns + 2); }
@@ -60,8 +72,7 @@ class PoolTransform {
  public:
   static constexpr bool kSharesKernel = true;
 
-  PoolTransform(Grid input, Grid window)
-      : input_(input), output_{input.rows - window.rows + 1, input.columns - window.columns + 1} {}
+  PoolTransform(Grid input, Grid output) : input_(input), output_(output) {}
 
   Grid grid(Role role) const {
     return role == kSignal ? input_ : role == kOutput ? output_ : Grid{1, 1};

@@ -1,17 +1,16 @@
 // The library's two entry points: the handler that XLA calls, and a question about the processor.
 #include <string_view>
 
-#include "dense_layer.h"
 #include "endings.h"
 #include "norm_relu.h"
+#include "trunk.h"
 
 namespace jaxeeg {
 namespace {
 
 void run(std::string_view kernel, bool is_backward, Call& call) {
   const auto pass = [=](auto&& op) { is_backward ? op.backward() : op.forward(); };
-  if (kernel == "dense_layer") return pass(dense_layer(call));
-  if (kernel == "transition") return pass(transition(call));
+  if (kernel == "trunk") return pass(Trunk(call));
   if (kernel == "stem") return pass(Convolution<PoolRelu>(call));
   if (kernel == "conv") return pass(Convolution<WithMoments>(call));
   if (kernel == "conv_relu_mean") return pass(Convolution<ReluMean>(call));

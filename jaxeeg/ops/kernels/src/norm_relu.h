@@ -33,8 +33,7 @@ class NormRelu {
     const float *x = x_.data, *dy = call_.input("y's gradient", x_.shape).data;
     float* d_scale = call_.output("scale's gradient", scale_.shape);
     float* d_shift = call_.output("shift's gradient", scale_.shape);
-    float* dx = call_.gradient_total(x_);
-    require(dx, "the data's gradient is missing");
+    float* dx = call_.output("x's gradient", x_.shape);
     call_.require_all_used();
     const TaskSums scale_sums(n_tasks_, 1, x_.shape[1]), shift_sums(n_tasks_, 1, x_.shape[1]);
     for_each_column([&, x, dy, dx](Index task, Index k, Range rows, Vec scale, Vec shift,
@@ -45,7 +44,7 @@ class NormRelu {
         const Vec gradient = relu_gradient(value * scale + shift, lanes.load(dy + at));
         scale_sum += gradient * value;
         shift_sum += gradient;
-        lanes.store(dx + at, lanes.load(dx + at) + gradient * scale);
+        lanes.store(dx + at, gradient * scale);
       }
       add_to(scale_sums.of(task) + k, scale_sum);
       add_to(shift_sums.of(task) + k, shift_sum);
