@@ -17,10 +17,11 @@ from jaxeeg.training.buckets import PADDING
 from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import Placement
 from jaxeeg.training.feed import Feed
+from jaxeeg.training.packed import packed
 from jaxeeg.training.profiling import Timers
 from jaxeeg.training.programs import Program, Programs
 from jaxeeg.training.source import InMemory
-from jaxeeg.training.step import flattened, train_step
+from jaxeeg.training.step import train_step
 
 _DISPATCH_S = 0.2
 _MOST_PASSES = 512
@@ -77,14 +78,14 @@ class Runner:
     def flops(self) -> float:
         """Of a training step, for each example. A batch's rows of padding don't count."""
         total, stage = 0, self._workload.stage
-        state, unflatten = flattened(*self._feed.placement.get(self._state))
+        state = packed(*self._feed.placement.get(self._state))
         signal = jax.ShapeDtypeStruct((self._feed.n_channels, stage.n_times), np.float32)
         for rows, n_times in zip(self._schedule.rows[0], self._schedule.n_times, strict=True):
             rows = rows[rows != PADDING]
             metadata = {name: values[rows] for name, values in self._metadata.items()}
             real = Batch(np.zeros_like(rows), metadata, np.ones(len(rows), np.float32))
             whole = replace(stage, n_times=int(n_times), buckets=())
-            step = partial(train_step, whole, self._workload.batch_statistics, unflatten)
+            step = partial(train_step, whole, self._workload.batch_statistics)
             total += count_flops(step, state, signal, real)
         return total / len(self._workload.lengths)
 

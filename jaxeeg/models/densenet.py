@@ -26,7 +26,7 @@ _PART_SAMPLES = {"tpu": 1024, "cpu": 128, "kernels": 1024}
 
 
 class Stem(nn.Module):
-    """Convolution of the ``cells`` by a kernel of this ``shape``, batch norm, ReLU and a 3x3 max pool."""
+    """Convolution of the grid by a kernel of this ``shape``, batch norm, ReLU and a max pool."""
 
     shape: tuple[int, ...]
     cells: Cells
@@ -141,7 +141,8 @@ class DenseNet(GridModule, kw_only=True):
         side, backend = self.stem_kernel_size, self.backend
         shape = self.temporal_kernel_size, side, side, 1, self.n_stem_filters
         y = Stem(shape, self.cells_for(x), backend, name="stem")(x, mode)
-        if fits_trunk(y, self.kernel_size, jax.tree.leaves(self.variables["params"]), backend):
+        stored = self.variables["params"], self.variables["batch_stats"]
+        if fits_trunk(y, self.kernel_size, jax.tree.leaves(stored), backend):
             y = Deferred.after(y)
         sizes = self.n_layers, self.growth_rate, self.kernel_size, self.bottleneck
         for i in range(self.n_blocks):
@@ -152,8 +153,8 @@ class DenseNet(GridModule, kw_only=True):
                 y = Transition(n_out, *pool, backend, name=f"transition{i}")(y, mode)
         norm = BatchNorm(mode.use_running_average, name="norm")
         if isinstance(y, Deferred):
-            variables = norm.declare(y.n_channels)
-            means = y.relu_global_mean(variables, norm.is_frozen, mode.mask, mode.n_real)
+            momentum = None if norm.is_frozen else norm.momentum
+            means = y.relu_global_mean(norm.declare(y.n_channels), momentum, mode.mask, mode.n_real)
         else:
             means = relu_global_mean(y, norm(y.moments), backend)
         return dense(means, self.n_classes, "classifier")

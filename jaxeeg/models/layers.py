@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxeeg.ops.backend import Backend
 from jaxeeg.ops.conv_norm import conv_norm
 from jaxeeg.ops.dropout import drop
-from jaxeeg.ops.norm import Affine, Moments
+from jaxeeg.ops.norm import Affine, Moments, NormVariables, track
 from jaxeeg.ops.time_major import frame_moments, scale_and_shift
 from jaxeeg.ops.time_major_conv import UNPADDED, Padding, Triple
 from jaxeeg.signal.grid import Cells
@@ -92,32 +92,6 @@ def dense(x: jax.Array, n_out: int, name: str, glorot: bool = False) -> jax.Arra
     return Dense(n_out, glorot, name=name)(x)
 
 
-class NormVariables(NamedTuple):
-    """A batch norm's parameters and running statistics, each of shape (channels,)."""
-
-    gain: jax.Array
-    offset: jax.Array
-    mean: nn.Variable
-    var: nn.Variable
-    momentum: float
-
-    @property
-    def running(self) -> tuple[jax.Array, jax.Array]:
-        return self.mean.value, self.var.value
-
-    def track(self, batch: Moments) -> tuple[jax.Array, jax.Array]:
-        """Move the running statistics towards the batch's. Returns those to normalise by."""
-        mean, var = self.running
-        # A last batch of one example gives a dense layer one value, which has no spread.
-        has_spread = batch.n_values > 1
-        correction = batch.n_values / jnp.maximum(batch.n_values - 1, 1)
-        new_mean = jnp.where(has_spread, batch.mean, mean)
-        new_var = jnp.where(has_spread, batch.var, var)
-        self.mean.value = mean + self.momentum * (new_mean - mean)
-        self.var.value = var + self.momentum * (new_var * correction - var)
-        return new_mean, new_var
-
-
 class BatchNorm(nn.Module):
     """Turns a batch's moments into the scale and shift that normalise it.
 
@@ -138,7 +112,6 @@ class BatchNorm(nn.Module):
             self.param("bias", nn.initializers.zeros, shape),
             self.variable("batch_stats", "mean", jnp.zeros, shape),
             self.variable("batch_stats", "var", jnp.ones, shape),
-            self.momentum,
         )
 
     @property
@@ -147,7 +120,10 @@ class BatchNorm(nn.Module):
 
     def __call__(self, batch: Moments) -> Affine:
         variables = self.declare(len(batch.mean))
-        mean, var = variables.running if self.is_frozen else variables.track(batch)
+        mean, var = variables.mean.value, variables.var.value
+        if not self.is_frozen:
+            (mean, var), running = track(mean, var, batch, self.momentum)
+            variables.mean.value, variables.var.value = running
         scale = variables.gain * jax.lax.rsqrt(var + self.epsilon)
         return Affine(scale, variables.offset - mean * scale)
 

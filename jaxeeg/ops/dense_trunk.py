@@ -6,7 +6,7 @@ describe the network for both.
 
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Protocol, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,7 @@ import numpy as np
 
 from jaxeeg.ops.backend import Backend, uses_kernels
 from jaxeeg.ops.kernels.trunk import MAX_SIDE, Layer, Trunk
-from jaxeeg.ops.norm import ConcatFeatures, Moments
-
-
-class NormArrays(Protocol):
-    """A batch norm's parameters and running statistics, each of shape (channels,)."""
-
-    @property
-    def gain(self) -> jax.Array: ...
-    @property
-    def offset(self) -> jax.Array: ...
-    @property
-    def running(self) -> tuple[jax.Array, jax.Array]: ...
-
-    def track(self, batch: Moments) -> object:
-        """Move the running statistics towards a batch's."""
+from jaxeeg.ops.norm import ConcatFeatures, Moments, NormVariables, track
 
 
 def fits_trunk(x: ConcatFeatures, side: int, weights: list[jax.Array], backend: Backend) -> bool:
@@ -44,7 +30,7 @@ class _Collected:
     x: ConcatFeatures
     shapes: list[tuple[int, ...]]
     layers: list[Layer] = field(default_factory=list)
-    norms: list[NormArrays] = field(default_factory=list)
+    norms: list[NormVariables] = field(default_factory=list)
     weights: list[jax.Array] = field(default_factory=list)
 
 
@@ -69,7 +55,7 @@ class Deferred:
 
     def then(
         self,
-        norm: NormArrays,
+        norm: NormVariables,
         kernel: jax.Array,
         bias: jax.Array,
         window: tuple[int, int, int] = (1, 1, 1),
@@ -86,12 +72,13 @@ class Deferred:
         return replace(self, _maps=(len(collected.layers),))
 
     def relu_global_mean(
-        self, norm: NormArrays, use_running_average: bool, mask: jax.Array, n_real: jax.Array | None
+        self, norm: NormVariables, momentum: float | None, mask: jax.Array, n_real: jax.Array | None
     ) -> jax.Array:
         """Run all layers, and then ``norm``, ReLU and the mean over cells and time.
 
         Args:
-            use_running_average: Otherwise the norms use the batch's moments, and track them.
+            momentum: The rate at which every norm tracks the batch's moments, which it then
+                normalises by. With None, the norms use their running statistics.
             mask: 1 for each example that counts towards the moments, with shape (batch,).
             n_real: If given, the examples from this one on only pad the batch, and are skipped.
 
@@ -101,17 +88,24 @@ class Deferred:
         collected, n = self._collected, self.n_channels
         n_rows, n_columns, _, n_times, _ = collected.shapes[self._maps[0]]
         # That is a transition whose kernel changes nothing, and whose window holds everything.
-        self.then(norm, jnp.eye(n, dtype="f")[None], jnp.zeros(n, "f"), (n_times, n_rows, n_columns))
-        rows = zip(*(norm.running for norm in collected.norms), strict=True)
-        weights = jnp.concatenate(collected.weights), jnp.stack([*map(jnp.concatenate, rows)])
+        whole = n_times, n_rows, n_columns
+        self.then(norm, jnp.eye(n, dtype="f")[None], jnp.zeros(n, "f"), whole)
+
+        # The statistics are joined in Flax's order too, and then sorted into means and variances.
+        statistics = [row for norm in collected.norms for row in (norm.mean, norm.var)]
+        sizes = [len(row.value) for row in statistics]
+        order = np.argsort(np.repeat(np.arange(len(sizes)) % 2, sizes), kind="stable")
+        running = jnp.concatenate([row.value for row in statistics])[order].reshape(2, -1)
+
+        trunk = Trunk(tuple(collected.layers), use_running_average=momentum is None)
         data = *collected.x.parts, jnp.stack(collected.x.moments[:2])
-        trunk = Trunk(tuple(collected.layers), use_running_average)
-        means, moments = trunk(weights, data, mask, n_real)
-        if not use_running_average:
-            ends = np.cumsum([len(norm.gain) for norm in collected.norms])[:-1]
-            of_norms = zip(*(jnp.split(row, ends) for row in moments), strict=True)
-            n_examples = jnp.maximum(mask.sum(), 1)
-            for one, layer, (mean, var) in zip(collected.norms, trunk.layers, of_norms, strict=True):
-                n_values = prod(collected.shapes[layer.reads[0]][:-1]) // len(mask)
-                one.track(Moments(mean, var, n_examples * n_values))
+        means, moments = trunk((jnp.concatenate(collected.weights), running), data, mask, n_real)
+        if momentum is not None:
+            inputs = (collected.shapes[layer.reads[0]] for layer in trunk.layers)
+            per_example = np.repeat([prod(shape[:-1]) // len(mask) for shape in inputs], sizes[::2])
+            batch = Moments(moments[0], moments[1], jnp.maximum(mask.sum(), 1) * per_example)
+            _, tracked = track(running[0], running[1], batch, momentum)
+            rows = jnp.split(jnp.concatenate(tracked)[np.argsort(order)], np.cumsum(sizes)[:-1])
+            for variable, row in zip(statistics, rows, strict=True):
+                variable.value = row
         return means.reshape(len(mask), n)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from flax.core.scope import Variable
 
 Parts = tuple[jax.Array, ...]
 
@@ -45,6 +46,26 @@ class Affine(NamedTuple):
 
 
 Norm = Callable[[Moments], Affine]
+
+
+class NormVariables(NamedTuple):
+    """A batch norm's parameters and running statistics, each of shape (channels,)."""
+
+    gain: jax.Array
+    offset: jax.Array
+    mean: Variable
+    var: Variable
+
+
+def track(mean: jax.Array, var: jax.Array, batch: Moments, momentum: float) -> tuple[Parts, Parts]:
+    """The mean and variance that normalise a batch, and then the new running ones."""
+    # A last batch of one example gives a dense layer one value, which has no spread.
+    has_spread = batch.n_values > 1
+    correction = batch.n_values / jnp.maximum(batch.n_values - 1, 1)
+    new_mean = jnp.where(has_spread, batch.mean, mean)
+    new_var = jnp.where(has_spread, batch.var, var)
+    running = mean + momentum * (new_mean - mean), var + momentum * (new_var * correction - var)
+    return (new_mean, new_var), running
 
 
 def masked_sums(x: jax.Array, mask: jax.Array, batch_axis: int) -> jax.Array:

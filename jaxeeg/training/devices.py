@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 
 from jaxeeg.errors import OutOfMemory
+from jaxeeg.training.packed import packed, unpacked
 
 _AXIS = "device"
 _CPU_PART_BYTES = 40_000_000
@@ -106,11 +107,11 @@ class Placement:
 
     def shapes_per_fold(self, tree: Any) -> Any:
         """The shapes of what `put` gives, where each slot has a ``tree`` of these shapes."""
-        return self.shapes_per_device(tree, self.folds_per_device)
+        return self.shapes_per_device(jax.eval_shape(packed, tree), self.folds_per_device)
 
     def put(self, trees: Sequence[Any]) -> Any:
-        """Stack one host pytree per slot, and place the result on the devices."""
-        return self.put_stacked(jax.tree.map(lambda *xs: np.stack(xs), *trees))
+        """Stack one host pytree per slot, with any variables `packed`, and place the result."""
+        return self.put_stacked(jax.tree.map(lambda *xs: np.stack(xs), *map(packed, trees)))
 
     def put_stacked(self, tree: Any) -> Any:
         """Place a pytree of host arrays, each of shape (slots, ...), on the devices."""
@@ -142,7 +143,8 @@ class Placement:
     def get(self, tree: Any) -> list[Any]:
         """The inverse of `put`."""
         stacked = self.get_stacked(tree)
-        return [jax.tree.map(lambda x, s=s: x[s, ...], stacked) for s in range(self.n_slots)]
+        slots = (jax.tree.map(lambda x, s=s: x[s, ...], stacked) for s in range(self.n_slots))
+        return [unpacked(slot) for slot in slots]
 
     def get_stacked(self, tree: Any) -> Any:
         """The inverse of `put_stacked`."""

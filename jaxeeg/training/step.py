@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.flatten_util import ravel_pytree
 
 from jaxeeg.models.base import Variables
 from jaxeeg.models.talkers import Talkers
 from jaxeeg.training import parts
 from jaxeeg.training.augmentation import mask_time
 from jaxeeg.training.batches import Batch, Signal, Table, gather
+from jaxeeg.training.packed import Packed, unpacked
 from jaxeeg.training.stage import Stage
 
 
@@ -46,34 +46,15 @@ def initial_state(stage: Stage, variables: Variables, seed: Any) -> State:
     return State(variables, optimiser, key, rate, jnp.zeros(()))
 
 
-def flattened(state: State) -> tuple[State, Callable[[jax.Array], Any]]:
-    """``state`` with its parameters as one vector, and the function that gives them back."""
-    vector, unflatten = ravel_pytree(state.variables["params"])
-    return _with_params(state, vector), unflatten
-
-
-def _with_params(state: State, params: Any) -> State:
-    return state._replace(variables={**state.variables, "params": params})
-
-
 def train_step(
-    stage: Stage,
-    batch_statistics: bool,
-    unflatten: Callable[[jax.Array], Any],
-    state: State,
-    signal: Signal,
-    batch: Batch,
+    stage: Stage, batch_statistics: bool, state: State, signal: Signal, batch: Batch
 ) -> State:
-    """The state after one batch. A batch of nothing but padding changes nothing.
-
-    Here the state's parameters are one vector, as `flattened` gives it. Their update is then one
-    kernel, where DenseNet's leaves would make hundreds.
-    """
-    network, vector, n_examples = stage.network, state.variables["params"], batch.mask.sum()
+    """The `packed` state after one batch. A batch of nothing but padding changes nothing."""
+    network, params, n_examples = stage.network, state.variables["params"], batch.mask.sum()
     key, next_key = jax.random.split(jax.random.wrap_key_data(state.key))
     n_envelopes = 2 * isinstance(network.heads[0], Talkers)
 
-    def share_of_loss(vector: jax.Array, part: Batch) -> tuple[jax.Array, Variables]:
+    def share_of_loss(params: Packed, part: Batch) -> tuple[jax.Array, Variables]:
         windows, metadata = gather(signal, part.starts, stage.n_times), part.metadata
         if augmentation := stage.recipe.augmentation:
             windows, metadata = augmentation.apply(
@@ -82,7 +63,7 @@ def train_step(
         if longest := stage.recipe.time_mask:
             windows = mask_time(jax.random.fold_in(key, 2), windows, metadata, longest)
         outputs, variables = network.apply(
-            {**state.variables, "params": unflatten(vector)},
+            unpacked({**state.variables, "params": params}),
             windows,
             part.mask,
             batch_statistics,
@@ -94,21 +75,24 @@ def train_step(
         tracked = {k: v for k, v in variables.items() if k == "batch_stats" and batch_statistics}
         return (losses * part.mask).sum() / jnp.maximum(n_examples, 1), tracked
 
-    (loss, tracked), gradient = parts.gradient(
-        stage, batch_statistics, share_of_loss, vector, batch
+    (loss, tracked), of_params = parts.gradient(
+        stage, batch_statistics, share_of_loss, params, batch
     )
+    gradient = of_params.vector
     if (penalty := network.penalty) is not None:
-        gradient += jax.grad(lambda vector: penalty(unflatten(vector)))(vector)
-    update = _optimiser(stage, state.learning_rate).update
+        gradient += jax.grad(lambda params: penalty(params.tree()))(params).vector
     if stage.recipe.coupled_decay:
-        gradient += stage.recipe.weight_decay * vector
-    updates, optimiser = update(gradient, state.optimiser, vector)
-    vector = optax.apply_updates(vector, updates)
-    if len({leaf.dtype for leaf in jax.tree.leaves(unflatten(vector))}) > 1:
+        gradient += stage.recipe.weight_decay * params.vector
+    update = _optimiser(stage, state.learning_rate).update
+    updates, optimiser = update(gradient, state.optimiser, params.vector)
+    params = params.replace(vector=optax.apply_updates(params.vector, updates))
+    if len({dtype for _, dtype in params.leaves}) > 1:
         # Narrower parameters are rounded at every step, and not only where the host wakes.
-        vector = ravel_pytree(unflatten(vector))[0]
+        params = Packed.of(params.tree())
+    if tracked and isinstance(state.variables["batch_stats"], Packed):
+        tracked = {"batch_stats": Packed.of(tracked["batch_stats"])}
     stepped = state._replace(
-        variables={**state.variables, **tracked, "params": vector},
+        variables={**state.variables, **tracked, "params": params},
         optimiser=optimiser,
         key=jax.random.key_data(next_key),
         loss_sum=state.loss_sum + loss * n_examples,
@@ -127,7 +111,7 @@ def evaluate_step(stage: Stage, variables: Variables, signal: Signal, batch: Bat
     def evaluate(part: Batch) -> jax.Array:
         windows = gather(signal, part.starts, stage.n_times)
         outputs, _ = stage.network.apply(
-            variables, windows, part.mask, False, None, part.metadata, skips_padding=True
+            unpacked(variables), windows, part.mask, False, None, part.metadata, skips_padding=True
         )
         return jnp.column_stack([outputs, stage.network.losses(outputs, part.metadata)])
 
@@ -153,15 +137,13 @@ def train_steps(
         learning_rate=jnp.where(begins_epoch, table.learning_rate, state.learning_rate),
         loss_sum=jnp.where(begins_epoch, 0, state.loss_sum),
     )
-    state, unflatten = flattened(state)
     if table.numbers:
         stage = stage.with_numbers(table.numbers)
 
     def advance(step: jax.Array, state: State) -> State:
-        return train_step(stage, batch_statistics, unflatten, state, signal, table.batch(step))
+        return train_step(stage, batch_statistics, state, signal, table.batch(step))
 
-    state = _repeat(advance, state, span, loops)
-    return _with_params(state, unflatten(state.variables["params"]))
+    return _repeat(advance, state, span, loops)
 
 
 def evaluate_steps(

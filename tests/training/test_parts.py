@@ -20,7 +20,8 @@ from jaxeeg.ops.norm import moments
 from jaxeeg.training import devices, parts, programs
 from jaxeeg.training.augmentation import Augmentation
 from jaxeeg.training.batches import Batch
-from jaxeeg.training.step import flattened, initial_state, train_step
+from jaxeeg.training.packed import packed, unpacked
+from jaxeeg.training.step import initial_state, train_step
 from tests.training.bench import assert_same
 
 
@@ -58,8 +59,8 @@ def after_one_step(stage, batch_statistics, x, metadata):
 
     @jax.jit
     def step(variables, signal):
-        state, unflatten = flattened(initial_state(stage, variables, 0))
-        return train_step(stage, batch_statistics, unflatten, state, signal, batch)
+        state = packed(initial_state(stage, variables, 0))
+        return unpacked(train_step(stage, batch_statistics, state, signal, batch))
 
     state = step(variables, np.hstack(list(x)))
     return state.optimiser[0].mu, state.variables.get("batch_stats"), state.loss_sum

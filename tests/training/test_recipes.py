@@ -20,11 +20,12 @@ from jaxeeg.training.augmentation import Augmentation, mask_time
 from jaxeeg.training.batches import Batch
 from jaxeeg.training.fit import LoopContext
 from jaxeeg.training.job import Job
+from jaxeeg.training.packed import packed
 from jaxeeg.training.recipe import USUAL, Recipe
 from jaxeeg.training.selection import has_stalled
 from jaxeeg.training.source import InMemory
 from jaxeeg.training.stage import Stage
-from jaxeeg.training.step import flattened, initial_state, train_step
+from jaxeeg.training.step import initial_state, train_step
 from jaxeeg.training.training_windows import with_overlap
 from tests.ops.oracle import normal, quick_compiler
 
@@ -68,8 +69,8 @@ def stepped(recipe, kernel, x):
     )
 
     def step(kernel):
-        state, unflatten = flattened(initial_state(stage, {"params": {"kernel": kernel}}, 0))
-        return train_step(stage, False, unflatten, state, x[None], batch)
+        state = packed(initial_state(stage, {"params": {"kernel": kernel}}, 0))
+        return train_step(stage, False, state, x[None], batch)
 
     return jax.device_get(jax.jit(step, compiler_options=quick_compiler())(kernel))
 
@@ -81,7 +82,7 @@ def test_coupled_decay_goes_through_adam_as_part_of_the_gradient():
     gradient = (np.outer(x, chances - [1, 0]) + 0.5 * kernel).ravel()
     np.testing.assert_allclose(state.optimiser[0].mu, 0.1 * gradient, atol=1e-6)
     expected = kernel.ravel() - 0.1 * np.sign(gradient)
-    np.testing.assert_allclose(state.variables["params"], expected, atol=1e-5)
+    np.testing.assert_allclose(state.variables["params"].vector, expected, atol=1e-5)
 
 
 def test_the_time_mask_applies_beside_any_augmentation():

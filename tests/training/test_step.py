@@ -68,12 +68,12 @@ def test_a_known_failure_of_the_compiler_gets_its_detour_and_any_other_is_raised
         def __init__(self, failure):
             self.failure = failure
 
-        def compile(self, options):
+        def compile(self, options=()):
             if "xla_cpu_use_fusion_emitters" not in options:
                 raise jax.errors.JaxRuntimeError(f"INTERNAL: {self.failure}.")
             return options
 
-    options = _compile(Lowered("Failed to translate module to LLVM IR"), {"a": 1})
-    assert options == {"a": 1, "xla_cpu_use_fusion_emitters": False}
+    options = _compile(Lowered("Failed to translate module to LLVM IR"))
+    assert options == {"xla_cpu_use_fusion_emitters": False}
     with pytest.raises(RuntimeError, match="something new"):
-        _compile(Lowered("something new"), {"a": 1})
+        _compile(Lowered("something new"))
