@@ -4,11 +4,12 @@ import importlib.util
 import json
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from operator import truediv
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from statistics import median
+from typing import Any, Literal
 
 import jax
 import joblib
@@ -45,12 +46,16 @@ class Settings:
     """Default: the paper's."""
     rounds: int = 5
     """Turns for each contender. Its figure is their median."""
+    runs: int = 1
+    """How often to start and time the best arrangements. A figure is the median of the runs."""
     seconds: float = 1
     """The least time that a turn lasts."""
     torch_modes: tuple[str, ...] = _MODES
     """The candidates for torch_tuned. The compiled ones take minutes."""
     per_core: bool = True
     """On a CPU, let both sides also try one process for each core, where memory allows."""
+    default_torch: bool = True
+    """Also time PyTorch with nothing set, which is most of the wait for the large networks."""
     ops: tuple[Backend, ...] = ("auto",)
     """The forms of jaxeeg's convolutions to compare. Its figure is the first one's."""
     precision: Literal["float32", "bfloat16"] = "float32"
@@ -86,18 +91,27 @@ class Settings:
                 raise InputError(
                     f"--model must be one of {', '.join(PAPERS)}, {TRANSFORM}; got {model!r}."
                 )
-        if self.rounds < 1 or not self.model or not self.ops:
-            raise InputError("--rounds must be at least 1, and --model and --ops need a value.")
+        if min(self.rounds, self.runs) < 1 or not self.model or not self.ops:
+            raise InputError(
+                "--rounds and --runs must be at least 1, and --model and --ops need a value."
+            )
         check_modes(self.torch_modes)
         need("torch" for model in self.model if model != TRANSFORM)
         need("pyts" for model in self.model if model.startswith(TRANSFORM))
 
 
-class _Trial(NamedTuple):
-    """What a candidate for ``torch_tuned`` reached, and its `Contender.facts`."""
+@dataclass
+class _Candidate:
+    """An arrangement for ``torch_tuned``.
 
-    rate: float
-    facts: dict[str, Any]
+    Attributes:
+        score: Its rate over jaxeeg's, in the latest turns that they took together.
+    """
+
+    mode: str
+    allocator: str
+    contender: Contender
+    score: float = 0
 
 
 def _room_for(facts: dict[str, Any]) -> int:
@@ -130,89 +144,150 @@ def rows_of(
     )
 
 
-def contest(model: str, settings: Settings, task: Task) -> dict[str, Contender]:
-    """Those that were timed: each form in ``settings.ops``, and the `PEERS`."""
+def contest(model: str, settings: Settings, task: Task) -> list[dict[str, Contender]]:
+    """For each run, those that were timed: each form in ``settings.ops``, and the `PEERS`."""
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        case = Path(folder, "case.npz")
+        field = _Field(model, settings, task, Path(folder, "case.npz"), stack)
+        ours: dict[str, Contender] = {
+            b: field.fastest_of_ours(b) for b in dict.fromkeys(settings.ops)
+        }
+        best, failed = field.best_peer(ours[settings.ops[0]])
+        runs, tuned = [], best.contender
+        for run in range(settings.runs):
+            if run:
+                ours = {name: field.ours(name, c.facts["processes"]) for name, c in ours.items()}
+            timed = dict(ours)
+            if settings.default_torch:
+                if _room_for(tuned.facts) < 1:
+                    tuned.close()
+                timed["torch_default"] = field.peer(
+                    "pyts" if model == TRANSFORM else "eager", None, 1
+                )
+                if not tuned.is_running and _room_for(tuned.facts) < tuned.facts["processes"]:
+                    # It must make way for the tuned peer, so it takes its turns first.
+                    field.take_turns([timed["torch_default"]], settings.rounds)
+                    timed["torch_default"].close()
+            if not tuned.is_running:
+                tuned = field.peer(best.mode, best.allocator, tuned.facts["processes"])
+            timed["torch_tuned"] = tuned
+            field.take_turns([c for c in timed.values() if c.is_running], settings.rounds)
+            for contender in timed.values():
+                contender.close()
+            peers = (timed[name] for name in PEERS if name in timed)
+            timed["torch_tuned"] = max(peers, key=lambda peer: peer.rate)
+            timed["torch_tuned"].facts["failed"] = failed
+            runs.append(timed)
+    return runs
 
-        def start(module: str, *args: Any, env: dict[str, str], n: int, name: str) -> Contender:
-            name += f", {n} processes" * (n > 1)
-            say(f"{model}: starting {name}")
-            contender = Contender(f"benchmarks.{module}", args, env, n)
-            stack.callback(contender.close)
-            contender.facts["name"] = name
-            return contender
 
-        def ours(backend: Backend, n: int) -> Contender:
-            args = model, case, task, json.dumps({**settings.choices(), "backend": backend})
-            return start("time_jaxeeg", *args, env=_SHARING_A_GPU, n=n, name=backend)
+def ratios(runs: Sequence[dict[str, Contender]], ours: str) -> dict[str, list[float]]:
+    """For each of the `PEERS` that was timed, jaxeeg's rate over its rate in each run."""
+    peers = (peer for peer in PEERS if peer in runs[0])
+    return {peer: [round(run[ours].rate / run[peer].rate, 2) for run in runs] for peer in peers}
 
-        def peer(mode: str, allocator: str | None, n: int) -> Contender:
-            env = {"GLIBC_TUNABLES": ALLOCATORS[allocator] if allocator else ""}
-            args = (
-                ("time_pyts", case) if mode == "pyts" else ("time_torch", model, case, task, mode)
-            )
-            contender = start(*args, env=env, n=n, name=f"{mode}, {allocator or 'as it comes'}")
-            contender.facts["mode"] = mode
-            return contender
 
-        def take_turns(contenders: list[Contender], rounds: int) -> None:
-            for contender in contenders:
-                contender.forget()
-            for contender in contenders * rounds:
-                contender.take_turn(settings.seconds)
-            rates = (f"{c.rate:.1f} ({c.facts['name']})" for c in contenders)
-            say(f"{model}, a second: {'; '.join(rates)}")
+@dataclass
+class _Field:
+    """Starts the contenders for one workload. They end with ``stack`` at the latest."""
 
-        def tried(make: Callable[[int], Contender], n: int) -> _Trial:
-            """Time one candidate alone, since memory may not hold two."""
-            with closing(make(n)) as contender:
-                take_turns([contender], -(-settings.rounds // 2))
-            return _Trial(contender.rate, contender.facts)
+    model: str
+    settings: Settings
+    task: Task
+    case: Path
+    stack: ExitStack
 
-        def arranged(make: Callable[[int], Contender]) -> list[_Trial]:
-            """One process on all cores, and then one for each core."""
-            trials = [alone := tried(make, 1)]
-            if settings.per_core and task == "train" and alone.facts["device"] == "cpu":
-                if (n := min(joblib.cpu_count(), _room_for(alone.facts))) < joblib.cpu_count():
-                    say(f"Warning: memory holds only {max(n, 1)} of {alone.facts['name']}.")
-                trials += [tried(make, n)] if n > 1 else []
-            return trials
+    def ours(self, backend: str, n: int) -> Contender:
+        choices = json.dumps({**self.settings.choices(), "backend": backend})
+        args = self.model, self.case, self.task, choices
+        return self._start("time_jaxeeg", args, _SHARING_A_GPU, n, backend)
 
-        def fastest_of_ours(backend: Backend) -> Contender:
-            alone = ours(backend, 1)
-            n = joblib.cpu_count() if settings.per_core and task == "train" else 1
-            n = min(n, _room_for(alone.facts) // 2)  # The peers need the other half.
-            if n < 2 or alone.facts["device"] != "cpu":
-                return alone
-            take_turns(pair := [alone, ours(backend, n)], -(-settings.rounds // 2))
-            loser, winner = sorted(pair, key=lambda contender: contender.rate)
-            loser.close()
-            return winner
+    def peer(self, mode: str, allocator: str | None, n: int) -> Contender:
+        env = {"GLIBC_TUNABLES": ALLOCATORS[allocator] if allocator else ""}
+        name = f"{mode}, {allocator or 'as it comes'}"
+        if mode == "pyts":
+            return self._start("time_pyts", [self.case], env, n, name)
+        return self._start("time_torch", (self.model, self.case, self.task, mode), env, n, name)
 
-        field: dict[str, Contender] = {b: fastest_of_ours(b) for b in dict.fromkeys(settings.ops)}
-        trials, failed = list[_Trial](), {}
-        for mode in ("pyts",) if model == TRANSFORM else settings.torch_modes:
+    def take_turns(self, contenders: list[Contender], rounds: int) -> None:
+        for contender in contenders:
+            contender.forget()
+        for contender in contenders * rounds:
+            contender.take_turn(self.settings.seconds)
+        rates = (f"{c.rate:.1f} ({c.facts['name']})" for c in contenders)
+        say(f"{self.model}, a second: {'; '.join(rates)}")
+
+    def fastest_of_ours(self, backend: Backend) -> Contender:
+        alone = self.ours(backend, 1)
+        # The peers need the other half of the memory.
+        if (n := min(self._most_processes(alone), _room_for(alone.facts) // 2)) < 2:
+            return alone
+        self.take_turns(pair := [alone, self.ours(backend, n)], self._trial_rounds)
+        loser, winner = sorted(pair, key=lambda contender: contender.rate)
+        loser.close()
+        return winner
+
+    def best_peer(self, ours: Contender) -> tuple[_Candidate, dict[str, str]]:
+        """The fastest arrangement of PyTorch, and the error of each mode that did not run."""
+        best: _Candidate | None = None
+        failed = {}
+        for mode in ("pyts",) if self.model == TRANSFORM else self.settings.torch_modes:
             try:
-                trials += arranged(partial(peer, mode, "kept+huge_pages"))
+                best, alone = self._challenge(best, ours, mode, "kept+huge_pages", 1)
+                most = self._most_processes(alone)
+                n_held = best.contender.facts["processes"] if best.contender.is_running else 0
+                if (n := min(most, _room_for(alone.facts) + n_held)) < most:
+                    say(f"Warning: memory holds only {max(n, 1)} of {alone.facts['name']}.")
+                if n > 1:
+                    best, _ = self._challenge(best, ours, mode, "kept+huge_pages", n)
             except ChildProcessError as error:
                 # torch.compile can't take every network, and needs a C++ compiler.
                 if "compile" not in mode:
                     raise
                 failed[mode] = str(error)
-                say(f"Warning: {model} has no peer in mode {mode}. {error}")
-        if not trials:
-            raise InputError(f"PyTorch ran {model} in none of --torch-modes. Add eager.")
-        best = max(trials, key=lambda trial: trial.rate)
-        mode, n = best.facts["mode"], best.facts["processes"]
-        prefers_small_pages = tried(partial(peer, mode, "kept"), n).rate > best.rate
-        has_room = _room_for(best.facts) > n
-        field["torch_default"] = default = peer("pyts" if model == TRANSFORM else "eager", None, 1)
-        if not has_room:  # It must make way for the tuned peer, so it takes its turns first.
-            take_turns([default], settings.rounds)
-            default.close()
-        field["torch_tuned"] = peer(mode, "kept" if prefers_small_pages else "kept+huge_pages", n)
-        take_turns([c for c in field.values() if has_room or c is not default], settings.rounds)
-    field["torch_tuned"] = max((field[name] for name in PEERS), key=lambda peer: peer.rate)
-    field["torch_tuned"].facts["failed"] = failed
-    return field
+                say(f"Warning: {self.model} has no peer in mode {mode}. {error}")
+        if best is None:
+            raise InputError(f"PyTorch ran {self.model} in none of --torch-modes. Add eager.")
+        n = best.contender.facts["processes"]
+        return self._challenge(best, ours, best.mode, "kept", n)[0], failed
+
+    def _challenge(
+        self, best: _Candidate | None, ours: Contender, mode: str, allocator: str, n: int
+    ) -> tuple[_Candidate, Contender]:
+        """Time a new arrangement in turns with jaxeeg and, if memory holds both, the best so far.
+
+        Each is scored against jaxeeg's turns, so a slow spell of the machine drops neither.
+
+        Returns:
+            The better of the two, and the new one's contender.
+        """
+        if best and _room_for(best.contender.facts) < n:
+            best.contender.close()
+        new = _Candidate(mode, allocator, self.peer(mode, allocator, n))
+        rivals = [best, new] if best else [new]
+        running = [rival for rival in rivals if rival.contender.is_running]
+        self.take_turns([ours, *(rival.contender for rival in running)], self._trial_rounds)
+        for rival in running:
+            rival.score = median(map(truediv, rival.contender.rates, ours.rates))
+        *losers, winner = sorted(rivals, key=lambda rival: rival.score)
+        for loser in losers:
+            loser.contender.close()
+        return winner, new.contender
+
+    @property
+    def _trial_rounds(self) -> int:
+        return max(-(-self.settings.rounds // 2), 2)
+
+    def _most_processes(self, alone: Contender) -> int:
+        """One for each core, where this contender may try that."""
+        may = self.settings.per_core and self.task == "train" and alone.facts["device"] == "cpu"
+        return joblib.cpu_count() if may else 1
+
+    def _start(
+        self, module: str, args: Sequence[Any], env: dict[str, str], n: int, name: str
+    ) -> Contender:
+        name += f", {n} processes" * (n > 1)
+        say(f"{self.model}: starting {name}")
+        contender = Contender(f"benchmarks.{module}", args, env, n)
+        self.stack.callback(contender.close)
+        contender.facts["name"] = name
+        return contender

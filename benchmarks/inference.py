@@ -7,24 +7,25 @@ from typing import Any
 import numpy as np
 import tyro
 
-from benchmarks.contest import PEERS, Settings, contest, rows_of
-from benchmarks.tables import show
+from benchmarks.contest import Settings, contest, ratios, rows_of
+from benchmarks.tables import show, with_range
 from benchmarks.workloads import TRANSFORM
 from jaxeeg.errors import InputError
 
 
 def measure(settings: Settings, model: str) -> dict[str, Any]:
     bulk = contest(model, settings, "predict")
-    single = contest(model, replace(settings, batch_size=1), "predict")
-    row = {"batch_size": bulk[settings.ops[0]].facts["batch_size"]}
-    for name, key in {"jaxeeg": settings.ops[0], **{peer: peer for peer in PEERS}}.items():
+    single = contest(model, replace(settings, batch_size=1, runs=1), "predict")[0]
+    row = {"batch_size": bulk[0][settings.ops[0]].facts["batch_size"]}
+    row["ratios"] = ratios(bulk, settings.ops[0])
+    for name, key in {"jaxeeg": settings.ops[0], **{peer: peer for peer in row["ratios"]}}.items():
         milliseconds = 1000 * np.concatenate(single[key].turns)
         row[name] = {
-            "windows_per_s": round(bulk[key].rate, 1),
+            "windows_per_s": round(np.median([run[key].rate for run in bulk]), 1),
             "median_ms": round(np.median(milliseconds), 2),
             "p99_ms": round(np.percentile(milliseconds, 99), 2),
             "single_windows": len(milliseconds),
-            "device": bulk[key].facts["device"],
+            "device": bulk[0][key].facts["device"],
         }
     return row
 
@@ -37,7 +38,11 @@ def main(settings: Settings) -> None:
     rows = rows_of(settings, measure)
     show(
         f"Prediction in bulk and of single windows, in {settings.precision}",
-        [{"model": r["model"], "": name, **r[name]} for r in rows for name in ("jaxeeg", *PEERS)],
+        [
+            {"model": r["model"], "": name, **r[name], "jaxeeg over it": with_range(over)}
+            for r in rows
+            for name, over in {"jaxeeg": [1], **r["ratios"]}.items()
+        ],
     )
 
 

@@ -38,6 +38,8 @@ class Settings:
     """The candidates for the best PyTorch arrangement. Each gets jaxeeg's allocator settings."""
     torch_processes: tuple[int, ...] = (1, joblib.cpu_count())
     """The numbers of processes that each candidate tries, with the folds and cores shared out."""
+    default_torch: bool = True
+    """Also time a plain PyTorch loop with nothing set, which is most of the wait."""
     runs: int = 1
     """How often to time each. The figure is the median."""
     json: Path | None = None
@@ -69,8 +71,9 @@ def _by_model(rows: list[Row]) -> list[Row]:
         row["of_which_compile_s"] = round(ours["timings_s"]["compile"], 1)
         if plain := next((r for r in runs if r["contender"] == _PLAIN_NAME), None):
             row |= {"torch_s": seconds[_PLAIN_NAME], "torch_accuracy": plain["accuracy"]}
-            row |= {"torch_best_s": (best := min(seconds.values()))}
-            row |= {"ratio": round(row["torch_s"] / own, 2), "ratio_to_best": round(best / own, 2)}
+            row["ratio"] = round(row["torch_s"] / own, 2)
+        if best := min(seconds.values(), default=None):
+            row |= {"torch_best_s": best, "ratio_to_best": round(best / own, 2)}
         result.append({**row, "runs": runs})
     return result
 
@@ -84,7 +87,8 @@ def main(settings: Settings, passed_on: Sequence[str]) -> None:
     common = [*_USUAL.split(), *_QUICK.split() * settings.quick, *passed_on]
     counts = dict.fromkeys(settings.torch_processes)
     tuned = product(settings.torch_modes[some], counts, [ALLOCATORS["kept+huge_pages"]])
-    cases = product(settings.model[some], range(settings.runs), [None, *tuned, _PLAIN])
+    peers = [*tuned, _PLAIN] if settings.default_torch else list(tuned)
+    cases = product(settings.model[some], range(settings.runs), [None, *peers])
     ours: dict[str, Any] = {}
 
     def measure(case: tuple[str, int, tuple[str, int, str] | None]) -> dict[str, Any]:

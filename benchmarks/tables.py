@@ -77,6 +77,12 @@ def compare(rows: Sequence[Row]) -> list[Row]:
     ]
 
 
+def with_range(values: Sequence[float]) -> str:
+    """The median of some runs' figures, and their range if there are several."""
+    spread = f" ({min(values):.2f} to {max(values):.2f})" if len(values) > 1 else ""
+    return f"{median(values):.2f}{spread}"
+
+
 def show(title: str, rows: Sequence[Mapping[str, Any]], caption: str | None = None) -> None:
     """Print a table whose columns are headed by the rows' keys."""
     table = Table(*(name.replace("_", " ") for name in rows[0]), title=title, caption=caption)

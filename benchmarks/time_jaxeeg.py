@@ -17,6 +17,7 @@ from benchmarks.runner import Runner
 from benchmarks.timing import peak_mb, serve
 from benchmarks.workloads import TRANSFORM, Workload, series_to_transform
 from jaxeeg import gadf
+from jaxeeg.ops.backend import kernels_for
 from jaxeeg.signal.grid import to_grid
 from jaxeeg.training import allocator
 
@@ -68,6 +69,7 @@ def _time_network(workload: Workload, case: Path, is_training: bool) -> None:
         **flatten_dict({**variables, "facts": metadata}, sep="."),
     )
     told = {"batch_size": recipe.batch_size, "device": jax.local_devices()[0].device_kind}
+    told["kernels"] = kernels_for(workload.context.backend)
     if not is_training:
         serve(runner.predict, len(windows), _peak_mb, **told)
         return

@@ -124,6 +124,10 @@ class Contender:
     def rate(self) -> float:
         return median(self.rates)
 
+    @property
+    def is_running(self) -> bool:
+        return not self._errors.closed
+
     def close(self) -> None:
         self._errors.close()
         for process in self._processes:

@@ -131,10 +131,11 @@ class SweepRunner(ExitStack):
         workers.on_news = sweep.loop.on_progress
         task = partial(_fit, self._sweeps.index(sweep))
         keys = ([fold.key for fold in group] for group in groups)
-        for _, (settled, seconds) in workers.map(task, keys, must_wait):
+        for _, (settled, seconds, fit_s) in workers.map(task, keys, must_wait):
             for activity, spent in seconds.items():
                 sweep.loop.timers.seconds[activity] += spent / len(workers)
             for key, record in settled:
+                sweep.fit_s += fit_s / len(settled) / len(workers)
                 sweep.on_fold(folds[key], record)
             sweep.write_tables(if_due=True)
 
@@ -175,11 +176,12 @@ def _in_worker(
 
 def _fit(
     index: int, sweeps: Sequence[Sweep], keys: Sequence[str]
-) -> tuple[list[tuple[str, Record | None]], dict[str, float]]:
-    """Fit some folds in a worker. Returns their records, and the seconds spent by activity."""
+) -> tuple[list[tuple[str, Record | None]], dict[str, float], float]:
+    """Fit some folds in a worker. Returns their records, the seconds by activity and ``fit_s``."""
     sweep, settled = sweeps[index], list[tuple[str, Record | None]]()
     sweep.on_fold = lambda fold, record: settled.append((fold.key, record))
+    sweep.fit_s = 0
     sweep.run([sweep.by_key[key] for key in keys])
     seconds = dict(sweep.loop.timers.seconds)
     sweep.loop.timers.seconds.clear()
-    return settled, seconds
+    return settled, seconds, sweep.fit_s

@@ -42,6 +42,7 @@ class Sweep:
         is_worker: This process is one of several workers, whose parent writes the tables.
         on_fold: Called for each fit that is settled, with its new record. None means that it was
             finished already, or is with another process.
+        fit_s: How long the settled fits have held this sweep up, without starting and compiling.
     """
 
     folds: Sequence[Fold]
@@ -52,6 +53,7 @@ class Sweep:
     profile: bool = False
     is_worker: bool = False
     on_fold: Callable[[Fold, records.Record | None], None] = lambda fold, record: None
+    fit_s: float = 0
     _tables_due: float = 0
     _trainers: dict[Any, Trainer] = field(default_factory=dict, init=False)
 
@@ -205,10 +207,17 @@ class Sweep:
                 locks.callback(self.loop.writer.wait)
                 if trainer.can_resume:
                     locks.enter_context(self.loop.interrupts.deferred())
-                for fold, outcome in zip(group, self._fit(trainer, group, monitor), strict=True):
+                start_s = self._time_without_compiling()
+                outcomes = self._fit(trainer, group, monitor)
+                each_s = (self._time_without_compiling() - start_s) / len(group)
+                for fold, outcome in zip(group, outcomes, strict=True):
+                    self.fit_s += each_s
                     self._settle(fold, outcome)
             if not self.is_worker:
                 self.write_tables(if_due=True)
+
+    def _time_without_compiling(self) -> float:
+        return time.monotonic() - self.loop.timers.seconds.get("compile", 0)
 
     def _claim(self, folds: Iterator[Fold], locks: ExitStack) -> Iterator[Fold]:
         """The folds that are left for this process to fit, each with its lock held by ``locks``."""

@@ -83,7 +83,7 @@ class SweepProgress:
         self._steps = bars.add_task("", visible=False)
         self._n_left, self._n_fitted = n_folds, 0
         self._stage: tuple[str, int] | None = None
-        self._started = self._logged = time.monotonic()
+        self._logged = time.monotonic()
 
     def on_progress(self, stage: str, done: int, total: int) -> None:
         if self._stage is None or stage != self._stage[0] or done < self._stage[1]:
@@ -96,7 +96,8 @@ class SweepProgress:
             left = duration(self._bars.tasks[self._steps].time_remaining)
             self._say(f"{stage}: step {done} of {total}, {left} left in this stage")
 
-    def on_fold(self, fold: Fold, record: Record | None) -> None:
+    def on_fold(self, fold: Fold, record: Record | None, fit_s: float) -> None:
+        """Show a settled fit. ``fit_s`` is `Sweep.fit_s`, from which the time left follows."""
         self._n_left -= 1
         if record is None:
             self._bars.update(self._folds, total=self._n_left + self._n_fitted)
@@ -118,7 +119,7 @@ class SweepProgress:
             *fold.marks,
             *[settings_text(settings or {})] * bool(settings),
         ]
-        left = duration((time.monotonic() - self._started) / self._n_fitted * self._n_left)
+        left = duration(fit_s / self._n_fitted * self._n_left)
         note = f" ({', '.join(marks)})" if marks else ""
         self._say(f"{fold.key}: {figure}{note}; {self._n_left} to go, about {left}")
 

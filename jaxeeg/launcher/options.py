@@ -78,7 +78,7 @@ class FitFlags(ManifestFlags):
     stream: Switch = False
     """Keep the data on the host even where it would fit on the devices."""
     ops: Backend = "auto"
-    """The convolutions' form: matmuls (cpu) or XLA's own (native). auto goes by platform."""
+    """The convolutions' form: for a CPU (cpu) or XLA's own (native). auto goes by platform."""
     checkpoint_every: float = 60
     """Seconds between checkpoints."""
 

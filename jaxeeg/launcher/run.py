@@ -32,12 +32,13 @@ from jaxeeg.evaluation.sweep import Sweep
 from jaxeeg.launcher import checks, controls, dry_run, header, messages
 from jaxeeg.launcher.config import RunConfig
 from jaxeeg.launcher.console import Screen, SweepProgress
-from jaxeeg.launcher.options import Options, parse_share
+from jaxeeg.launcher.options import parse_share
 from jaxeeg.launcher.resolve import simulate
 from jaxeeg.launcher.shares import share_of
 from jaxeeg.launcher.start import warn_of_seen
 from jaxeeg.models.base import Network
 from jaxeeg.models.user_module import UserModule, check_outputs
+from jaxeeg.ops.backend import kernels_for
 from jaxeeg.scratch import Scratch
 from jaxeeg.signal.windows import n_samples
 from jaxeeg.training import allocator, runtime
@@ -66,6 +67,7 @@ def run(
     """
     options = config.options
     hardware = start_jax(config, owns_process)
+    _kernels(config)  # Whatever is wrong with them is said before any long work.
     loop = LoopContext(options.checkpoint_every, interrupts=interrupts)
     with loop.timers("prepare"):
         files = find_files(config, screen)
@@ -93,11 +95,11 @@ def run(
         folder.open(identity, description)
         screen.say(f"Run folder: {folder.path}")
         with runner:
-            _fit(runner, sweep, options, screen)
+            _fit(runner, sweep, config, screen)
             if audit:
                 screen.say("Audit: the same sweep again, with random labels for whole trials.")
                 audit.open(folder)
-                _fit(runner, audit.sweep, options, screen, "random labels")
+                _fit(runner, audit.sweep, config, screen, "random labels")
             summary = Summary(sweep.folds, folder)
             if eyes and not summary.n_unfinished:
                 with screen.console.status("fitting the control for the eyes"):
@@ -179,9 +181,9 @@ def _warn_of_lopsided_validation(config: RunConfig, folds: list[Fold]) -> None:
         )
 
 
-def _fit(runner: SweepRunner, sweep: Sweep, options: Options, screen: Screen, *marks: str) -> None:
+def _fit(runner: SweepRunner, sweep: Sweep, config: RunConfig, screen: Screen, *marks: str) -> None:
     """Fit this process's share of the folds. Each one's line on the screen has the ``marks``."""
-    folder, loop, process = sweep.folder, sweep.loop, _process_facts(options, sweep.hardware)
+    folder, loop, process = sweep.folder, sweep.loop, _process_facts(config, sweep.hardware)
     folder.log_process(process)
     if n_finished := sum(map(sweep.is_finished, sweep.mine)):
         what = "folds" + " and candidates" * any(fold.tries for fold in sweep.mine)
@@ -190,7 +192,8 @@ def _fit(runner: SweepRunner, sweep: Sweep, options: Options, screen: Screen, *m
     try:
         with screen.bars() as bars:
             progress = SweepProgress(screen, bars, len(sweep.mine), marks)
-            loop.on_progress, sweep.on_fold = progress.on_progress, progress.on_fold
+            loop.on_progress = progress.on_progress
+            sweep.on_fold = lambda fold, record: progress.on_fold(fold, record, sweep.fit_s)
             runner.fit(sweep)
     finally:
         sweep.write_tables()
@@ -276,7 +279,15 @@ def prepare(
     return corpus
 
 
-def _process_facts(options: Options, hardware: Hardware) -> dict[str, Any]:
+def _kernels(config: RunConfig) -> str | None:
+    """The instruction set of the C++ kernels that the run's networks get; None if they get none."""
+    has_network = any(isinstance(model, Network) for model in config.models.values())
+    in_float32 = config.context.precision == "float32"
+    return kernels_for(config.options.ops) if has_network and in_float32 else None
+
+
+def _process_facts(config: RunConfig, hardware: Hardware) -> dict[str, Any]:
+    options = config.options
     return {
         "id": uuid.uuid4().hex,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -285,6 +296,7 @@ def _process_facts(options: Options, hardware: Hardware) -> dict[str, Any]:
         "devices": [device.device_kind for device in hardware.devices],
         "folds_per_device": hardware.folds_per_device,
         "ops": options.ops,
+        "kernels": _kernels(config),
         "shard": options.shard,
         "host": f"{jax.process_index()}/{jax.process_count()}",
     }

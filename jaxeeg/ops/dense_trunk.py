@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.ops.backend import Backend, uses_kernels
-from jaxeeg.ops.kernels.trunk import MAX_SIDE, Layer, Trunk
+from jaxeeg.ops.kernels.call import MAX_SIDE
+from jaxeeg.ops.kernels.trunk import Layer, Trunk
 from jaxeeg.ops.norm import ConcatFeatures, Moments, NormVariables, track
 
 

@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
-import scipy.signal
+import scipy  # It imports scipy.signal when that is first used, which a worker never does.
 
 AUDIO_RATE = 8000
 """The rate in hertz at which audio is analysed, and so the least that it may have."""

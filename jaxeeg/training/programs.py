@@ -180,10 +180,11 @@ class Programs:
     def _loops(self) -> bool:
         """Whether a dispatch runs many steps. On a CPU, two kinds of step are faster one by one.
 
-        XLA's convolutions are 20 times slower inside a loop there, and a long step loses a few
-        percent, which is more than its dispatch costs.
+        XLA's convolutions are 20 times slower inside a loop there, and a long step of XLA's own
+        loops loses a few percent, which is more than its dispatch costs.
         """
-        is_long = self._survey.flops * self.stage.recipe.batch_size > _LONG_FLOPS
+        n_flops = self._survey.flops * self.stage.recipe.batch_size
+        is_long = n_flops > _LONG_FLOPS and not self._survey.calls_kernels
         return not (self._placement.on_cpu and (is_long or self._survey.convolves))
 
     def _program(self, batch_statistics: bool | None, n_times: int) -> Program:

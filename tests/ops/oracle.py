@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 BACKENDS = pytest.mark.parametrize("backend", ["cpu", "native"])
+# As text, the condition waits until JAX has its settings, and uses the test module's ``library``.
+NEEDS_KERNELS = pytest.mark.skipif("not library.available()", reason="the kernels did not load")
 
 
 def normal(*shapes):

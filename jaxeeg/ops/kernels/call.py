@@ -27,6 +27,8 @@ from jaxeeg.ops.kernels import library
 
 Arrays = tuple[jax.Array, ...]
 Shape = tuple[int, ...]
+MAX_SIDE = 6
+"""The most rows and columns in a Toom-Cook tile. A larger one would round too much."""
 
 
 @dataclass(frozen=True)

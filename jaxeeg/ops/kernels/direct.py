@@ -15,8 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.ops.kernels.call import Arrays, Kernel, Shape
+from jaxeeg.ops.kernels.call import MAX_SIDE, Arrays, Kernel, Shape
 from jaxeeg.ops.norm import masked_sums
+
+_TILE_GAIN = 1.5
+"""A Toom-Cook tile repays its transforms where the direct sum has this many times its products."""
+
+
+def _n_points(grid: tuple[int, int]) -> int:
+    return (grid[0] + 2) * (grid[1] + 2)
 
 
 def as_cells(grids: jax.Array) -> jax.Array:
@@ -45,6 +52,8 @@ class _Direct(Kernel):
         time_stride: The frames between two outputs.
         time_padding: The zeros before and after the frames.
         n_times: The output's frames.
+        is_tile: The reads are those of a size-keeping 3x3 kernel, and the grid is taken as one
+            Toom-Cook tile, which needs fewer products.
     """
 
     CAN_SKIP_DATA_GRADIENT = True
@@ -53,6 +62,7 @@ class _Direct(Kernel):
     time_stride: int
     time_padding: tuple[int, int]
     n_times: int
+    is_tile: bool = False
 
     @classmethod
     def on_grid(
@@ -77,7 +87,14 @@ class _Direct(Kernel):
         pairs = product(range(len(by_output)), range(prod(size[1:])))
         reads = tuple((i, by_output[i][j], j) for i, j in pairs if by_output[i][j] >= 0)
         n_frames = (n_times + sum(padding[0]) - size[0]) // stride[0] + 1
-        return cls(reads, patches.shape[:2], stride[0], tuple(padding[0]), n_frames)
+        grid = patches.shape[:2]
+        is_tile = (
+            (*size[1:], *stride[1:], *padding[1], *padding[2]) == (3, 3, 1, 1, 1, 1, 1, 1)
+            and np.array_equal(cells, filled(grid))
+            and max(grid) <= MAX_SIDE
+            and _TILE_GAIN * _n_points(grid) <= len(reads)
+        )
+        return cls(reads, grid, stride[0], padding[0], n_frames, is_tile)
 
     def convolved(self, kernel: jax.Array, x: jax.Array) -> jax.Array:
         """The plain convolution, with shape (time, batch, cells, out)."""
@@ -98,10 +115,12 @@ class _Direct(Kernel):
 
     def sizes(self) -> tuple[int, ...]:
         geometry = self.time_stride, self.time_padding[0], self.n_times, prod(self.grid)
-        return *geometry, *self.own_sizes(), *(n for read in self.reads for n in read)
+        spatial = self.grid if self.is_tile else (0, 0, *(n for read in self.reads for n in read))
+        return *geometry, *self.own_sizes(), *spatial
 
     def flops(self, weights: Arrays, data: Arrays) -> int:
-        return 2 * len(self.reads) * self.n_times * data[0].shape[1] * prod(weights[0].shape[1:])
+        n_products = _n_points(self.grid) if self.is_tile else len(self.reads)
+        return 2 * n_products * self.n_times * data[0].shape[1] * prod(weights[0].shape[1:])
 
 
 @dataclass(frozen=True)

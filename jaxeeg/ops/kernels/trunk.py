@@ -15,8 +15,6 @@ from jaxeeg.ops.conv import conv_2d
 from jaxeeg.ops.kernels.call import Arrays, Kernel, Shape
 from jaxeeg.ops.norm import Affine, moments
 
-MAX_SIDE = 6
-"""The most rows and columns under a 3x3 kernel. A larger Toom-Cook tile would round too much."""
 _EPSILON = 1e-5
 
 

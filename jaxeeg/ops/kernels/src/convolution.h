@@ -1,18 +1,27 @@
-// A direct convolution for few channels, and its gradient.
+// A convolution for few channels, and its gradient.
 //
 // The input is time-major, with shape (time, batch, cells, in). The kernel has shape (places, taps,
 // in, out), where a place is a position in the kernel's rows and columns, and a tap one in time. A
 // list of reads says which input cell each output cell reads at each place. So spatial strides,
-// padding and empty cells cost nothing here.
+// padding and empty cells cost nothing here. A size-keeping 3x3 kernel may take the grid as a
+// Toom-Cook tile instead. The tile's points then stand in for the cells and for the places.
 //
-// The output goes a tile of frames at a time to an `Ending` from endings.h, while it is in the
-// cache. A frame is one example's cells at one time step.
+// The work goes a few frames at a time, where a frame is one example's cells at one time step. Each
+// cell's samples are copied in order, so that all taps of a frame lie side by side. The examples
+// follow one another there, and the few rows of output that would span two of them are not used.
+// The output goes to an `Ending` from endings.h while it is in the cache.
 #pragma once
 
+#include <optional>
+
 #include "call.h"
+#include "grid_transforms.h"
 #include "multiply.h"
 
 namespace jaxeeg {
+
+// A time-major array's frames lie far apart, so each is prefetched this many steps ahead.
+constexpr Index kAhead = 2;
 
 // The sizes of a convolution's output.
 struct OutputSizes {
@@ -32,7 +41,6 @@ class Convolution {
   explicit Convolution(Call& call)
       : call_(call),
         kernel_(call.input("kernel", {kAny, kAny, kAny, kAny})),
-        n_places_(kernel_.shape[0]),
         n_taps_(kernel_.shape[1]),
         n_in_(kernel_.shape[2]),
         depth_(n_taps_ * n_in_),
@@ -43,39 +51,48 @@ class Convolution {
         width_(padded(out_.n_channels)),
         ending_(call, out_),
         x_(call.input("x", {kAny, call.batch, kAny, n_in_})),
-        tile_(out_.n_cells * width_ > kLargeFrame ? kTile / 2 : kTile),
-        patch_step_(spaced(tile_ * padded(depth_))),
-        output_step_(spaced(tile_ * width_)),
-        by_output_(out_.n_cells),
+        tile_(read_tile()),
+        n_places_(tile_ ? tile_->n_points() : kernel_.shape[0]),
+        by_output_(tile_ ? n_places_ : out_.n_cells),
         by_place_(n_places_),
-        by_input_(x_.shape[2]),
+        by_input_(tile_ ? n_places_ : x_.shape[2]),
+        period_(out_.n_times - 1 + divide_up(n_taps_, stride_)),
+        most_rows_(out_.n_cells * width_ > kLargeFrame ? kRows / 2 : kRows),
+        signal_step_(spaced(n_samples(most_rows_) * padded(n_in_))),
+        output_step_(spaced(most_rows_ * width_)),
         weights_(n_places_ * depth_ * width_),
-        task_examples_(std::max(divide_up(kLeastTaskFrames, out_.n_times),
-                                divide_up(call.n_real, kMostTasks))),
+        task_examples_(
+            std::max(divide_up(kLeastTaskRows, period_), divide_up(call.n_real, kMostTasks))),
         n_tasks_(divide_up(call.n_real, task_examples_)) {
-    while (call.has_sizes()) {
+    for (Index point = 0; tile_ && point < n_places_; ++point) add_read(point, point, point);
+    while (!tile_ && call.has_sizes()) {
       const Index output = call.size("a read's output cell", 0, out_.n_cells - 1);
       const Index input = call.size("a read's input cell", 0, x_.shape[2] - 1);
-      const Index place = call.size("a read's place", 0, n_places_ - 1);
-      by_output_[output].push_back({input * patch_step_, place * depth_ * width_});
-      by_place_[place].push_back({input * patch_step_, output * output_step_});
-      by_input_[input].push_back({output * output_step_, place * out_.n_channels * padded(depth_)});
+      add_read(output, input, call.size("a read's place", 0, n_places_ - 1));
     }
-    for (Index row = 0; row < n_places_ * depth_; ++row) {
+    const Scratch taps(n_cell_floats());
+    for (Index row = 0; row < kernel_.shape[0] * depth_; ++row) {
+      float* to = (tile_ ? taps : weights_).data() + row * width_;
       for_each_vector(out_.n_channels, [&](Index k, auto lanes) {
-        store(weights_.data() + row * width_ + k,
-              lanes.load(kernel_.data + row * out_.n_channels + k));
+        store(to + k, lanes.load(kernel_.data + row * out_.n_channels + k));
       });
     }
+    if (tile_) tile_->to_points(kKernel, taps.data(), place_step(), weights_.data(), place_step());
   }
 
   void forward() {
     ending_.begin_forward();
     call_.require_all_used();
     const TaskSums sums(n_tasks_, 2, out_.n_channels);
-    for_each_tile([&](Index task, Index first, Index n, float* patches, float* outputs) {
-      convolve(n, patches, outputs);
-      for (Index f = 0; f < n; ++f) ending_.forward(frame(first, f, outputs), sums.of(task));
+    run_tasks(call_.pool, n_tasks_, n_buffer_floats(), [&](Index task, float* scratch) {
+      const Buffers buffers = buffers_in(scratch);
+      for_each_rows(task, [&](Index first, Index n) {
+        read_signal(first, n, buffers);
+        convolve(n, buffers);
+        for_each_frame(first, n, buffers, [&](Frame frame) {
+          if (frame.time < out_.n_times) ending_.forward(frame, sums.of(task));
+        });
+      });
     });
     ending_.end_forward(sums);
   }
@@ -87,73 +104,116 @@ class Convolution {
     call_.require_all_used();
     if (dx) clear(dx, x_.shape[0] * call_.batch * x_.shape[2] * n_in_);
     const Scratch transposed = dx ? transposed_weights() : Scratch(0);
-    const TaskSums kernel_sums(n_tasks_, n_places_ * depth_, out_.n_channels);
+    const TaskSums kernel_sums(n_tasks_, kernel_.shape[0] * depth_, out_.n_channels);
     const TaskSums bias_sums(n_tasks_, 1, out_.n_channels);
-    for_each_tile([&](Index task, Index first, Index n, float* patches, float* outputs) {
-      if (Ending::kNeedsOutput) convolve(n, patches, outputs);
-      float* spare = outputs + out_.n_cells * output_step_;
-      for (Index f = 0; f < n; ++f) {
-        ending_.backward(frame(first, f, outputs), bias_sums.of(task), spare);
-      }
-      for (Index place = 0; place < n_places_; ++place) {
-        multiply({depth_, n, width_, 1, padded(depth_), true}, by_place_[place], patches, outputs,
-                 kernel_sums.of(task) + place * depth_ * width_);
-      }
-      if (!dx) return;
-      for (Index cell = 0; cell < x_.shape[2]; ++cell) {
-        multiply({n, out_.n_channels, padded(depth_), width_, 1, false}, by_input_[cell], outputs,
-                 transposed.data(), patches + cell * patch_step_);
-      }
-      add_patches(first, n, patches, dx);
+    const Index n_weights = n_places_ * place_step();
+    run_tasks(call_.pool, n_tasks_, n_buffer_floats() + n_weights, [&](Index task, float* scratch) {
+      const Buffers buffers = buffers_in(scratch);
+      float* d_weights = scratch + n_buffer_floats();
+      clear(d_weights, n_weights);
+      for_each_rows(task, [&](Index first, Index n) {
+        read_signal(first, n, buffers);
+        if (Ending::kNeedsOutput) convolve(n, buffers);
+        read_output_gradient(first, n, buffers, bias_sums.of(task));
+        for (Index place = 0; place < n_places_; ++place) {
+          multiply({depth_, n, width_, 1, stride_ * n_in_, width_, true}, by_place_[place],
+                   buffers.signal, buffers.outputs, d_weights + place * place_step());
+        }
+        if (dx) add_input_gradient(first, n, buffers, transposed.data(), dx);
+      });
+      if (tile_) tile_->from_points(kKernel, d_weights, place_step(), buffers.cells, place_step());
+      std::copy_n(tile_ ? buffers.cells : d_weights, kernel_.shape[0] * place_step(),
+                  kernel_sums.of(task));
     });
     kernel_sums.write(d_kernel);
     if (d_bias) bias_sums.write(d_bias);
   }
 
  private:
-  static constexpr Index kTile = 24;          // In frames.
-  static constexpr Index kLargeFrame = 2048;  // Above so many floats, a tile has half the frames.
-  static constexpr Index kLeastTaskFrames = 48, kMostTasks = 16;
+  static constexpr Index kRows = 24;          // Of the output, that are computed at once.
+  static constexpr Index kLargeFrame = 2048;  // Above so many floats, half as many are.
+  static constexpr Index kLeastTaskRows = 48, kMostTasks = 16;
 
-  Frame frame(Index first, Index f, float* outputs) const {
-    return {(first + f) / out_.n_times, (first + f) % out_.n_times, outputs + f * width_,
-            output_step_};
+  // A task's memory. `cells` holds what goes into a tile's transform, or comes out of it.
+  struct Buffers {
+    float *signal, *outputs, *cells, *spare;
+  };
+
+  Index n_samples(Index n_rows) const { return (n_rows - 1) * stride_ + n_taps_; }
+  Index place_step() const { return depth_ * width_; }
+
+  Index n_cell_floats() const {
+    const Index length = std::max({signal_step_, output_step_, spaced(place_step())});
+    return tile_ ? (std::max<Index>(out_.n_cells, 9) + n_places_) * length : 0;
+  }
+  Index n_buffer_floats() const {
+    return by_input_.size() * signal_step_ + by_output_.size() * output_step_ + n_cell_floats() +
+           spaced(out_.n_cells * kLanes);
+  }
+  Buffers buffers_in(float* signal) const {
+    float* outputs = signal + by_input_.size() * signal_step_;
+    float* cells = outputs + by_output_.size() * output_step_;
+    return {signal, outputs, cells, cells + n_cell_floats()};
   }
 
-  // Calls `visit(task, first frame, frames, patches, room for outputs)` for each tile. The patches
-  // have shape (cells, frames, taps x in). A task has whole examples, so none writes to another's.
-  template <class Visit>
-  void for_each_tile(Visit visit) const {
-    const Index n_patch_floats = x_.shape[2] * patch_step_;
-    const Index n_scratch = n_patch_floats + out_.n_cells * (output_step_ + kLanes);
-    run_tasks(call_.pool, n_tasks_, n_scratch, [&](Index task, float* patches) {
-      const Index stop = std::min((task + 1) * task_examples_, call_.n_real) * out_.n_times;
-      for (Index first = task * task_examples_ * out_.n_times; first < stop; first += tile_) {
-        const Index n = std::min(tile_, stop - first);
-        cut_patches(first, n, patches);
-        visit(task, first, n, patches, patches + n_patch_floats);
-      }
-    });
+  std::optional<TileTransform> read_tile() {
+    const Grid grid = {call_.size("the tile's rows", 0, toom_cook::kMaxSide),
+                       call_.size("the tile's columns", 0, toom_cook::kMaxSide)};
+    if (!grid.n_cells()) return std::nullopt;
+    require(
+        kernel_.shape[0] == 9 && x_.shape[2] == grid.n_cells() && out_.n_cells == grid.n_cells(),
+        "a tile must be the whole grid, under a 3x3 kernel");
+    return TileTransform(grid, grid);
   }
 
-  // Calls `visit(offset in x, offset in the patches)` for the first cell at each frame and tap.
-  // Where the tap lies in the padding, the offset in x is negative.
+  void add_read(Index output, Index input, Index place) {
+    by_output_[output].push_back({input * signal_step_, place * place_step()});
+    by_place_[place].push_back({input * signal_step_, output * output_step_});
+    by_input_[input].push_back(
+        {output * output_step_, place * n_taps_ * out_.n_channels * padded(n_in_)});
+  }
+
+  // Calls `visit(first row, rows)` until a task's examples are done. No two tasks share an example.
   template <class Visit>
-  void for_each_tap(Index first, Index n, Visit visit) const {
-    for (Index f = 0; f < n; ++f) {
-      const Index example = (first + f) / out_.n_times;
-      const Index start = (first + f) % out_.n_times * stride_ - n_zeros_before_;
-      for (Index tap = 0, time = start; tap < n_taps_; ++tap, ++time) {
-        visit(time < x_.shape[0] ? (time * call_.batch + example) * x_.shape[2] * n_in_ : -1,
-              f * padded(depth_) + tap * n_in_);
-      }
+  void for_each_rows(Index task, Visit visit) const {
+    const Index last = std::min((task + 1) * task_examples_, call_.n_real) - 1;
+    const Index stop = last * period_ + out_.n_times;
+    for (Index first = task * task_examples_ * period_; first < stop; first += most_rows_) {
+      visit(first, std::min(most_rows_, stop - first));
     }
   }
 
-  void cut_patches(Index first, Index n, float* patches) const {
-    const Index n_cells = x_.shape[2], n_in = n_in_, step = patch_step_;
-    for_each_tap(first, n, [&](Index source, Index target) {
-      float* to = patches + target;
+  // Calls `visit(frame)` for each row. One that spans two examples has a time past the output's.
+  template <class Visit>
+  void for_each_frame(Index first, Index n, const Buffers& buffers, Visit visit) const {
+    for (Index i = 0; i < n; ++i) {
+      visit(Frame{(first + i) / period_, (first + i) % period_,
+                  (tile_ ? buffers.cells : buffers.outputs) + i * width_,
+                  tile_ ? n * width_ : output_step_});
+    }
+  }
+
+  // Calls `visit(index, offset in x)` for each sample that `n` rows read. In the padding, the
+  // offset is negative. It prefetches from `array`, which has the shape of x.
+  template <class Visit>
+  void for_each_sample(Index first, Index n, const float* array, Visit visit) const {
+    const Index size = x_.shape[2] * n_in_;
+    for (Index i = 0; i < n_samples(n); ++i) {
+      const Index example = (first * stride_ + i) / (period_ * stride_);
+      const Index time = (first * stride_ + i) % (period_ * stride_) - n_zeros_before_;
+      if (0 <= time + kAhead && time + kAhead < x_.shape[0]) {
+        prefetch(array + ((time + kAhead) * call_.batch + example) * size, size);
+      }
+      visit(i, time < x_.shape[0] ? (time * call_.batch + example) * size : -1);
+    }
+  }
+
+  // Fills the signal, as (cells or points, samples, in).
+  void read_signal(Index first, Index n, const Buffers& buffers) const {
+    const Index n_cells = x_.shape[2], n_in = n_in_;
+    const Index step = tile_ ? padded(n_samples(n) * n_in) : signal_step_;
+    for_each_sample(first, n, x_.data, [&](Index i, Index source) {
+      float* to = (tile_ ? buffers.cells : buffers.signal) + i * n_in;
       if (source < 0) {
         for (Index cell = 0; cell < n_cells; ++cell) clear(to + cell * step, n_in);
         return;
@@ -169,43 +229,64 @@ class Convolution {
         for (Index cell = 0; cell < n_cells; ++cell) to[cell * step + k] = from[cell * n_in + k];
       }
     });
+    if (tile_) tile_->to_points(kSignal, buffers.cells, step, buffers.signal, signal_step_);
   }
 
-  // The transpose of `cut_patches`.
-  void add_patches(Index first, Index n, const float* patches, float* dx) const {
-    const Index n_cells = x_.shape[2], n_in = n_in_, step = patch_step_;
-    for_each_tap(first, n, [&](Index target, Index source) {
+  void convolve(Index n, const Buffers& buffers) const {
+    for (std::size_t cell = 0; cell < by_output_.size(); ++cell) {
+      multiply({n, depth_, width_, stride_ * n_in_, 1, width_, false}, by_output_[cell],
+               buffers.signal, weights_.data(), buffers.outputs + cell * output_step_);
+    }
+    if (tile_)
+      tile_->from_points(kOutput, buffers.outputs, output_step_, buffers.cells, n * width_);
+  }
+
+  // Fills the outputs with their gradient.
+  void read_output_gradient(Index first, Index n, const Buffers& buffers, float* d_bias) const {
+    for_each_frame(first, n, buffers, [&](Frame frame) {
+      if (frame.time < out_.n_times) return ending_.backward(frame, d_bias, buffers.spare);
+      for (Index cell = 0; cell < out_.n_cells; ++cell) {
+        clear(frame.values + cell * frame.cell_step, width_);
+      }
+    });
+    if (tile_) tile_->to_points(kOutput, buffers.cells, n * width_, buffers.outputs, output_step_);
+  }
+
+  // Adds to `dx` what these rows give it. The signal makes way for its gradient, with padded rows.
+  void add_input_gradient(Index first, Index n, const Buffers& buffers, const float* transposed,
+                          float* dx) const {
+    const Index n_cells = x_.shape[2], n_in = n_in_, width = padded(n_in);
+    const Index length = n_samples(n) * width, step = tile_ ? length : signal_step_;
+    for (std::size_t cell = 0; cell < by_input_.size(); ++cell) {
+      float* gradient = buffers.signal + cell * signal_step_;
+      clear(gradient, length);
+      for (Index tap = 0; tap < n_taps_; ++tap) {
+        multiply({n, out_.n_channels, width, width_, 1, stride_ * width, true}, by_input_[cell],
+                 buffers.outputs, transposed + tap * out_.n_channels * width,
+                 gradient + tap * width);
+      }
+    }
+    if (tile_) tile_->from_points(kSignal, buffers.signal, signal_step_, buffers.cells, length);
+    for_each_sample(first, n, dx, [&](Index i, Index target) {
       if (target < 0) return;
-      const float* from = patches + source;
-      float* to = dx + target;
-      Index k = 0;
-      for (; k + kLanes <= n_in; k += kLanes) {
-        for (Index cell = 0; cell < n_cells; ++cell) {
-          add_to(to + cell * n_in + k, load(from + cell * step + k));
+      const float* from = (tile_ ? buffers.cells : buffers.signal) + i * width;
+      for_each_vector(n_in, [&](Index k, auto lanes) {
+        float* to = dx + target + k;
+        for (Index cell = 0; cell < n_cells; ++cell, to += n_in) {
+          lanes.store(to, lanes.load(to) + load(from + cell * step + k));
         }
-      }
-      for (; k < n_in; ++k) {
-        for (Index cell = 0; cell < n_cells; ++cell) to[cell * n_in + k] += from[cell * step + k];
-      }
+      });
     });
   }
 
-  void convolve(Index n_frames, const float* patches, float* outputs) const {
-    for (Index cell = 0; cell < out_.n_cells; ++cell) {
-      multiply({n_frames, depth_, width_, padded(depth_), 1, false}, by_output_[cell], patches,
-               weights_.data(), outputs + cell * output_step_);
-    }
-  }
-
-  // The kernel with shape (places, out, padded taps x in).
+  // The weights with shape (places, taps, out, padded in).
   Scratch transposed_weights() const {
-    const Index n_out = out_.n_channels;
-    Scratch transposed(n_places_ * n_out * padded(depth_));
+    Scratch transposed(n_places_ * n_taps_ * out_.n_channels * padded(n_in_));
     float* to = transposed.data();
-    for (Index place = 0; place < n_places_; ++place) {
-      for (Index o = 0; o < n_out; ++o) {
-        for (Index k = 0; k < padded(depth_); ++k) {
-          *to++ = k < depth_ ? kernel_.data[(place * depth_ + k) * n_out + o] : 0;
+    for (Index tap = 0; tap < n_places_ * n_taps_; ++tap) {
+      for (Index o = 0; o < out_.n_channels; ++o) {
+        for (Index k = 0; k < padded(n_in_); ++k) {
+          *to++ = k < n_in_ ? weights_.data()[(tap * n_in_ + k) * width_ + o] : 0;
         }
       }
     }
@@ -215,16 +296,19 @@ class Convolution {
   // The call's arguments are read in the order of these members.
   Call& call_;
   const Array kernel_;
-  const Index n_places_, n_taps_, n_in_, depth_;
+  const Index n_taps_, n_in_, depth_;
   const Index stride_, n_zeros_before_;
   const OutputSizes out_;
   const Index width_;  // The output's channels, padded.
   Ending ending_;
   const Array x_;
-  const Index tile_, patch_step_, output_step_;
+  const std::optional<TileTransform> tile_;
+  const Index n_places_;
   // The reads as the terms of the output, of the kernel's gradient and of the input's gradient.
   std::vector<std::vector<Term>> by_output_, by_place_, by_input_;
-  const Scratch weights_;  // The kernel with padded rows.
+  const Index period_;  // The rows from one example's first frame to the next one's.
+  const Index most_rows_, signal_step_, output_step_;
+  const Scratch weights_;  // With shape (places, taps, in, padded out).
   const Index task_examples_, n_tasks_;
 };
 

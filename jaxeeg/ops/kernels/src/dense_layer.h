@@ -1,37 +1,14 @@
 // DenseNet's dense layer and transition: scale, shift, ReLU and a convolution, and the gradient.
 //
-// The input is a feature map of shape (rows, columns, batch, time, channels), held in several
-// arrays that each have some of its channels. A frame is one example's grid at one time step. The
-// work goes by tiles of a few frames and slices of a few channels, whose transforms stay in the
-// cache. The gradient computes them again, so nothing is stored but the feature maps.
+// The input is several feature maps, joined along channels. A frame is one example's grid at one
+// time step. The work goes by tiles of a few frames and slices of a few channels, whose transforms
+// stay in the cache. The gradient computes them again, so nothing is stored but the feature maps.
 #pragma once
 
 #include "call.h"
 #include "grid_transforms.h"
 #include "moments.h"
 #include "multiply.h"
-
-#ifndef TF
-#define TF 24
-#endif
-#ifndef TB
-#define TB TF
-#endif
-#ifndef SF
-#define SF 32
-#endif
-#ifndef SB
-#define SB (kBlockVectors * kLanes)
-#endif
-#ifndef RUN
-#define RUN 64
-#endif
-#ifndef SPAN
-#define SPAN 12
-#endif
-#ifndef PF
-#define PF 1
-#endif
 
 namespace jaxeeg {
 
@@ -70,7 +47,7 @@ class DenseLayer {
         n_frames_(call.n_real * out_.n_times),
         width_(padded(out_.n_channels)),
         n_points_(transform_.n_points()),
-        n_kernel_points_(Transform::kSharesKernel ? 1 : n_points_) {}
+        n_kernel_points_(Transform::kIsPool ? 1 : n_points_) {}
 
   // Writes the output and its `sums`. Each task takes one tile of frames through all slices.
   void forward(float* sums) const {
@@ -82,17 +59,18 @@ class DenseLayer {
     run_tasks(call_.pool, slices.size(), n_cell_floats(),
               [&](Index i, float* cells) { transform_kernel(slices[i], cells, kernel_of(i)); });
 
-    const Index n_tiles = divide_up(n_frames_, TF);
-    const Index signal_step = spaced(TF * kForwardSlice), product_step = spaced(TF * width_);
+    const Index n_tiles = divide_up(n_frames_, kTile);
+    const Index signal_step = spaced(kTile * kForwardSlice), product_step = spaced(kTile * width_);
     const TaskSums tile_sums(n_tiles, 2, out_.n_channels);
     const Index n_scratch = n_cell_floats() + n_points_ * (signal_step + product_step);
     run_tasks(call_.pool, n_tiles, n_scratch, [&](Index tile, float* cells) {
       float *signal = cells + n_cell_floats(), *products = signal + n_points_ * signal_step;
-      const Frames frames = frames_of(tile);
+      const Range frames = frames_of(tile);
       for (std::size_t i = 0; i < slices.size(); ++i) {
         const Index n_channels = slices[i].n_channels;
         transform_input(slices[i], frames, cells, signal, signal_step);
-        const Product product = {frames.n, n_channels, width_, padded(n_channels), 1, i > 0};
+        const Product product = {frames.n, n_channels, width_, padded(n_channels),
+                                 1,        width_,     i > 0};
         Prefetcher next = i + 1 < slices.size()
                               ? prefetcher(slices[i + 1], slices[i + 1].x, frames)
                               : prefetcher(slices[0], slices[0].x, frames_of(tile + 1));
@@ -103,7 +81,7 @@ class DenseLayer {
                    products + p * product_step);
         }
       }
-      for_each_run(frames, width_, [&](Frames run, Index offset) {
+      for_each_run(frames, width_, [&](Range run, Index offset) {
         transform_.from_points(kOutput, products + offset, product_step, cells, run.n * width_);
         write_output(run, cells, tile_sums.of(tile));
       });
@@ -118,14 +96,14 @@ class DenseLayer {
   void backward(const float* d_sums, const LayerGradients& totals) const {
     const std::vector<Slice> slices = slices_of(kBackwardSlice);
     const Index n_tiles = divide_up(n_frames_, kTile);
-    const Index span_tiles = divide_up(n_tiles, std::max<Index>(divide_up(n_tiles, SPAN), 1));
+    const Index span_tiles = divide_up(n_tiles, std::max<Index>(divide_up(n_tiles, kSpan), 1));
     const Scratch d_products(span_tiles * n_points_ * gradient_step());
     const TaskSums bias_sums(n_tiles, 1, out_.n_channels);
     for (Index first = 0; first < n_tiles; first += span_tiles) {
       const Index n = std::min(span_tiles, n_tiles - first);
       run_tasks(call_.pool, n, n_cell_floats(), [&](Index i, float* cells) {
         float* points = d_products.data() + i * n_points_ * gradient_step();
-        for_each_run(frames_of(first + i), width_, [&](Frames run, Index offset) {
+        for_each_run(frames_of(first + i), width_, [&](Range run, Index offset) {
           read_output_gradient(run, d_sums, cells, bias_sums.of(first + i));
           transform_.to_points(kOutput, cells, run.n * width_, points + offset, gradient_step());
         });
@@ -138,27 +116,30 @@ class DenseLayer {
   }
 
  private:
-  static constexpr Index kTile = TB;  // In frames.
-  static constexpr Index kForwardSlice = SF, kBackwardSlice = SB;  // In channels.
-  static constexpr Index kRun = RUN;  // The floats for each cell that are transformed at once.
+  // These sizes keep a task's buffers in a second-level cache of 512 KiB.
+  static constexpr Index kTile = 24;  // The frames in a tile.
+  static constexpr Index kSpan = 12;  // The most tiles in a span.
+  static constexpr Index kRun = 64;   // The floats for each cell that are transformed at once.
+  // The most channels in a slice.
+  static constexpr Index kForwardSlice = 32, kBackwardSlice = kBlockVectors * kLanes;
   static constexpr Index kSignalStep = spaced(kTile * kBackwardSlice);
 
-  // Consecutive frames of the output, counted through all examples.
-  struct Frames {
+  // Some consecutive channels, or frames of the output, which are counted through all examples.
+  struct Range {
     Index first, n;
   };
 
-  // Some channels of one input array. `x` and its gradient `dx` point at the first of them.
+  // Some channels of one input. `x` and its gradient `dx` point at the first of them.
   struct Slice {
     const float* x;
     float* dx;
     Index frame_step, cell_step;
-    Index first_channel, n_channels;  // Among the channels of all arrays.
+    Index first_channel, n_channels;  // Among the channels of all inputs.
   };
 
   Index gradient_step() const { return spaced(kTile * width_); }
   Index kernel_step() const { return spaced(kBackwardSlice * width_); }
-  Index kernel_point(Index point) const { return Transform::kSharesKernel ? 0 : point; }
+  Index kernel_point(Index point) const { return Transform::kIsPool ? 0 : point; }
 
   // The room for one run's cells or taps, and for the transform's intermediate result.
   Index n_cell_floats() const {
@@ -168,7 +149,7 @@ class DenseLayer {
     return n_cell_floats() + n_points_ * kSignalStep + 2 * n_kernel_points_ * kernel_step();
   }
 
-  Frames frames_of(Index tile) const {
+  Range frames_of(Index tile) const {
     return {tile * kTile, std::min(kTile, n_frames_ - tile * kTile)};
   }
 
@@ -178,8 +159,8 @@ class DenseLayer {
   }
 
   // Fetches what `frames` read of a slice's `values`, in one turn for each point.
-  Prefetcher prefetcher(const Slice& slice, const float* values, Frames frames) const {
-    if (frames.n <= 0 || !PF) return {values, 0, 0, 0, 1};
+  Prefetcher prefetcher(const Slice& slice, const float* values, Range frames) const {
+    if (frames.n <= 0) return {values, 0, 0, 0, 1};
     const Index first = input_frame(frames.first);
     const Index n = input_frame(frames.first + frames.n - 1) + layer_.pool.n_times - first;
     return {values + first * slice.frame_step, n * in_.grid.n_cells(), slice.cell_step,
@@ -203,16 +184,16 @@ class DenseLayer {
   // Divides `rows` of `width` floats into runs that fit the first-level cache for all cells at
   // once. Calls `visit(run, offset)` with each run, and the floats that lie ahead of it.
   template <class Visit>
-  static void for_each_run(Frames rows, Index width, Visit visit) {
+  static void for_each_run(Range rows, Index width, Visit visit) {
     const Index most = std::max<Index>(kRun / width, 1);
     for (Index i = 0; i < rows.n; i += most) {
-      visit(Frames{rows.first + i, std::min(most, rows.n - i)}, i * width);
+      visit(Range{rows.first + i, std::min(most, rows.n - i)}, i * width);
     }
   }
 
   // Fills `points` with the slice's kernel, as (points, channels, padded out).
   void transform_kernel(const Slice& slice, float* taps, float* points) const {
-    for_each_run({slice.first_channel, slice.n_channels}, width_, [&](Frames run, Index offset) {
+    for_each_run({slice.first_channel, slice.n_channels}, width_, [&](Range run, Index offset) {
       for_each_weight(run, taps, [&](Index weight, float* tap, auto lanes) {
         store(tap, lanes.load(layer_.kernel + weight));
       });
@@ -223,12 +204,13 @@ class DenseLayer {
 
   // Calls `visit(offset in the kernel, place in taps, lanes)` for the weights of some `channels`.
   template <class Visit>
-  void for_each_weight(Frames channels, float* taps, Visit visit) const {
+  void for_each_weight(Range channels, float* taps, Visit visit) const {
     for (Index tap = 0; tap < transform_.grid(kKernel).n_cells(); ++tap) {
       for (Index i = 0; i < channels.n; ++i) {
         const Index row = (tap * layer_.n_in + channels.first + i) * out_.n_channels;
         float* to = taps + (tap * channels.n + i) * width_;
-        for_each_vector(out_.n_channels, [&](Index k, auto lanes) { visit(row + k, to + k, lanes); });
+        for_each_vector(out_.n_channels,
+                        [&](Index k, auto lanes) { visit(row + k, to + k, lanes); });
       }
     }
   }
@@ -236,25 +218,29 @@ class DenseLayer {
   // Fills `points` with the slice's kernel, as (points, out, padded channels).
   void transform_transposed_kernel(const Slice& slice, float* taps, float* points) const {
     const Index width = padded(slice.n_channels), n_taps = transform_.grid(kKernel).n_cells();
-    for_each_run({0, out_.n_channels}, width, [&](Frames run, Index offset) {
+    for_each_run({0, out_.n_channels}, width, [&](Range run, Index offset) {
       if (width > slice.n_channels) clear(taps, n_taps * run.n * width);
       for (Index tap = 0; tap < n_taps; ++tap) {
         for (Index o = 0; o < run.n; ++o) {
-          const float* from = layer_.kernel + (tap * layer_.n_in + slice.first_channel) * out_.n_channels;
+          const float* from =
+              layer_.kernel + (tap * layer_.n_in + slice.first_channel) * out_.n_channels;
           float* to = taps + (tap * run.n + o) * width;
-          for (Index i = 0; i < slice.n_channels; ++i) to[i] = from[i * out_.n_channels + run.first + o];
+          for (Index i = 0; i < slice.n_channels; ++i)
+            to[i] = from[i * out_.n_channels + run.first + o];
         }
       }
       transform_.to_points(kKernel, taps, run.n * width, points + offset, kernel_step());
     });
   }
 
-  // Activates and pools the slice's frames, and fills `points` as (points, frames, padded channels).
-  void transform_input(const Slice& slice, Frames frames, float* cells, float* points,
+  // Activates and pools the slice's frames, and fills `points` as (points, frames, padded
+  // channels).
+  void transform_input(const Slice& slice, Range frames, float* cells, float* points,
                        Index step) const {
     const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
-    const Index frame_step = slice.frame_step, cell_step = slice.cell_step, n_pooled = layer_.pool.n_times;
-    for_each_run(frames, width, [&](Frames run, Index offset) {
+    const Index frame_step = slice.frame_step, cell_step = slice.cell_step,
+                n_pooled = layer_.pool.n_times;
+    for_each_run(frames, width, [&](Range run, Index offset) {
       const Index length = run.n * width;
       for (Index f = 0; f < run.n; ++f) {
         const float* frame = slice.x + input_frame(run.first + f) * frame_step;
@@ -265,7 +251,7 @@ class DenseLayer {
           float* to = cells + f * width + k;
           for (Index cell = 0; cell < n_cells; ++cell, x += cell_step, to += length) {
             Vec sum = relu(lanes.load(x) * scale + shift);
-            if constexpr (Transform::kSharesKernel) {
+            if constexpr (Transform::kIsPool) {
               for (Index t = 1; t < n_pooled; ++t) {
                 sum += relu(lanes.load(x + t * frame_step) * scale + shift);
               }
@@ -279,12 +265,12 @@ class DenseLayer {
   }
 
   // The transpose of `transform_input`. It adds to the gradients of the slice, scale and shift.
-  void add_input_gradient(const Slice& slice, Frames frames, const float* points, float* cells,
+  void add_input_gradient(const Slice& slice, Range frames, const float* points, float* cells,
                           float* d_scale, float* d_shift) const {
     const Index width = padded(slice.n_channels), n_cells = in_.grid.n_cells();
     const Index frame_step = slice.frame_step, cell_step = slice.cell_step;
-    const Index n_pooled = Transform::kSharesKernel ? layer_.pool.n_times : 1;
-    for_each_run(frames, width, [&](Frames run, Index offset) {
+    const Index n_pooled = Transform::kIsPool ? layer_.pool.n_times : 1;
+    for_each_run(frames, width, [&](Range run, Index offset) {
       const Index length = run.n * width;
       transform_.from_points(kSignal, points + offset, kSignalStep, cells, length);
       for (Index f = 0; f < run.n; ++f) {
@@ -313,7 +299,7 @@ class DenseLayer {
   }
 
   // Adds the bias to the output's `cells`, stores them in `y`, and adds them to the `sums`.
-  void write_output(Frames run, const float* cells, float* sums) const {
+  void write_output(Range run, const float* cells, float* sums) const {
     const Index n_cells = out_.grid.n_cells(), cell_step = out_.n_channels;
     const Index length = run.n * width_;
     for (Index f = 0; f < run.n; ++f) {
@@ -334,8 +320,7 @@ class DenseLayer {
   }
 
   // Fills `cells` with the output's whole gradient, and adds that to the bias's.
-  void read_output_gradient(Frames run, const float* d_sums,
-                            float* cells, float* d_bias) const {
+  void read_output_gradient(Range run, const float* d_sums, float* cells, float* d_bias) const {
     const Index n_cells = out_.grid.n_cells(), cell_step = out_.n_channels;
     const Index length = run.n * width_;
     for (Index f = 0; f < run.n; ++f) {
@@ -366,7 +351,7 @@ class DenseLayer {
     float d_scale[kBackwardSlice] = {}, d_shift[kBackwardSlice] = {};
     transform_transposed_kernel(slice, cells, kernel);
     for (Index tile = 0; tile < n_tiles; ++tile) {
-      const Frames frames = frames_of(first_tile + tile);
+      const Range frames = frames_of(first_tile + tile);
       transform_input(slice, frames, cells, signal, kSignalStep);
       Prefetcher totals_now = prefetcher(slice, slice.dx, frames);
       Prefetcher next = prefetcher(slice, slice.x, frames_of(first_tile + tile + 1));
@@ -375,10 +360,11 @@ class DenseLayer {
         const Index at = kernel_point(p) * kernel_step();
         const bool has_begun = tile > 0 || p > kernel_point(p);
         float* values = signal + p * kSignalStep;
-        multiply({slice.n_channels, frames.n, width_, 1, width, has_begun}, values, d_products,
-                 d_kernel + at);
+        multiply({slice.n_channels, frames.n, width_, 1, width, width_, has_begun}, values,
+                 d_products, d_kernel + at);
         next.take_turn();
-        multiply({frames.n, out_.n_channels, width, width_, 1, false}, d_products, kernel + at, values);
+        multiply({frames.n, out_.n_channels, width, width_, 1, width, false}, d_products,
+                 kernel + at, values);
       }
       add_input_gradient(slice, frames, signal, cells, d_scale, d_shift);
     }
@@ -386,7 +372,7 @@ class DenseLayer {
       totals.scale[slice.first_channel + i] += d_scale[i];
       totals.shift[slice.first_channel + i] += d_shift[i];
     }
-    for_each_run({slice.first_channel, slice.n_channels}, width_, [&](Frames run, Index offset) {
+    for_each_run({slice.first_channel, slice.n_channels}, width_, [&](Range run, Index offset) {
       transform_.from_points(kKernel, d_kernel + offset, kernel_step(), cells, run.n * width_);
       for_each_weight(run, cells, [&](Index weight, float* tap, auto lanes) {
         lanes.store(totals.kernel + weight, lanes.load(totals.kernel + weight) + load(tap));

@@ -28,6 +28,7 @@ class WithMoments {
   void forward(const Frame frame, float* sums) const {
     const Index n_cells = out_.n_cells, n_channels = out_.n_channels;
     float* y = y_ + offset(frame.time, frame.example);
+    prefetch_ahead(y_, frame);
     for_each_vector(n_channels, [&](Index k, auto lanes) {
       MomentSums of_frame;
       for (Index cell = 0; cell < n_cells; ++cell) {
@@ -58,6 +59,8 @@ class WithMoments {
     const Index n_cells = out_.n_cells, n_channels = out_.n_channels;
     const Index first = offset(frame.time, frame.example);
     const float *y = y_ + first, *dy = dy_ + first;
+    prefetch_ahead(y_, frame);
+    prefetch_ahead(dy_, frame);
     for_each_vector(n_channels, [&](Index k, auto lanes) {
       const MomentGradient of_moments(d_sums_ + k, n_channels, call_.mask[frame.example], lanes);
       for (Index cell = 0, at = k; cell < n_cells; ++cell, at += n_channels) {
@@ -71,6 +74,10 @@ class WithMoments {
   Shape shape() const { return {out_.n_times, call_.batch, out_.n_cells, out_.n_channels}; }
   Index offset(Index time, Index example) const {
     return (time * call_.batch + example) * out_.n_cells * out_.n_channels;
+  }
+  JAXEEG_INLINE void prefetch_ahead(const float* array, const Frame& frame) const {
+    const Index time = std::min(frame.time + kAhead, out_.n_times - 1);
+    prefetch(array + offset(time, frame.example), offset(0, 1));
   }
 
   Call& call_;

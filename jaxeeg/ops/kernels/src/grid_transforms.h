@@ -1,4 +1,4 @@
-// The two spatial ops of DenseNet, each written as one matrix product for each of some points.
+// Two spatial ops, each written as one matrix product for each of some points.
 //
 // A transform maps the input's cells and the kernel's taps to the points, and the products at the
 // points to the output's cells. Every cell, tap and point stands for an array of `length` floats.
@@ -32,7 +32,7 @@ struct Pool {
 // takes 56 products, where the direct sum takes 208.
 class TileTransform {
  public:
-  static constexpr bool kSharesKernel = false;
+  static constexpr bool kIsPool = false;
 
   TileTransform(Grid input, Grid) : input_(input) {}
 
@@ -70,7 +70,7 @@ class TileTransform {
 // and all of them share the kernel's one tap.
 class PoolTransform {
  public:
-  static constexpr bool kSharesKernel = true;
+  static constexpr bool kIsPool = true;
 
   PoolTransform(Grid input, Grid output) : input_(input), output_(output) {}
 
@@ -80,33 +80,44 @@ class PoolTransform {
   Index n_points() const { return output_.n_cells(); }
 
   void to_points(Role role, float* cells, Index length, float* points, Index step) const {
-    for_each_pair(role, [&](Index point, Index cell, bool is_first) {
-      for (Index k = 0; k < length; k += kLanes) {
-        float* sum = points + point * step + k;
-        store(sum, load(cells + cell * length + k) + (is_first ? Vec{} : load(sum)));
-      }
-    });
+    sum_windows(grid(role), cells, length, points_of(role), points, step, length);
   }
 
   void from_points(Role role, const float* points, Index step, float* cells, Index length) const {
-    clear(cells, grid(role).n_cells() * length);
-    for_each_pair(role, [&](Index point, Index cell, bool) {
-      for (Index k = 0; k < length; k += kLanes) {
-        add_to(cells + cell * length + k, load(points + point * step + k));
-      }
-    });
+    sum_windows(points_of(role), points, step, grid(role), cells, length, length);
   }
 
  private:
-  // Calls `visit(point, cell, is_first)` for each point, with each cell of its window.
-  template <class Visit>
-  void for_each_pair(Role role, Visit visit) const {
-    const Grid cells = grid(role), points = role == kKernel ? cells : output_;
-    for (Index r = 0; r < points.rows; ++r) {
-      for (Index c = 0; c < points.columns; ++c) {
-        for (Index i = 0; i <= cells.rows - points.rows; ++i) {
-          for (Index j = 0; j <= cells.columns - points.columns; ++j) {
-            visit(r * points.columns + c, (r + i) * cells.columns + c + j, i + j == 0);
+  Grid points_of(Role role) const { return role == kKernel ? Grid{1, 1} : output_; }
+
+  // The cells along an axis of `n_from` that go into cell `i` of `n_to`, as the first and the last.
+  // Towards more cells, those are the windows that cover cell `i`.
+  static std::pair<Index, Index> window(Index i, Index n_from, Index n_to) {
+    const Index other_end = i + n_from - n_to;
+    return {std::max<Index>(std::min(i, other_end), 0),
+            std::min(std::max(i, other_end), n_from - 1)};
+  }
+
+  static void sum_windows(Grid from_grid, const float* from, Index from_step, Grid to_grid,
+                          float* to, Index to_step, Index length) {
+    for (Index r = 0; r < to_grid.rows; ++r) {
+      const auto [top, bottom] = window(r, from_grid.rows, to_grid.rows);
+      for (Index c = 0; c < to_grid.columns; ++c, to += to_step) {
+        const auto [left, right] = window(c, from_grid.columns, to_grid.columns);
+        const Index down = from_grid.columns * from_step;
+        const float* first = from + top * down + left * from_step;
+        if (bottom - top == 1 && right - left == 1) {
+          for (Index k = 0; k < length; k += kLanes) {
+            store(to + k, (load(first + k) + load(first + from_step + k)) +
+                              (load(first + down + k) + load(first + down + from_step + k)));
+          }
+          continue;
+        }
+        for (Index k = 0; k < length; k += kLanes) store(to + k, load(first + k));
+        for (Index i = 0; i <= bottom - top; ++i) {
+          for (Index j = i ? 0 : 1; j <= right - left; ++j) {
+            const float* other = first + i * down + j * from_step;
+            for (Index k = 0; k < length; k += kLanes) add_to(to + k, load(other + k));
           }
         }
       }

@@ -1,7 +1,8 @@
 // The sums from which a batch norm takes its moments, and their gradient.
 //
 // A kernel returns, for each channel, the sum of its output and the sum of that output's squares,
-// with shape (2, channels). The mask weighs each example. No further pass over the output is needed.
+// with shape (2, channels). The mask weighs each example. No further pass over the output is
+// needed.
 #pragma once
 
 #include "vectors.h"

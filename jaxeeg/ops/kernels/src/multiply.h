@@ -14,10 +14,10 @@ constexpr int kBlockVectors = kLanes == 4 ? 4 : 2;
 // The sizes of C = A B, and the steps between its operands' elements.
 //
 // A has shape (rows, depth), with any steps. B has shape (depth, columns), and C (rows, columns).
-// Both are contiguous, and `columns` is a multiple of kLanes.
+// B is contiguous, as is each row of C, and `columns` is a multiple of kLanes.
 struct Product {
   Index rows, depth, columns;
-  Index a_row_step, a_depth_step;
+  Index a_row_step, a_depth_step, c_row_step;
   bool adds_to_c;
 };
 
@@ -39,7 +39,7 @@ JAXEEG_INLINE void multiply_block(const Product& product, Terms terms, const flo
   for (int i = 0; i < Rows; ++i) {
     JAXEEG_UNROLL
     for (int j = 0; j < Vectors; ++j) {
-      sums[i][j] = product.adds_to_c ? load(c + i * columns + j * kLanes) : Vec{};
+      sums[i][j] = product.adds_to_c ? load(c + i * product.c_row_step + j * kLanes) : Vec{};
     }
   }
   for (const Term* term = terms.first; term != terms.last; ++term) {
@@ -57,7 +57,7 @@ JAXEEG_INLINE void multiply_block(const Product& product, Terms terms, const flo
   JAXEEG_UNROLL
   for (int i = 0; i < Rows; ++i) {
     JAXEEG_UNROLL
-    for (int j = 0; j < Vectors; ++j) store(c + i * columns + j * kLanes, sums[i][j]);
+    for (int j = 0; j < Vectors; ++j) store(c + i * product.c_row_step + j * kLanes, sums[i][j]);
   }
 }
 
@@ -79,7 +79,7 @@ __attribute__((noinline)) void multiply_rows(const Product& sizes, Terms terms, 
   const Product product = sizes;  // The compiler knows that no store changes a copy.
   for (; row + Rows <= product.rows; row += Rows) {
     multiply_columns<Rows>(product, terms, a + row * product.a_row_step, b,
-                           c + row * product.columns);
+                           c + row * product.c_row_step);
   }
   if constexpr (Rows > 1) {
     if (row < product.rows) multiply_rows<std::min(Rows - 1, 4)>(sizes, terms, a, b, c, row);

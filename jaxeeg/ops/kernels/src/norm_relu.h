@@ -36,19 +36,19 @@ class NormRelu {
     float* dx = call_.output("x's gradient", x_.shape);
     call_.require_all_used();
     const TaskSums scale_sums(n_tasks_, 1, x_.shape[1]), shift_sums(n_tasks_, 1, x_.shape[1]);
-    for_each_column([&, x, dy, dx](Index task, Index k, Range rows, Vec scale, Vec shift,
-                                   auto lanes) {
-      Vec scale_sum = {}, shift_sum = {};
-      for (Index at = rows.first; at < rows.stop; at += rows.step) {
-        const Vec value = lanes.load(x + at);
-        const Vec gradient = relu_gradient(value * scale + shift, lanes.load(dy + at));
-        scale_sum += gradient * value;
-        shift_sum += gradient;
-        lanes.store(dx + at, gradient * scale);
-      }
-      add_to(scale_sums.of(task) + k, scale_sum);
-      add_to(shift_sums.of(task) + k, shift_sum);
-    });
+    for_each_column(
+        [&, x, dy, dx](Index task, Index k, Range rows, Vec scale, Vec shift, auto lanes) {
+          Vec scale_sum = {}, shift_sum = {};
+          for (Index at = rows.first; at < rows.stop; at += rows.step) {
+            const Vec value = lanes.load(x + at);
+            const Vec gradient = relu_gradient(value * scale + shift, lanes.load(dy + at));
+            scale_sum += gradient * value;
+            shift_sum += gradient;
+            lanes.store(dx + at, gradient * scale);
+          }
+          add_to(scale_sums.of(task) + k, scale_sum);
+          add_to(shift_sums.of(task) + k, shift_sum);
+        });
     scale_sums.write(d_scale);
     shift_sums.write(d_shift);
   }

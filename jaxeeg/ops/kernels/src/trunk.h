@@ -34,7 +34,8 @@ class Trunk {
   }
 
   void forward() {
-    for (std::size_t i = 1; i < maps_.size(); ++i) maps_[i].values = call_.output("a map", shape(i));
+    for (std::size_t i = 1; i < maps_.size(); ++i)
+      maps_[i].values = call_.output("a map", shape(i));
     float* moments = call_.output("the moments", running_.shape);
     call_.require_all_used();
 
@@ -207,8 +208,8 @@ class Trunk {
       scale[k] = weights[step.gain + k] * inverse_std / step.pool.size();
       shift[k] = weights[step.offset + k] / step.pool.size() - mean * scale[k];
     }
-    Layer layer = {{},           maps_[i + 1], step.n_in,           step.pool,
-                   scale.data(), shift.data(), weights + step.kernel, weights + step.bias};
+    Layer layer = {{},           maps_[i + 1],          step.n_in,          step.pool, scale.data(),
+                   shift.data(), weights + step.kernel, weights + step.bias};
     for (Index map : step.reads) layer.inputs.push_back(maps_[map]);
     if (step.side == 3) return use(DenseLayer<TileTransform>(call_, layer));
     use(DenseLayer<PoolTransform>(call_, layer));

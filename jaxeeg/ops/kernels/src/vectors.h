@@ -8,14 +8,10 @@
 #include <cstdint>
 #include <cstring>
 #include <memory>
-#include <new>
 
 #define JAXEEG_INLINE inline __attribute__((always_inline))
 #define JAXEEG_UNROLL _Pragma("GCC unroll 16")
 
-#ifndef HINT
-#define HINT 2
-#endif
 namespace jaxeeg {
 
 using Index = std::int64_t;
@@ -76,8 +72,12 @@ JAXEEG_INLINE Vec relu_gradient(Vec x, Vec gradient) { return x > 0 ? gradient :
 
 inline void clear(float* values, Index n) { std::fill_n(values, n, 0.0f); }
 
-// Asks for rows of `width` floats that lie `step` apart, a few at a time, so that they arrive in
-// the cache during other work.
+// Asks for `n` floats, so that they arrive in the second-level cache during other work.
+JAXEEG_INLINE void prefetch(const float* values, Index n) {
+  for (Index k = 0; k < n; k += kCacheLine) __builtin_prefetch(values + k, 0, 2);
+}
+
+// Asks for rows of `width` floats that lie `step` apart, a few at a time.
 class Prefetcher {
  public:
   Prefetcher(const float* first, Index n_rows, Index step, Index width, Index n_turns)
@@ -89,9 +89,7 @@ class Prefetcher {
 
   JAXEEG_INLINE void take_turn() {
     for (const Index stop = std::min(row_ + per_turn_, n_rows_); row_ < stop; ++row_) {
-      for (Index k = 0; k < width_; k += kCacheLine) {
-        __builtin_prefetch(first_ + row_ * step_ + k, 0, HINT);
-      }
+      prefetch(first_ + row_ * step_, width_);
     }
   }
 
@@ -103,18 +101,16 @@ class Prefetcher {
 // Uninitialised floats that start on a cache line.
 class Scratch {
  public:
-  explicit Scratch(Index n)
-      : values_(static_cast<float*>(::operator new(n * sizeof(float), kAlignment))) {}
+  // It aligns by hand, since glibc's aligned allocation takes ten times as long on a used heap.
+  explicit Scratch(Index n) : memory_(new float[n + kCacheLine]) {}
 
-  float* data() const { return values_.get(); }
+  float* data() const {
+    const auto address = reinterpret_cast<std::uintptr_t>(memory_.get());
+    return memory_.get() + -(address / sizeof(float)) % kCacheLine;
+  }
 
  private:
-  static constexpr std::align_val_t kAlignment{kCacheLine * sizeof(float)};
-
-  struct Free {
-    void operator()(float* values) const { ::operator delete(values, kAlignment); }
-  };
-  std::unique_ptr<float, Free> values_;
+  std::unique_ptr<float[]> memory_;
 };
 
 }  // namespace jaxeeg
