@@ -31,8 +31,8 @@ class Block(nn.Module):
         sides = zip(shape, self.size[1:], self.stride[1:], strict=True)
         to_fit = ((0, 0), *((0, max(k - n, (k - n) % s)) for n, k, s in sides))
         layer = partial(ConvNorm, self.width, backend=self.backend, glorot=True, relu=True)
-        geometry = {"stride": self.stride, "padding": to_fit, "cells": self.cells}
-        x = layer(self.size, **geometry, name="transition")(x, mode)
+        transition = partial(layer, stride=self.stride, padding=to_fit, cells=self.cells)
+        x = transition(self.size, name="transition")(x, mode)
         branches = []
         for name, size in zip(("small", "large"), self.branches, strict=True):
             y, same = x, tuple(((k - 1) // 2, k // 2) for k in size)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import flax.linen as nn
 import jax
@@ -140,7 +140,7 @@ class DenseNet(GridModule, kw_only=True):
     def forward(self, x: jax.Array, mode: Mode) -> jax.Array:
         side, backend = self.stem_kernel_size, self.backend
         shape = self.temporal_kernel_size, side, side, 1, self.n_stem_filters
-        y = Stem(shape, self.cells_for(x), backend, name="stem")(x, mode)
+        y: Any = Stem(shape, self.cells_for(x), backend, name="stem")(x, mode)
         stored = self.variables["params"], self.variables["batch_stats"]
         if fits_trunk(y, self.kernel_size, jax.tree.leaves(stored), backend):
             y = Deferred.after(y)

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ from experiments.kul_densenet import EXPERIMENT
 from jaxeeg.data.datasets.kul import KUL
 from jaxeeg.models.choice import build
 from jaxeeg.models.registry import Context
-from jaxeeg.training import checkpoints
+from jaxeeg.ops.kernels import library
+from jaxeeg.training import checkpoints, compiler
 from tests.helpers import (
     ROOT,
     accuracy,
@@ -57,6 +59,25 @@ def test_the_tables_have_the_promised_columns_and_agree(out):
         assert np.mean([p["target"] == p["prediction"] for p in own]) == float(row["value"])
 
 
+def test_the_time_left_counts_no_compiling(kul, tmp_path, monkeypatch, capsys):
+    """The first program takes a day to compile, by a clock that is put forward."""
+    late_s, compile_now = [0], compiler._compile
+    for name in ("monotonic", "perf_counter"):
+        monkeypatch.setattr(time, name, lambda now=getattr(time, name): now() + late_s[0])
+
+    def compile_for_a_day(lowered):
+        late_s[0] = 24 * 3600
+        return compile_now(lowered)
+
+    monkeypatch.setattr(compiler.Compiler, "start", lambda *_: None)
+    monkeypatch.setattr(compiler, "_compile", compile_for_a_day)
+    flags = "--subjects 1 --model cnn_baseline --devices 1 --jobs 1 --ops native"
+    assert run("--data", kul, flags, SMALL, "--out", tmp_path) == 0
+    assert re.search(r"3 to go, about 0:\d\d:\d\d", capsys.readouterr().out)
+    (process,) = json.loads((tmp_path / "run.json").read_text())["processes"]
+    assert process["timings_s"]["compile"] > 24 * 3600 and process["kernels"] is None
+
+
 def test_run_json_describes_the_run(out):
     header = json.loads((out / "run.json").read_text())
     assert (header["format_version"], header["simulated"]) == (1, True)
@@ -65,6 +86,7 @@ def test_run_json_describes_the_run(out):
     (process,) = header["processes"]
     assert {"jax", "jaxeeg"} < process["versions"].keys()
     assert process["devices"] == ["cpu", "cpu"]
+    assert process["kernels"] == library.instruction_set()
     assert 0 < process["timings_s"]["steps"] < process["timings_s"]["sweep"]
 
 

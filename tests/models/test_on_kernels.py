@@ -16,9 +16,9 @@ from jaxeeg.ops.backend import kernels_for
 from jaxeeg.ops.kernels import library
 from jaxeeg.training.footprint import flops, primitives
 from tests.models import densenet_case
-from tests.ops.oracle import NEEDS_KERNELS, normal, quick_compiler
+from tests.ops.oracle import normal, quick_compiler, skip_without_kernels
 
-pytestmark = NEEDS_KERNELS
+setup_module = skip_without_kernels
 jit = partial(jax.jit, compiler_options=quick_compiler())
 MASK = np.float32([1, 0, 1, 1])
 
@@ -34,7 +34,7 @@ NETWORKS = {
     "bottleneck": DenseNet(cells=cells(4, 3), **SMALL, bottleneck=True, stem_kernel_size=2),
     "large_grid": DenseNet(cells=cells(13, 3), **SMALL | {"n_blocks": 1}),
     "cnn3d": CNN3D(cells=cells(4, 5), n_filters=3),
-    "cascade3d": Cascade3D(cells=cells(6, 5), n_filters=(3, 2, 5), n_hidden=()),
+    "cascade3d": Cascade3D(cells=cells(6, 5), n_filters=(3, 2, 5), n_hidden=(3,)),
 }
 
 
@@ -60,7 +60,10 @@ def gradient(module, variables, x, train=True):
 
 
 def assert_close(found, expected):
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=2e-3, atol=2e-4), found, expected)
+    """Each array to a thousandth of its norm. A bias ahead of a norm has only rounding errors."""
+    floor = 1e-5 * np.linalg.norm(np.concatenate([np.ravel(x) for x in jax.tree.leaves(expected)]))
+    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert np.linalg.norm(np.ravel(a - b)) <= 1e-3 * np.linalg.norm(np.ravel(b)) + floor
 
 
 def assert_same_as_native(name, fn):

@@ -36,9 +36,9 @@ def section(network, reference, prefix):
 
 
 @cache
-def programs(network, backend):
+def programs(network, form):
     """The training step's loss and gradients, and evaluation. Both tests share them."""
-    module = NETWORKS[network].clone(backend=backend)
+    module = NETWORKS[network].clone(backend="native" if form == "native" else "cpu")
 
     def loss(params, variables, x, y):
         logits, after = module.apply(
@@ -71,13 +71,19 @@ def test_densenet_keeps_its_stored_numbers(network):
     assert norms == pytest.approx(expected["gradient_norms"], rel=1e-2, abs=1e-4)
 
 
-@pytest.mark.parametrize("backend", ["cpu", pytest.param("native", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
-    "network", [pytest.param(n, marks=[pytest.mark.slow] * (n == "densenet2d")) for n in NETWORKS]
+    ("network", "form"),
+    [
+        *((network, "cpu") for network in NETWORKS),
+        *(pytest.param(network, "native", marks=pytest.mark.slow) for network in NETWORKS),
+        pytest.param("densenet3d", "matmuls", marks=pytest.mark.slow),
+    ],
 )
-def test_matches_the_authors_model(shared, network, backend):
+def test_matches_the_authors_model(shared, network, form, monkeypatch):
+    if form == "matmuls":
+        monkeypatch.setenv("JAXEEG_KERNELS", "off")
     reference = dict(np.load(shared / "reference" / f"{network}.npz"))
-    module, step, evaluate = programs(network, backend)
+    module, step, evaluate = programs(network, form)
     x, state = (
         as_windows(network, reference["x"]),
         section(network, reference, "state/"),

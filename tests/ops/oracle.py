@@ -6,9 +6,14 @@ import jax
 import numpy as np
 import pytest
 
+from jaxeeg.ops.kernels import library
+
 BACKENDS = pytest.mark.parametrize("backend", ["cpu", "native"])
-# As text, the condition waits until JAX has its settings, and uses the test module's ``library``.
-NEEDS_KERNELS = pytest.mark.skipif("not library.available()", reason="the kernels did not load")
+
+
+def skip_without_kernels():
+    if not library.available():
+        pytest.skip("the C++ kernels did not load")
 
 
 def normal(*shapes):

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from math import prod
 from pathlib import Path
 from unittest import mock
@@ -24,9 +25,9 @@ from jaxeeg.ops.kernels import library
 from jaxeeg.ops.kernels.call import Pass, kernel_p
 from jaxeeg.ops.kernels.direct import Conv, ConvReluMean, NormRelu, Stem, filled
 from jaxeeg.ops.kernels.trunk import Layer, Trunk
-from tests.ops.oracle import NEEDS_KERNELS, normal, quick_compiler
+from tests.ops.oracle import normal, quick_compiler, skip_without_kernels
 
-pytestmark = NEEDS_KERNELS
+setup_module = skip_without_kernels
 FEW = settings(
     max_examples=int(os.environ.get("OPS_EXAMPLES", 2)),
     phases=[Phase.explicit, Phase.generate],
@@ -264,8 +265,8 @@ def test_sizes_that_point_outside_the_arrays_are_errors():
 def digest_of_all_kernels():
     digest, mask = hashlib.sha256(), np.ones(9, np.float32)
     for kernel, weights, data in small_cases(len(mask)):
-        for x in with_gradients(lambda *x, kernel=kernel: kernel(*x, mask), weights, data):
-            digest.update(x.tobytes())
+        for array in with_gradients(partial(kernel, mask=mask), weights, data):
+            digest.update(array.tobytes())
     return digest.hexdigest()
 
 

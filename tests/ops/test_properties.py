@@ -1,4 +1,4 @@
-"""Every op's CPU form, with its gradients, against a plain `lax` or Flax form at random sizes.
+"""Every op's matmul form, with its gradients, against a plain `lax` or Flax form at random sizes.
 
 Each example compiles two programs, so few are drawn. The explicit ones are the papers' sizes and
 those on either side of each fallback. After changing an op, draw more: ``OPS_EXAMPLES=50 pytest``.
@@ -11,11 +11,13 @@ from unittest import mock
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from jaxeeg.ops import conv, conv_time_mean, dense_block, dense_stem, temporal_spatial, time_major
 from jaxeeg.ops.adaptive_pool import adaptive_pool
+from jaxeeg.ops.backend import without_kernels
 from jaxeeg.ops.cpu import chunked_remat
 from jaxeeg.ops.gadf_conv import GADFFactors
 from jaxeeg.ops.norm import Affine, ConcatFeatures, moments
@@ -28,6 +30,12 @@ FEW = settings(
 )
 CPU = st.just("cpu")
 MASK = np.float32([1, 0, 1])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def without_the_kernels():
+    with without_kernels():
+        yield
 
 
 def up_to(*largest, least=1):
