@@ -63,7 +63,8 @@ def test_the_time_left_counts_no_compiling(kul, tmp_path, monkeypatch, capsys):
     """The first program takes a day to compile, by a clock that is put forward."""
     late_s, compile_now = [0], compiler._compile
     for name in ("monotonic", "perf_counter"):
-        monkeypatch.setattr(time, name, lambda now=getattr(time, name): now() + late_s[0])
+        now = getattr(time, name)
+        monkeypatch.setattr(time, name, lambda now=now: now() + late_s[0])
 
     def compile_for_a_day(lowered):
         late_s[0] = 24 * 3600
