@@ -82,9 +82,8 @@ class Network:
             dropout_key: With None, there is no dropout.
             skips_padding: The outputs for the padding may be any finite values.
         """
-        # As a collection, the count reaches the layers without being a public argument.
         n_real = jnp.where(mask > 0, jnp.arange(1, len(mask) + 1, dtype=jnp.int32), 0).max()
-        padding = {"padding": {"n_real": n_real}} if skips_padding else {}
+        padding = _padding(n_real) if skips_padding else {}
         outputs, updated = self.module.apply(
             {**variables, **padding},
             windows,
@@ -105,6 +104,7 @@ class Network:
     def features(self, variables: Variables, windows: jax.Array, metadata: Metadata) -> jax.Array:
         """The input of the last layer, with shape (batch, features)."""
         inputs = extra_inputs_of(self, metadata)
+        variables = {**variables, **_padding(jnp.int32(len(windows)))}
         _, kept = self.module.apply(variables, windows, mutable=["intermediates"], **inputs)
         return kept["intermediates"]["classifier"]["input"][0]
 
@@ -139,6 +139,11 @@ class Classical:
     @property
     def predicts(self) -> tuple[Head, ...]:
         return self.heads
+
+
+def _padding(n_real: jax.Array) -> Variables:
+    """The collection through which `Mode.n_real` reaches the layers. It is no public argument."""
+    return {"padding": {"n_real": n_real}}
 
 
 def extra_inputs_of(model: Network | Classical, metadata: Metadata) -> dict[str, Any]:

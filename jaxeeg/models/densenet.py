@@ -142,7 +142,9 @@ class DenseNet(GridModule, kw_only=True):
         shape = self.temporal_kernel_size, side, side, 1, self.n_stem_filters
         y: Any = Stem(shape, self.cells_for(x), backend, name="stem")(x, mode)
         stored = self.variables["params"], self.variables["batch_stats"]
-        if fits_trunk(y, self.kernel_size, jax.tree.leaves(stored), backend):
+        # One kernel for all layers has no outputs of theirs for Flax's capture_intermediates.
+        is_watched = mode.n_real is None and self.is_mutable_collection("intermediates")
+        if not is_watched and fits_trunk(y, self.kernel_size, jax.tree.leaves(stored), backend):
             y = Deferred.after(y)
         sizes = self.n_layers, self.growth_rate, self.kernel_size, self.bottleneck
         for i in range(self.n_blocks):

@@ -20,8 +20,8 @@ class Mode(NamedTuple):
     """The arguments of `EEGModule.__call__` beside the signal, as every layer is handed them.
 
     Attributes:
-        n_real: In the training loop, the examples ahead of those that only pad the batch. A layer
-            may skip the rest, whose outputs are then of no use.
+        n_real: The examples ahead of those that only pad the batch. A layer may skip the rest.
+            Only a `Network` gives it, and a user's own call has every example computed.
     """
 
     train: bool

@@ -39,7 +39,7 @@ class _Collected:
 class Deferred:
     """Feature maps that are joined along channels, and have not been computed yet."""
 
-    _collected: _Collected
+    _collected: _Collected = field(repr=False)
     _maps: tuple[int, ...] = (0,)
 
     @classmethod

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxeeg.errors import InputError
 from jaxeeg.models import CNN3D, Cascade3D, DenseNet
@@ -122,12 +123,22 @@ def test_an_exported_network_holds_no_kernel_and_gives_the_same_gradient():
     assert_close(exported.call(*case("cnn3d")), fn(*case("cnn3d")))
 
 
-def test_a_kernels_products_are_counted():
+def test_flax_still_captures_each_layers_output():
+    def captured(module, variables, x):
+        _, kept = module.apply(variables, x, capture_intermediates=True)
+        return kept["intermediates"]["transition0"]["__call__"][0].parts
+
+    assert_same_as_native("densenet", captured)
+
+
+def test_the_kernels_products_are_counted():
     module = DenseNet(cells=np.zeros((10, 11), int), n_blocks=1, n_layers=1)
     x = np.zeros((1, 1, 12), np.float32)
     variables = jax.eval_shape(module.init, jax.random.key(0), x)
-    stem, layer = 10 * 28 * 31 * 3 * 64, 10 * 7 * 8 * 64 * 32
-    assert flops(jax.make_jaxpr(module.apply)(variables, x).jaxpr) > 2 * (stem + layer)
+    traced = jax.make_jaxpr(module.apply)(variables, x).jaxpr
+    stem, layer, mean = 10 * 28 * 31 * 3 * 64, 10 * 7 * 8 * 64 * 32, 96 * 96
+    counted = flops(dce_jaxpr(traced, [True])[0])
+    assert counted == 2 * (stem + layer + mean + 96 * 2)
 
 
 @pytest.fixture
