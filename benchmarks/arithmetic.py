@@ -12,9 +12,9 @@ from jaxeeg.training.footprint import flops
 
 
 def count_flops(fn: Callable[..., Any], *args: Any) -> int:
-    """In matmuls and convolutions. XLA's own count takes a loop's body only once."""
+    """In matmuls, convolutions and kernels. XLA's own count takes a loop's body only once."""
     jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
-    return flops(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+    return flops(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0]).total()
 
 
 def matmul_rate(precision: str) -> float:

@@ -34,8 +34,8 @@ class Network:
             samples. With it, a batch is taken in parts, so there must be no batch statistics.
         regressor: For an autoencoder, the model that is then fitted to its codes.
         part_samples: By platform, about how many time samples a part of a batch should hold in all.
-            The entry ``kernels`` is for a CPU that runs the C++ kernels.
-            It applies with running statistics, under which the examples are independent.
+            It applies with running statistics, under which the examples are independent. The
+            entry ``kernels`` is for a CPU on which the network runs mostly in the C++ kernels.
         alignment: What gives the extra input ``whitening``, for a network that aligns itself.
     """
 
@@ -82,8 +82,7 @@ class Network:
             dropout_key: With None, there is no dropout.
             skips_padding: The outputs for the padding may be any finite values.
         """
-        n_real = jnp.where(mask > 0, jnp.arange(1, len(mask) + 1, dtype=jnp.int32), 0).max()
-        padding = _padding(n_real) if skips_padding else {}
+        padding = _padding(mask) if skips_padding else {}
         outputs, updated = self.module.apply(
             {**variables, **padding},
             windows,
@@ -104,7 +103,7 @@ class Network:
     def features(self, variables: Variables, windows: jax.Array, metadata: Metadata) -> jax.Array:
         """The input of the last layer, with shape (batch, features)."""
         inputs = extra_inputs_of(self, metadata)
-        variables = {**variables, **_padding(jnp.int32(len(windows)))}
+        variables = {**variables, **_padding(jnp.ones(len(windows)))}
         _, kept = self.module.apply(variables, windows, mutable=["intermediates"], **inputs)
         return kept["intermediates"]["classifier"]["input"][0]
 
@@ -141,8 +140,9 @@ class Classical:
         return self.heads
 
 
-def _padding(n_real: jax.Array) -> Variables:
+def _padding(mask: jax.Array) -> Variables:
     """The collection through which `Mode.n_real` reaches the layers. It is no public argument."""
+    n_real = jnp.where(mask > 0, jnp.arange(1, len(mask) + 1, dtype=jnp.int32), 0).max()
     return {"padding": {"n_real": n_real}}
 
 

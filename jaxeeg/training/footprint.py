@@ -1,5 +1,6 @@
 """Reading a traced function for the work and the memory that it takes, without compiling it."""
 
+from collections import Counter
 from math import prod
 from typing import Any
 
@@ -15,31 +16,38 @@ def n_bytes(tree: Any) -> int:
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))
 
 
-def flops(jaxpr: Jaxpr) -> int:
-    """The operations in matmuls, convolutions and kernels. A scan counts as often as it turns."""
-    total = 0
+def flops(jaxpr: Jaxpr) -> Counter[str]:
+    """The operations in matmuls, convolutions and C++ kernels, by the name of the primitive.
+
+    A scan counts as often as it turns, and a choice counts as its costliest branch.
+    """
+    total = Counter[str]()
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         inputs: list[Any] = [v.aval for v in equation.invars]
         outputs: list[Any] = [v.aval for v in equation.outvars]
         if name == "dot_general":
             (summed, _), _ = params["dimension_numbers"]
-            total += 2 * outputs[0].size * prod(inputs[0].shape[axis] for axis in summed)
+            total[name] += 2 * outputs[0].size * prod(inputs[0].shape[axis] for axis in summed)
         elif name == "conv_general_dilated":
             n_out = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
-            total += 2 * outputs[0].size * inputs[1].size // n_out
-        elif equation.primitive is kernel_p:
-            total += params["one"].flops(inputs)
+            total[name] += 2 * outputs[0].size * inputs[1].size // n_out
+        elif name == kernel_p.name:
+            total[name] += params["one"].flops(inputs)
         else:
-            inner = [flops(branch) for branch in jaxprs_in_params(params)]
-            total += max(inner, default=0) * (params["length"] if name == "scan" else 1)
+            inner = max(map(flops, jaxprs_in_params(params)), key=Counter.total, default=Counter())
+            turns = params["length"] if name == "scan" else 1
+            total.update({primitive: n * turns for primitive, n in inner.items()})
     return total
 
 
-def primitives(jaxpr: Jaxpr) -> set[str]:
-    """The names of all its ops, however deep."""
-    inner = (primitives(j) for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
+def convolves(jaxpr: Jaxpr) -> bool:
+    """Whether any op, however deep, is XLA's own convolution."""
+    return any(
+        equation.primitive.name == "conv_general_dilated"
+        or any(map(convolves, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def peak_bytes(jaxpr: Jaxpr) -> int:

@@ -16,7 +16,7 @@ from jaxeeg.ops.kernels.call import kernel_p
 from jaxeeg.training.compiler import Compiler
 from jaxeeg.training.devices import is_out_of_memory
 from jaxeeg.training.feed import Feed, Page
-from jaxeeg.training.footprint import flops, n_bytes, peak_bytes, primitives
+from jaxeeg.training.footprint import convolves, flops, n_bytes, peak_bytes
 from jaxeeg.training.parts import can_divide, part_size
 from jaxeeg.training.profiling import trace_steps
 from jaxeeg.training.stage import Stage
@@ -61,12 +61,16 @@ class Program:
 
 
 class _Survey(NamedTuple):
-    """What a trace of the network says: its state's shapes, and what one example's pass holds."""
+    """What a trace of the network says: its state's shapes, and what one example's pass holds.
+
+    Attributes:
+        is_on_kernels: Most of the pass's arithmetic is in the C++ kernels.
+    """
 
     shapes: State
     flops: int
     convolves: bool
-    calls_kernels: bool
+    is_on_kernels: bool
 
 
 class Programs:
@@ -169,10 +173,9 @@ class Programs:
         def take() -> _Survey:
             shapes = jax.eval_shape(partial(initial_state, self.stage), self._init.out_info, 0)
             jaxpr = self._init.jaxpr.jaxpr
-            ops = primitives(jaxpr)
-            return _Survey(
-                shapes, flops(jaxpr), "conv_general_dilated" in ops, kernel_p.name in ops
-            )
+            work = flops(jaxpr)
+            is_on_kernels = work[kernel_p.name] > work.total() / 2
+            return _Survey(shapes, work.total(), convolves(jaxpr), is_on_kernels)
 
         return self.compiler.get((self._name, "survey"), take)
 
@@ -184,7 +187,7 @@ class Programs:
         loops loses a few percent, which is more than its dispatch costs.
         """
         n_flops = self._survey.flops * self.stage.recipe.batch_size
-        is_long = n_flops > _LONG_FLOPS and not self._survey.calls_kernels
+        is_long = n_flops > _LONG_FLOPS and not self._survey.is_on_kernels
         return not (self._placement.on_cpu and (is_long or self._survey.convolves))
 
     def _program(self, batch_statistics: bool | None, n_times: int) -> Program:
@@ -229,7 +232,7 @@ class Programs:
         """The stage for one bucket, in parts where the network is known to gain from them."""
         network, placement = self.stage.network, self._placement
         platform = "tpu" if placement.on_tpu else placement.devices[0].platform
-        platform = "kernels" if self._survey.calls_kernels else platform
+        platform = "kernels" if self._survey.is_on_kernels else platform
         most = size = self.stage.recipe.batch_size
         if network.example_bytes is not None:
             most = placement.part_bytes() // network.example_bytes(self._feed.n_channels, n_times)

@@ -15,7 +15,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.models import CNN3D, Cascade3D, DenseNet
 from jaxeeg.ops.backend import kernels_for
 from jaxeeg.ops.kernels import library
-from jaxeeg.training.footprint import flops, primitives
+from jaxeeg.training.footprint import flops
 from tests.models import densenet_case
 from tests.ops.oracle import normal, quick_compiler, skip_without_kernels
 
@@ -88,7 +88,7 @@ def assert_same_as_native(name, fn):
 )
 def test_logits_statistics_and_all_gradients_are_xlas(name, train):
     variables, x = case(name)
-    assert "jaxeeg_kernel" in primitives(jax.make_jaxpr(NETWORKS[name].apply)(variables, x).jaxpr)
+    assert flops(jax.make_jaxpr(NETWORKS[name].apply)(variables, x).jaxpr)["jaxeeg_kernel"]
     assert_same_as_native(name, partial(gradient, train=train))
 
 
@@ -138,7 +138,7 @@ def test_the_kernels_products_are_counted():
     traced = jax.make_jaxpr(module.apply)(variables, x).jaxpr
     stem, layer, mean = 10 * 28 * 31 * 3 * 64, 10 * 7 * 8 * 64 * 32, 96 * 96
     counted = flops(dce_jaxpr(traced, [True])[0])
-    assert counted == 2 * (stem + layer + mean + 96 * 2)
+    assert counted == {"jaxeeg_kernel": 2 * (stem + layer + mean), "dot_general": 2 * 96 * 2}
 
 
 @pytest.fixture

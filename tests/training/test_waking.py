@@ -98,7 +98,7 @@ def test_on_a_cpu_a_users_convolution_stays_out_of_any_loop(bench, dispatches, m
     bench.network = Network(UserModule(module=Convolves()))
     one_by_one = bench.fit("a", n=1)
     assert set(dispatches) == {1}
-    monkeypatch.setattr(programs, "primitives", lambda jaxpr: set())
+    monkeypatch.setattr(programs, "convolves", lambda jaxpr: False)
     assert_same(bench.fit("b", n=1), one_by_one, 1e-5)
     assert max(dispatches) > 1
 
