@@ -179,6 +179,7 @@ def _serve(level: int) -> None:
     threading.Thread(target=listen, daemon=True).start()
     log = logging.getLogger("jaxeeg")
     log.setLevel(level)
+    log.propagate = False  # The parent prints each message, and only once.
     log.addHandler(QueueHandler(SimpleNamespace(put_nowait=lambda record: reply("log", record))))
     with Interrupts().installed() as interrupts:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C with SIGTERM.
