@@ -74,6 +74,8 @@ def _peak(jaxpr: Jaxpr) -> int:
         n_made = n_bytes([v.aval for v in made])
         total += n_bytes([v.aval for v in read]) - n_made
         inner = max(map(_peak, jaxprs_in_params(equation.params)), default=0)
+        if equation.primitive is kernel_p:  # All its results have room of their own, even unread.
+            inner = n_made + n_bytes([v.aval for v in equation.outvars])
         # Most ops can write their result over an input that has no later reader.
         peak = max(peak, total + max(inner - n_made, 0))
     return peak

@@ -104,6 +104,12 @@ def test_vmap_pmap_scan_and_checkpoint_give_each_items_own_gradient():
     assert_close(jit(partial(jax.lax.map, lambda item: recomputing(*item)))(items), expected)
 
 
+def test_vmap_over_many_examples_gives_their_logits():
+    module, (variables, _), (x,) = NETWORKS["cnn3d"], case("cnn3d"), normal((11, 6, 40))
+    each = jit(jax.vmap(module.apply, (None, 0)))(variables, x[:, None])
+    assert_close(each[:, 0], jit(module.apply)(variables, x))
+
+
 @pytest.mark.parametrize("name", ["cnn3d", pytest.param("densenet", marks=pytest.mark.slow)])
 def test_second_derivatives_are_xlas(name):
     def of_gradient_penalty(module, variables, x):

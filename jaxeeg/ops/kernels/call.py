@@ -29,6 +29,8 @@ Arrays = tuple[jax.Array, ...]
 Shape = tuple[int, ...]
 MAX_SIDE = 6
 """The most rows and columns in a Toom-Cook tile. A larger one would round too much."""
+_MOST_UNROLLED = 8
+"""Under `jax.vmap`, so few items get a call each, since a loop would copy every feature map."""
 
 
 @dataclass(frozen=True)
@@ -168,10 +170,16 @@ def _vmap(arguments: Any, axes: Any, *, one: Pass) -> Any:
     mapped = {
         i: jnp.moveaxis(arguments[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
     }
-    results = jax.lax.map(
-        lambda item: kernel_p.bind(*(item.get(i, x) for i, x in enumerate(arguments)), one=one),
-        mapped,
-    )
+
+    def run(item: dict[int, jax.Array]) -> Any:
+        return kernel_p.bind(*(item.get(i, x) for i, x in enumerate(arguments)), one=one)
+
+    n_items = len(next(iter(mapped.values())))
+    if 0 < n_items <= _MOST_UNROLLED:
+        items = ({i: x[n] for i, x in mapped.items()} for n in range(n_items))
+        results = [jnp.stack(each) for each in zip(*map(run, items), strict=True)]
+    else:
+        results = jax.lax.map(run, mapped)
     return results, [0] * len(results)
 
 
