@@ -20,6 +20,8 @@ def draw(rows: list[dict]) -> Figure:
     figure = Figure((7, 1 + 0.36 * len(rows)), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(rows))
     for peer, colour, offset in zip(PEERS, _COLOURS, (-0.2, 0.2), strict=True):
+        if rows[0][peer] is None:  # It was not timed.
+            continue
         ratios = np.array([row["jaxeeg"] / row[peer] for row in rows])
         bars = axes.barh(places + offset, np.log2(ratios), 0.4, color=colour, label=peer)
         labels = [f"{ratio:.{2 if ratio < 9.995 else 0}f}" for ratio in ratios]
